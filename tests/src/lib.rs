@@ -1,0 +1,17 @@
+//! Throwaway PostgreSQL servers for upprov's tests.
+//!
+//! Most tests start with [`Db::new`]. Those that stop, configure or copy a server own a
+//! [`Cluster`]. The server is the one whose `bin` directory `UPPROV_PG_BIN` names, with upprov
+//! installed in it; `make test` prepares one.
+
+mod cluster;
+mod db;
+mod process;
+mod random;
+mod session;
+
+pub use cluster::{Cluster, ClusterOptions};
+pub use db::{Db, unique_name};
+pub use process::{Background, output_of, wait_until};
+pub use random::{SeededRng, seeded, seeds};
+pub use session::{Report, Session, literal};

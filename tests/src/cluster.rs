@@ -1,0 +1,288 @@
+//! A throwaway server, reachable only through a socket in its own private directory.
+
+use crate::process::{Janitor, kill_family, output_of, pid_of, server_account, wait_until};
+use crate::session::{Session, literal};
+use nix::sys::signal::{Signal, kill};
+use std::fs::{self, File, Permissions};
+use std::io::Write;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::Mutex;
+
+const SUPERUSER: &str = "postgres";
+/// Only names the socket file: nothing listens on TCP.
+const PORT: u16 = 5432;
+
+const BASE_SETTINGS: [(&str, &str); 7] = [
+    ("listen_addresses", ""),
+    ("fsync", "off"),
+    ("shared_buffers", "64MB"),
+    ("max_prepared_transactions", "20"),
+    ("timezone", "UTC"),
+    // Unlike POSIX shared memory, files go with the directory after a SIGKILL.
+    ("dynamic_shared_memory_type", "mmap"),
+    ("max_wal_size", "256MB"),
+];
+
+pub struct ClusterOptions {
+    bin: PathBuf,
+    encoding: String,
+    initdb_arguments: Vec<String>,
+    settings: Vec<(String, String)>,
+}
+
+impl ClusterOptions {
+    /// Another installation than the one in `UPPROV_PG_BIN`.
+    pub fn bin(mut self, directory: impl Into<PathBuf>) -> Self {
+        self.bin = directory.into();
+        self
+    }
+
+    pub fn encoding(mut self, encoding: &str) -> Self {
+        self.encoding = encoding.into();
+        self
+    }
+
+    pub fn initdb_argument(mut self, argument: &str) -> Self {
+        self.initdb_arguments.push(argument.into());
+        self
+    }
+
+    pub fn setting(mut self, name: &str, value: &str) -> Self {
+        self.settings.push((name.into(), value.into()));
+        self
+    }
+
+    /// Creates the cluster and leaves it stopped.
+    pub fn init(self) -> Cluster {
+        let cluster = Cluster::without_data(self.bin);
+        output_of(
+            cluster
+                .server_command("initdb")
+                .args(["--no-sync", "--auth=trust", "--locale=C"])
+                .args(["--username", SUPERUSER, "--encoding", &self.encoding])
+                .args(&self.initdb_arguments)
+                .arg(cluster.data_directory()),
+        );
+        for (name, value) in BASE_SETTINGS {
+            cluster.configure(name, value);
+        }
+        for (name, value) in &self.settings {
+            cluster.configure(name, value);
+        }
+        cluster
+    }
+
+    pub fn start(self) -> Cluster {
+        let cluster = self.init();
+        cluster.start();
+        cluster
+    }
+}
+
+/// A server and its files. Both go when this is dropped, or when the test process ends in any way.
+pub struct Cluster {
+    bin: PathBuf,
+    directory: PathBuf,
+    postmaster: Mutex<Option<Child>>,
+    _janitor: Janitor,
+}
+
+impl Cluster {
+    /// `Cluster::options().start()` is a running UTF-8 cluster in the C locale.
+    pub fn options() -> ClusterOptions {
+        let bin = std::env::var_os("UPPROV_PG_BIN")
+            .expect("UPPROV_PG_BIN names a server's bin directory; `make test` sets it");
+        ClusterOptions {
+            bin: bin.into(),
+            encoding: "UTF8".into(),
+            initdb_arguments: Vec::new(),
+            settings: Vec::new(),
+        }
+    }
+
+    fn without_data(bin: PathBuf) -> Self {
+        let directory = tempfile::Builder::new()
+            .prefix("upprov-test-")
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir()
+            .expect("a temporary directory")
+            .keep();
+        let janitor = Janitor::watch(&directory);
+        if let Some(account) = server_account() {
+            chown(&directory, Some(account.uid.as_raw()), None).expect("root may chown");
+        }
+        Self {
+            bin,
+            directory,
+            postmaster: Mutex::new(None),
+            _janitor: janitor,
+        }
+    }
+
+    /// Starts a hot standby that streams from this server.
+    pub fn standby(&self) -> Self {
+        let standby = Self::without_data(self.bin.clone());
+        output_of(
+            self.server_command("pg_basebackup")
+                .current_dir(standby.directory())
+                .args(["--write-recovery-conf", "--checkpoint=fast", "--no-sync"])
+                .arg("--pgdata")
+                .arg(standby.data_directory()),
+        );
+        standby.start();
+        standby
+    }
+
+    pub fn bin(&self) -> &Path {
+        &self.bin
+    }
+
+    /// Holds the socket, and is the place for a test's own files.
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn data_directory(&self) -> PathBuf {
+        self.directory.join("data")
+    }
+
+    fn log_file(&self) -> PathBuf {
+        self.directory.join("server.log")
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log_file()).unwrap_or_default()).into_owned()
+    }
+
+    /// Adds a line to `postgresql.conf`, for the next start.
+    pub fn configure(&self, name: &str, value: &str) {
+        let path = self.data_directory().join("postgresql.conf");
+        let mut file = File::options().append(true).open(path).expect("a cluster");
+        writeln!(file, "{name} = {}", literal(value)).expect("postgresql.conf is writable");
+    }
+
+    /// Starts the stopped server, and waits until it accepts connections.
+    pub fn start(&self) {
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.log_file());
+        let log = log.expect("the log is writable");
+        let mut child = self
+            .server_command("postgres")
+            .arg("-D")
+            .arg(self.data_directory())
+            .arg("-k")
+            .arg(&self.directory)
+            .stdout(log.try_clone().expect("a second descriptor"))
+            .stderr(log)
+            .spawn()
+            .expect("postgres starts");
+        wait_until("the server accepts connections", || {
+            let is_running = matches!(child.try_wait(), Ok(None));
+            assert!(is_running, "the server did not start:\n{}", self.log());
+            self.config("postgres").connect(postgres::NoTls).is_ok()
+        });
+        *self.postmaster.lock().expect("not poisoned") = Some(child);
+    }
+
+    /// Shuts down cleanly.
+    pub fn stop(&self) {
+        self.shut_down(Signal::SIGINT);
+    }
+
+    pub fn restart(&self) {
+        self.stop();
+        self.start();
+    }
+
+    /// Sends `SIGKILL` to every process of the server. The next start runs crash recovery.
+    pub fn kill(&self) {
+        kill_family(self.take_postmaster().expect("the server is running"));
+        // The janitor must not signal whatever process gets that id next.
+        fs::remove_file(self.data_directory().join("postmaster.pid")).expect("it was left behind");
+    }
+
+    fn shut_down(&self, signal: Signal) {
+        if let Some(mut child) = self.take_postmaster() {
+            let _ = kill(pid_of(&child), signal);
+            let _ = child.wait();
+        }
+    }
+
+    fn take_postmaster(&self) -> Option<Child> {
+        self.postmaster.lock().expect("not poisoned").take()
+    }
+
+    /// A libpq connection string for the superuser.
+    pub fn conninfo(&self, database: &str) -> String {
+        let host = self.directory.display();
+        format!("host={host} port={PORT} user={SUPERUSER} dbname={database}")
+    }
+
+    fn config(&self, database: &str) -> postgres::Config {
+        self.conninfo(database).parse().expect("a valid conninfo")
+    }
+
+    pub fn connect(&self, database: &str) -> Session {
+        self.connect_as(database, SUPERUSER)
+    }
+
+    pub fn connect_as(&self, database: &str, role: &str) -> Session {
+        Session::open(self.config(database).user(role), self.log_file())
+    }
+
+    /// Creates a database with the extension in it, and connects to it.
+    pub fn create_database(&self, name: &str) -> Session {
+        self.connect("postgres")
+            .run(&format!("CREATE DATABASE {name}"));
+        let session = self.connect(name);
+        session.run("CREATE EXTENSION upprov");
+        session
+    }
+
+    /// A client program, from the server's `bin` or else from `PATH`, whose environment points at
+    /// this server and no other.
+    pub fn command(&self, program: &str) -> Command {
+        let own = self.bin.join(program);
+        let mut command = Command::new(if own.exists() { own } else { program.into() });
+        for (name, _) in std::env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"PG") {
+                command.env_remove(name);
+            }
+        }
+        command
+            .current_dir(&self.directory)
+            .env("PGHOST", &self.directory)
+            .env("PGPORT", PORT.to_string())
+            .env("PGUSER", SUPERUSER)
+            .env("PGDATABASE", "postgres")
+            .env("PSQLRC", "/dev/null")
+            .env("LC_ALL", "C");
+        command
+    }
+
+    /// Like [`Self::command`], run as the account that owns the server's files.
+    pub fn server_command(&self, program: &str) -> Command {
+        let mut command = self.command(program);
+        if let Some(account) = server_account() {
+            command.uid(account.uid.as_raw()).gid(account.gid.as_raw());
+        }
+        command
+    }
+
+    /// Runs a client program that must succeed, and returns its standard output.
+    #[track_caller]
+    pub fn tool(&self, program: &str, arguments: &[&str]) -> String {
+        output_of(self.command(program).args(arguments))
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.shut_down(Signal::SIGQUIT);
+    }
+}
