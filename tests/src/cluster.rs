@@ -28,6 +28,7 @@ const BASE_SETTINGS: [(&str, &str); 7] = [
 
 pub struct ClusterOptions {
     bin: PathBuf,
+    is_private: bool,
     encoding: String,
     initdb_arguments: Vec<String>,
     settings: Vec<(String, String)>,
@@ -37,6 +38,12 @@ impl ClusterOptions {
     /// Another installation than the one in `UPPROV_PG_BIN`.
     pub fn bin(mut self, directory: impl Into<PathBuf>) -> Self {
         self.bin = directory.into();
+        self
+    }
+
+    /// Runs from a copy of the installation, which the test may then damage.
+    pub fn private_installation(mut self) -> Self {
+        self.is_private = true;
         self
     }
 
@@ -57,7 +64,10 @@ impl ClusterOptions {
 
     /// Creates the cluster and leaves it stopped.
     pub fn init(self) -> Cluster {
-        let cluster = Cluster::without_data(self.bin);
+        let mut cluster = Cluster::without_data(self.bin);
+        if self.is_private {
+            cluster.copy_installation();
+        }
         output_of(
             cluster
                 .server_command("initdb")
@@ -97,6 +107,7 @@ impl Cluster {
             .expect("UPPROV_PG_BIN names a server's bin directory; `make test` sets it");
         ClusterOptions {
             bin: bin.into(),
+            is_private: false,
             encoding: "UTF8".into(),
             initdb_arguments: Vec::new(),
             settings: Vec::new(),
@@ -120,6 +131,24 @@ impl Cluster {
             postmaster: Mutex::new(None),
             _janitor: janitor,
         }
+    }
+
+    /// PostgreSQL finds its files relative to its programs, so the copy keeps their whole paths.
+    fn copy_installation(&mut self) {
+        let parts = ["--bindir", "--pkglibdir", "--sharedir"].map(|part| self.pg_config(part));
+        output_of(
+            Command::new("cp")
+                .args(["-R", "--preserve=mode", "--parents"])
+                .args(&parts)
+                .arg(&self.directory),
+        );
+        let bin = parts[0].strip_prefix("/").expect("an absolute path");
+        self.bin = self.directory.join(bin);
+    }
+
+    /// One of the installation's paths, such as `--pkglibdir`.
+    pub fn pg_config(&self, option: &str) -> PathBuf {
+        self.tool("pg_config", &[option]).trim_end().into()
     }
 
     /// Starts a hot standby that streams from this server.

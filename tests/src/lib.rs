@@ -9,9 +9,12 @@ mod db;
 mod process;
 mod random;
 mod session;
+pub mod shop;
+mod soundness;
 
 pub use cluster::{Cluster, ClusterOptions};
 pub use db::{Db, unique_name};
 pub use process::{Background, output_of, wait_until};
 pub use random::{SeededRng, seeded, seeds};
 pub use session::{Report, Session, literal};
+pub use soundness::assert_sound;
