@@ -1,5 +1,9 @@
 //! A throwaway server, reachable only through a socket in its own private directory.
 
+mod options;
+
+pub use options::ClusterOptions;
+
 use crate::process::{Janitor, kill_family, output_of, pid_of, server_account, wait_until};
 use crate::session::{Session, literal};
 use nix::sys::signal::{Signal, kill};
@@ -15,83 +19,6 @@ const SUPERUSER: &str = "postgres";
 /// Only names the socket file: nothing listens on TCP.
 const PORT: u16 = 5432;
 
-const BASE_SETTINGS: [(&str, &str); 7] = [
-    ("listen_addresses", ""),
-    ("fsync", "off"),
-    ("shared_buffers", "64MB"),
-    ("max_prepared_transactions", "20"),
-    ("timezone", "UTC"),
-    // Unlike POSIX shared memory, files go with the directory after a SIGKILL.
-    ("dynamic_shared_memory_type", "mmap"),
-    ("max_wal_size", "256MB"),
-];
-
-pub struct ClusterOptions {
-    bin: PathBuf,
-    is_private: bool,
-    encoding: String,
-    initdb_arguments: Vec<String>,
-    settings: Vec<(String, String)>,
-}
-
-impl ClusterOptions {
-    /// Another installation than the one in `UPPROV_PG_BIN`.
-    pub fn bin(mut self, directory: impl Into<PathBuf>) -> Self {
-        self.bin = directory.into();
-        self
-    }
-
-    /// Runs from a copy of the installation, which the test may then damage.
-    pub fn private_installation(mut self) -> Self {
-        self.is_private = true;
-        self
-    }
-
-    pub fn encoding(mut self, encoding: &str) -> Self {
-        self.encoding = encoding.into();
-        self
-    }
-
-    pub fn initdb_argument(mut self, argument: &str) -> Self {
-        self.initdb_arguments.push(argument.into());
-        self
-    }
-
-    pub fn setting(mut self, name: &str, value: &str) -> Self {
-        self.settings.push((name.into(), value.into()));
-        self
-    }
-
-    /// Creates the cluster and leaves it stopped.
-    pub fn init(self) -> Cluster {
-        let mut cluster = Cluster::without_data(self.bin);
-        if self.is_private {
-            cluster.copy_installation();
-        }
-        output_of(
-            cluster
-                .server_command("initdb")
-                .args(["--no-sync", "--auth=trust", "--locale=C"])
-                .args(["--username", SUPERUSER, "--encoding", &self.encoding])
-                .args(&self.initdb_arguments)
-                .arg(cluster.data_directory()),
-        );
-        for (name, value) in BASE_SETTINGS {
-            cluster.configure(name, value);
-        }
-        for (name, value) in &self.settings {
-            cluster.configure(name, value);
-        }
-        cluster
-    }
-
-    pub fn start(self) -> Cluster {
-        let cluster = self.init();
-        cluster.start();
-        cluster
-    }
-}
-
 /// A server and its files. Both go when this is dropped, or when the test process ends in any way.
 pub struct Cluster {
     bin: PathBuf,
@@ -101,19 +28,6 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// `Cluster::options().start()` is a running UTF-8 cluster in the C locale.
-    pub fn options() -> ClusterOptions {
-        let bin = std::env::var_os("UPPROV_PG_BIN")
-            .expect("UPPROV_PG_BIN names a server's bin directory; `make test` sets it");
-        ClusterOptions {
-            bin: bin.into(),
-            is_private: false,
-            encoding: "UTF8".into(),
-            initdb_arguments: Vec::new(),
-            settings: Vec::new(),
-        }
-    }
-
     fn without_data(bin: PathBuf) -> Self {
         let directory = tempfile::Builder::new()
             .prefix("upprov-test-")

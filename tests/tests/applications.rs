@@ -34,8 +34,11 @@ fn assert_history_leads_back(db: &Db, columns: &str, table: &str, input: &[Strin
 fn assert_sysbench_works(workload: &str) {
     let (tracked, untracked) = (Db::new(), Db::bare(""));
     let contents = |db: &Db| db.bag("SELECT id, k, c, pad FROM sbtest1");
-    sysbench(&tracked, &[workload, "prepare"]);
+    // Preparing ignores the seed, so the twin is a copy.
     sysbench(&untracked, &[workload, "prepare"]);
+    let dump = format!("{workload}.sql");
+    untracked.tool("pg_dump", &["--file", &dump]);
+    tracked.tool("psql", &["--set=ON_ERROR_STOP=1", "--file", &dump]);
     let input = contents(&tracked);
     tracked.run("SELECT prov_track('sbtest1', exact_only => true)");
 
