@@ -1,0 +1,6 @@
+//! How much sooner upprov answers a what-if than restoring the input and running it all again.
+
+pub mod eval;
+mod scenario;
+pub mod synthetic;
+pub mod tpcc;
