@@ -4,8 +4,12 @@
 //! [`Cluster`]. The server is the one whose `bin` directory `UPPROV_PG_BIN` names, with upprov
 //! installed in it; `make test` prepares one.
 
+pub mod cases;
 mod cluster;
 mod db;
+pub mod deleted_rows;
+pub mod examples;
+pub mod history;
 mod process;
 mod random;
 mod session;

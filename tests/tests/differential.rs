@@ -1,0 +1,89 @@
+//! Random histories: every answer equals a real replay on untracked tables.
+
+use upprov_tests::history::{History, Layout, TABLES};
+use upprov_tests::seeds;
+
+const TRANSACTIONS: usize = 10;
+
+fn worlds_match_the_replay(layout: Layout, seed_count: u64) {
+    for seed in seeds(seed_count) {
+        let mut history = History::new(seed, layout);
+        for _ in 0..TRANSACTIONS {
+            history.write();
+            history.check_random_worlds(1);
+        }
+        history.check_tables();
+        history.check_past();
+    }
+}
+
+#[test]
+fn on_plain_tables() {
+    worlds_match_the_replay(Layout::Heap, 20);
+}
+
+#[test]
+fn on_indexed_tables() {
+    worlds_match_the_replay(Layout::Indexed, 6);
+}
+
+#[test]
+fn on_partitioned_tables() {
+    worlds_match_the_replay(Layout::Partitioned, 6);
+}
+
+#[test]
+fn a_transaction_sees_its_own_statements_as_the_latest() {
+    for seed in seeds(6) {
+        let mut history = History::new(seed, Layout::Heap);
+        for _ in 0..TRANSACTIONS {
+            history.write_and_peek(|open| open.check_random_worlds(1));
+        }
+        history.check_tables();
+    }
+}
+
+#[test]
+fn old_copies_keep_their_meaning() {
+    for seed in seeds(10) {
+        let mut history = History::new(seed, Layout::Heap);
+        (0..TRANSACTIONS).for_each(|_| history.write());
+        let names = history.names();
+        for _ in 0..5 {
+            let valuation = history.valuation_over(&names);
+            history.check_old_copies(&valuation);
+        }
+    }
+}
+
+#[test]
+fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
+    let (mut silent, mut warned) = (0, 0);
+    for seed in seeds(20) {
+        let mut history = History::new(seed, Layout::Heap);
+        history.generator.by_effect = true;
+        (0..TRANSACTIONS).for_each(|_| history.write());
+        for name in history.names() {
+            let valuation = history.valuation_over(&[name]);
+            let (json, world) = (valuation.sql(), history.world(&valuation));
+            for table in TABLES {
+                let what_if = format!("SELECT a, b, c FROM prov_what_if(NULL::{table}, {json})");
+                let rows = history.db.bag(&what_if);
+                let warnings = history.db.warnings();
+                let caveats = history.db.rows(&format!(
+                    "SELECT DISTINCT kind FROM prov_caveats({json}) WHERE relation = '{table}'::regclass"
+                ));
+                history.db.notices();
+                assert_eq!(warnings.len(), caveats.len(), "{what_if}: {caveats:?}");
+                if warnings.is_empty() {
+                    assert_eq!(rows, world.bag(table), "{what_if} did not warn");
+                    silent += 1;
+                } else {
+                    assert_eq!(caveats, ["by-effect"], "{what_if}");
+                    warned += 1;
+                }
+            }
+        }
+    }
+    assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
+}
