@@ -17,8 +17,6 @@ const MAX_STORED_BYTES: usize = 100;
 /// With the operators and the longest anchor, this keeps the text under 200 bytes.
 const MAX_PRINTED_NAMES: usize = 130;
 
-const STEP: Token<'static> = Token::Binary(Operator::ModifiedBy);
-
 /// The root's anchor, if the value has one. Only the header is read.
 #[inline]
 pub fn anchor_of(stored: &[u8]) -> Option<Anchor> {
@@ -37,8 +35,10 @@ pub fn has_path(stored: &[u8]) -> bool {
 #[inline]
 pub fn path_holds(stored: &[u8], holds: impl FnMut(VarRef<'_>) -> bool) -> bool {
     let mut reader = Reader(stored);
+    let mut path = Path::EMPTY;
     reader.header().flatten().is_some()
-        && Path::read(reader).is_some_and(|path| path.vars().iter().copied().all(holds))
+        && path.read(reader).is_some()
+        && path.vars().iter().copied().all(holds)
 }
 
 /// Appends an anchor without a path.
@@ -49,7 +49,11 @@ pub fn bare(out: &mut Vec<u8>, anchor: Anchor) {
 
 /// Appends `origin @row.0`, or the anchor alone if the origin's name is very long.
 pub fn first(out: &mut Vec<u8>, origin: &Var, row: u64) {
-    Path::starting_at(origin.borrowed()).write(out, Anchor { row, version: 0 });
+    let path = Path {
+        vars: [origin.borrowed(); MAX_STEPS + 1],
+        len: 1,
+    };
+    path.write(out, Anchor { row, version: 0 });
 }
 
 /// Appends the stamp of the version that transaction `by` makes from the one stamped `old`. A path
@@ -68,45 +72,43 @@ pub fn next(out: &mut Vec<u8>, old: &[u8], by: &Var) {
         version: anchor.version.wrapping_add(1),
         ..anchor
     };
-    match Path::read(reader).and_then(|path| path.modified_by(by.borrowed())) {
-        Some(path) => path.write(out, anchor),
+    let mut path = Path::EMPTY;
+    match path.read(reader).and_then(|()| path.push(by.borrowed())) {
+        Some(()) => path.write(out, anchor),
         None => bare(out, anchor),
     }
 }
 
-/// An origin and the transactions that modified it.
+/// An origin and the transactions that modified it. It is filled in place, since moving it would
+/// cost as much as all the rest.
 struct Path<'a> {
     vars: [VarRef<'a>; MAX_STEPS + 1],
     len: usize,
 }
 
 impl<'a> Path<'a> {
-    #[inline]
-    fn starting_at(origin: VarRef<'a>) -> Self {
-        Path {
-            vars: [origin; MAX_STEPS + 1],
-            len: 1,
-        }
-    }
+    const EMPTY: Self = Path {
+        vars: [VarRef::Row(0); MAX_STEPS + 1],
+        len: 0,
+    };
 
     /// `None` if there is no path, or one that no stamp has.
     #[inline]
-    fn read(mut reader: Reader<'a>) -> Option<Self> {
-        let Token::Var(origin) = reader.token()? else {
-            return None;
-        };
-        let mut path = Path::starting_at(origin);
-        while !reader.is_empty() {
-            let by = match reader.token()? {
+    fn read(&mut self, mut reader: Reader<'a>) -> Option<()> {
+        loop {
+            let var = match reader.token()? {
                 Token::Var(var) => var,
-                Token::Repeat(position @ (0 | 1)) => *path.vars().get(position as usize)?,
+                Token::Repeat(position @ (0 | 1)) => *self.vars().get(position as usize)?,
                 _ => return None,
             };
-            path = path
-                .modified_by(by)
-                .filter(|_| reader.token() == Some(STEP))?;
+            if self.len > 0 && !matches!(reader.token()?, Token::Binary(Operator::ModifiedBy)) {
+                return None;
+            }
+            self.push(var)?;
+            if reader.is_empty() {
+                return Some(());
+            }
         }
-        Some(path)
     }
 
     #[inline]
@@ -114,14 +116,14 @@ impl<'a> Path<'a> {
         &self.vars[..self.len]
     }
 
-    /// In normal form, a transaction's second step in a row adds nothing.
+    /// `None` if it is full. In normal form, a transaction's second step in a row adds nothing.
     #[inline]
-    fn modified_by(mut self, by: VarRef<'a>) -> Option<Self> {
+    fn push(&mut self, by: VarRef<'a>) -> Option<()> {
         if self.vars().last() != Some(&by) {
             *self.vars.get_mut(self.len)? = by;
             self.len += 1;
         }
-        Some(self)
+        Some(())
     }
 
     fn write(&self, out: &mut Vec<u8>, anchor: Anchor) {
@@ -138,7 +140,7 @@ impl<'a> Path<'a> {
                 None => Token::Var(*var).write(out),
             }
             if at > 0 {
-                STEP.write(out);
+                Token::Binary(Operator::ModifiedBy).write(out);
             }
         }
         if out.len() - start > MAX_STORED_BYTES {

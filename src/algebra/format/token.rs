@@ -40,7 +40,7 @@ pub(crate) enum Token<'a> {
 }
 
 impl Token<'_> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(self, out: &mut Vec<u8>) {
         match self {
             Token::Zero => out.push(ZERO),
@@ -107,7 +107,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn token(&mut self) -> Option<Token<'a>> {
         Some(match self.byte()? {
             ZERO => Token::Zero,

@@ -1,0 +1,140 @@
+//! A table of two small columns, annotated by the paper's rules and replayed without them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use proptest::prelude::*;
+use upprov_algebra::{Expr, Symbolic, UpdateStructure};
+
+use crate::support::parse;
+
+pub type Tuple = [u8; 2];
+
+/// Values that statements mention. One more stands for all that they do not.
+const CONSTANTS: u8 = 2;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Test {
+    Any,
+    Is(u8),
+    IsNot(u8),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Statement {
+    Insert(Tuple),
+    Delete([Test; 2]),
+    Update([Test; 2], [Option<u8>; 2]),
+}
+
+/// Each transaction's annotation, as text, and its statements.
+pub type History = [(&'static str, Vec<Statement>)];
+
+pub fn domain() -> impl Iterator<Item = Tuple> {
+    (0..=CONSTANTS).flat_map(|x| (0..=CONSTANTS).map(move |y| [x, y]))
+}
+
+pub fn statement() -> impl Strategy<Value = Statement> {
+    use proptest::array::uniform2;
+    let test = || {
+        prop_oneof![
+            2 => Just(Test::Any),
+            3 => (0..CONSTANTS).prop_map(Test::Is),
+            1 => (0..CONSTANTS).prop_map(Test::IsNot),
+        ]
+    };
+    prop_oneof![
+        1 => uniform2(0..CONSTANTS).prop_map(Statement::Insert),
+        1 => uniform2(test()).prop_map(Statement::Delete),
+        5 => (uniform2(test()), uniform2(prop::option::of(0..CONSTANTS)))
+            .prop_map(|(tests, values)| Statement::Update(tests, values)),
+    ]
+}
+
+fn matches(tests: [Test; 2], tuple: Tuple) -> bool {
+    tests.iter().zip(tuple).all(|(test, value)| match *test {
+        Test::Any => true,
+        Test::Is(constant) => value == constant,
+        Test::IsNot(constant) => value != constant,
+    })
+}
+
+fn assign(values: [Option<u8>; 2], tuple: Tuple) -> Tuple {
+    [0, 1].map(|column| values[column].unwrap_or(tuple[column]))
+}
+
+/// What a database without provenance does.
+pub fn replay(mut table: BTreeSet<Tuple>, statements: &[Statement]) -> BTreeSet<Tuple> {
+    for statement in statements {
+        match *statement {
+            Statement::Insert(tuple) => table.extend([tuple]),
+            Statement::Delete(tests) => table.retain(|&tuple| !matches(tests, tuple)),
+            Statement::Update(tests, values) => {
+                let update = |tuple| {
+                    if matches(tests, tuple) {
+                        assign(values, tuple)
+                    } else {
+                        tuple
+                    }
+                };
+                table = table.into_iter().map(update).collect();
+            }
+        }
+    }
+    table
+}
+
+pub fn apply<S: UpdateStructure>(
+    s: &mut S,
+    table: &mut BTreeMap<Tuple, S::Value>,
+    statement: Statement,
+    p: &S::Value,
+) {
+    let zero = s.zero();
+    let (tests, values) = match statement {
+        Statement::Insert(tuple) => {
+            let annotation = s.insert(table.get(&tuple).unwrap_or(&zero), p);
+            table.insert(tuple, annotation);
+            return;
+        }
+        Statement::Delete(tests) => (tests, None),
+        Statement::Update(tests, values) => (tests, Some(values)),
+    };
+    let mut arrivals: BTreeMap<Tuple, Vec<S::Value>> = BTreeMap::new();
+    for (&tuple, annotation) in table.iter_mut() {
+        if matches(tests, tuple) && !s.is_zero(annotation) {
+            if let Some(values) = values {
+                arrivals
+                    .entry(assign(values, tuple))
+                    .or_default()
+                    .push(annotation.clone());
+            }
+            *annotation = s.delete(annotation, p);
+        }
+    }
+    for (target, sources) in arrivals {
+        let annotation = s.modify(table.get(&target).unwrap_or(&zero), &sources, p);
+        table.insert(target, annotation);
+    }
+}
+
+/// The tuples whose annotation is not 0, from input rows with their labels.
+pub fn annotate<S: Symbolic>(rows: &[(Tuple, String)], history: &History) -> BTreeMap<Tuple, Expr> {
+    let mut s = S::default();
+    let mut table = BTreeMap::new();
+    for (tuple, label) in rows {
+        let mut terms = vec![s.arena().import(&parse(label))];
+        terms.extend(table.get(tuple));
+        table.insert(*tuple, s.sum(&terms));
+    }
+    for (label, statements) in history {
+        let p = s.arena().import(&parse(label));
+        for &statement in statements {
+            apply(&mut s, &mut table, statement, &p);
+        }
+    }
+    table.retain(|_, annotation| !s.is_zero(annotation));
+    table
+        .into_iter()
+        .map(|(tuple, id)| (tuple, s.arena().export(id).unwrap()))
+        .collect()
+}
