@@ -1,0 +1,96 @@
+//! One row's history, and whether a table's is sound.
+
+use crate::engine::archive::Archive;
+use crate::engine::sql_text::Texts;
+use crate::engine::timeline::BEGINNING;
+use crate::engine::{anchors, live, verify};
+use crate::journal::record::UNCOMMITTED;
+use crate::journal::{Change, Image};
+use crate::pg::call::{Call, Regclass, UpexprValue, sql_functions};
+use crate::pg::rows::{RowBuilder, Sink};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, formula, scratch};
+use upprov_algebra::stamp;
+
+sql_functions![prov_history, prov_verify];
+
+fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
+    let rows = call.rows();
+    let Some(UpexprValue(prov)) = prov else {
+        return rows;
+    };
+    let anchor = prov.with_bytes(stamp::anchor_of).unwrap_or_else(|| {
+        Error::new(
+            State::ERRCODE_INVALID_PARAMETER_VALUE,
+            "the expression has no anchor, so it names no row",
+        )
+        .hint("Pass the prov column of a tracked table.")
+        .raise()
+    });
+    let archive = Archive::new(Snapshot::active());
+    let layout = anchors::table_of(&archive, anchor);
+    let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
+    let builder = RowBuilder::new(&relation);
+    let to_json = formula::parse("to_jsonb($1) - 'prov'::text", &|_| {
+        Some((relation.row_type(), Oid::INVALID))
+    })
+    .compile();
+    let mut texts = Texts::default();
+    let mut push = |version: u64, change: Option<&Change>, image: Option<&Image>| {
+        scratch(|| {
+            let name = change.map(|change| archive.reader.name(change.part));
+            let committed_at = change
+                .map(|change| change.order.position)
+                .filter(|position| *position != UNCOMMITTED);
+            let statement =
+                change.and_then(|change| texts.get(&archive, change.part, change.order.statement));
+            let row = Value::optional(image, |image| {
+                to_json.evaluate(|_| builder.composite(layout.values(image, None)))
+            });
+            let [name, statement] =
+                [name, statement].map(|text| Value::optional(text.as_deref(), Value::text));
+            rows.push(&[
+                Value::integer(version as i64),
+                name,
+                Value::optional(committed_at, Value::integer),
+                statement,
+                row,
+            ]);
+        });
+    };
+    let changes = archive.reader.history(&layout.table, anchor.row, BEGINNING);
+    match changes.first() {
+        Some(first) => {
+            anchors::version(&changes, anchor);
+            first
+                .old_image()
+                .into_iter()
+                .for_each(|input| push(first.version - 1, None, Some(input)));
+        }
+        None => {
+            let input = live::find(&layout, archive.snapshot(), anchor.row)
+                .filter(|input| stamp::anchor_of(&input.stamp) == Some(anchor));
+            push(
+                anchor.version,
+                None,
+                Some(
+                    &input
+                        .unwrap_or_else(|| anchors::refuse_unknown(anchor))
+                        .image,
+                ),
+            );
+        }
+    }
+    changes
+        .iter()
+        .take_while(|change| change.version <= anchor.version)
+        .for_each(|change| push(change.version, Some(change), change.new_image()));
+    rows
+}
+
+fn prov_verify(call: Call, Regclass(relation): Regclass) -> Sink {
+    let (rows, (archive, layout)) = (call.rows(), Archive::about(relation));
+    verify::verify(&archive, &layout, &mut |problem| {
+        scratch(|| rows.push(&[Value::text(&problem)]))
+    });
+    rows
+}

@@ -1,0 +1,222 @@
+//! Evaluation in a structure that the user makes from a semiring and a minus.
+
+use super::{MAX_VERSIONS, OrRaise, valuation};
+use crate::engine::annotated;
+use crate::engine::annotations::Variables;
+use crate::engine::archive::Archive;
+use crate::journal::undos::Subject;
+use crate::pg::call::{AnyArray, Call, Element, Jsonb, sql_functions};
+use crate::pg::catalog::{self, Function};
+use crate::pg::formula::{Formula, Parsed};
+use crate::pg::rows::Sink;
+use crate::pg::value::Owned;
+use crate::pg::{Error, Oid, Snapshot, State, Value, error, scratch};
+use std::cell::LazyCell;
+use std::collections::BTreeMap;
+use upprov_algebra::{Expr, FromSemiring, Leaf, Semiring, Var, laws};
+
+sql_functions![prov_eval_in, prov_check_structure];
+
+/// The user's functions, called with the caller's rights.
+struct Operators {
+    type_oid: Oid,
+    zero: Owned,
+    one: Owned,
+    plus: Formula,
+    times: Formula,
+    minus: Formula,
+    /// Without the type's own equality, values are equal when their text is.
+    equal: Option<Formula>,
+}
+
+fn own(type_oid: Oid, what: &str, value: Value) -> Owned {
+    Owned::new(
+        type_oid,
+        value.present().unwrap_or_else(|| {
+            Error::new(
+                State::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+                format!("{what} must not be null"),
+            )
+            .raise()
+        }),
+    )
+}
+
+impl Operators {
+    fn new(
+        Element(type_oid, zero): Element,
+        Element(_, one): Element,
+        functions: [Function; 3],
+    ) -> Self {
+        let [plus, times, minus] = functions.map(|function| {
+            let call = Parsed::call(function, &[type_oid, type_oid], type_oid).unwrap_or_else(|| {
+                let name = catalog::type_name(type_oid);
+                Error::new(State::ERRCODE_DATATYPE_MISMATCH, format!("function {} must take two arguments of type {name} and return that type", function.name())).raise()
+            });
+            call.compile()
+        });
+        let equal = catalog::equality(type_oid).and_then(|function| {
+            Parsed::call(function, &[type_oid, type_oid], pgrx::pg_sys::BOOLOID)
+        });
+        Self {
+            type_oid,
+            zero: own(type_oid, "zero", zero),
+            one: own(type_oid, "one", one),
+            plus,
+            times,
+            minus,
+            equal: equal.map(Parsed::compile),
+        }
+    }
+
+    fn apply(&self, operator: &Formula, a: &Owned, b: &Owned) -> Owned {
+        error::check_interrupts();
+        scratch(|| {
+            own(
+                self.type_oid,
+                "the result of an operator",
+                operator.evaluate(|number| [a, b][number - 1].value()),
+            )
+        })
+    }
+}
+
+impl Semiring for &Operators {
+    type Value = Owned;
+
+    fn zero(&self) -> Owned {
+        self.zero.clone()
+    }
+
+    fn one(&self) -> Owned {
+        self.one.clone()
+    }
+
+    fn plus(&self, a: &Owned, b: &Owned) -> Owned {
+        self.apply(&self.plus, a, b)
+    }
+
+    fn times(&self, a: &Owned, b: &Owned) -> Owned {
+        self.apply(&self.times, a, b)
+    }
+
+    fn minus(&self, a: &Owned, b: &Owned) -> Owned {
+        self.apply(&self.minus, a, b)
+    }
+
+    fn equal(&self, a: &Owned, b: &Owned) -> bool {
+        self.equal.as_ref().map_or_else(
+            || self.show(a) == self.show(b),
+            |equal| {
+                scratch(|| {
+                    equal
+                        .evaluate(|number| [a, b][number - 1].value())
+                        .is_true()
+                })
+            },
+        )
+    }
+
+    fn show(&self, a: &Owned) -> String {
+        scratch(|| a.value().print(self.type_oid)).unwrap_or_default()
+    }
+}
+
+struct Assigned<'a> {
+    values: &'a BTreeMap<String, Owned>,
+    archive: &'a Archive,
+}
+
+impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
+    /// A transaction or row has both its generated name and its label.
+    fn value(&self, structure: &mut FromSemiring<&'a Operators>, subject: Subject) -> Owned {
+        let mut names = match subject {
+            Subject::Transaction(part) => vec![
+                Var::Tx(part.transaction as u64),
+                self.archive.reader.variable(part),
+            ],
+            Subject::Row(row) => vec![Var::Row(row), self.archive.row_variable(row)],
+        };
+        names.dedup();
+        let values = names
+            .iter()
+            .filter_map(|name| self.values.get(&name.name()).cloned());
+        values
+            .reduce(|a, b| structure.0.times(&a, &b))
+            .unwrap_or_else(|| structure.0.one())
+    }
+
+    fn names_row(&self, row: u64) -> bool {
+        self.values.contains_key(&Var::Row(row).name())
+    }
+}
+
+fn prov_eval_in(
+    expression: Expr,
+    valuation: Jsonb,
+    zero: Element,
+    one: Element,
+    plus: Function,
+    times: Function,
+    minus: Function,
+) -> Element {
+    let operators = Operators::new(zero, one, [plus, times, minus]);
+    let read = |(name, text): (String, String)| {
+        let describe = || format!("value of \"{name}\" in the valuation");
+        let value = error::with_context(&describe, || {
+            scratch(|| Owned::new(operators.type_oid, Value::parse(operators.type_oid, &text)))
+        });
+        (name, value)
+    };
+    let values: BTreeMap<String, Owned> =
+        upprov_algebra::valuation::text_forms(&valuation::json(&valuation))
+            .or_raise()
+            .into_iter()
+            .map(read)
+            .collect();
+    let archive = LazyCell::new(|| Archive::new(Snapshot::active()));
+    let result = expression.evaluate(&mut FromSemiring(&operators), |_, leaf| match leaf {
+        Leaf::Var(variable) => values
+            .get(&variable.name())
+            .unwrap_or(&operators.one)
+            .clone(),
+        Leaf::Anchor(anchor) => {
+            annotated::evaluate(
+                &archive,
+                FromSemiring(&operators),
+                &Assigned {
+                    values: &values,
+                    archive: &archive,
+                },
+                anchor,
+                MAX_VERSIONS.get(),
+            )
+            .1
+        }
+    });
+    Element(operators.type_oid, result.value())
+}
+
+fn prov_check_structure(
+    call: Call,
+    AnyArray(samples): AnyArray,
+    zero: Element,
+    one: Element,
+    plus: Function,
+    times: Function,
+    minus: Function,
+) -> Sink {
+    let (rows, operators) = (call.rows(), Operators::new(zero, one, [plus, times, minus]));
+    let samples: Vec<Owned> = samples
+        .elements()
+        .into_iter()
+        .map(|sample| own(operators.type_oid, "a sample", sample))
+        .collect();
+    for violation in laws::check(&&operators, &samples).or_raise() {
+        rows.push(&[
+            Value::text(&violation.law),
+            Value::text(&violation.counterexample),
+        ]);
+    }
+    rows
+}

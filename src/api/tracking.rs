@@ -1,0 +1,49 @@
+//! What a table's owner does: track, untrack and forget.
+
+use crate::capture::track;
+use crate::engine::{archive, past};
+use crate::pg::call::{Name, Regclass, Timestamp, sql_functions};
+use crate::pg::{Error, Lock, Oid, State, catalog, session, transaction};
+use std::ffi::CStr;
+
+sql_functions![prov_track, prov_untrack, prov_forget];
+
+/// Checked before the lock is taken, so that nobody else can hold up the table, and again after.
+fn lock_as_owner(relation: Oid, lock: Lock, function: &CStr) {
+    transaction::refuse_if_read_only(function);
+    let check = || {
+        if catalog::relation_name(relation).is_some() && !session::owns(relation) {
+            Error::new(
+                State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+                format!("must be owner of table {}", catalog::short_name(relation)),
+            )
+            .raise();
+        }
+    };
+    check();
+    lock.take(relation);
+    check();
+}
+
+fn prov_track(Regclass(relation): Regclass, label_column: Option<Name>, exact_only: bool) {
+    lock_as_owner(relation, Lock::AccessExclusive, c"prov_track()");
+    track::track(
+        relation,
+        label_column.as_ref().map(|Name(name)| name.as_str()),
+        exact_only,
+    );
+}
+
+fn prov_untrack(Regclass(relation): Regclass) {
+    lock_as_owner(relation, Lock::AccessExclusive, c"prov_untrack()");
+    track::untrack(relation);
+}
+
+/// The lock keeps an undo out, but no writer.
+fn prov_forget(Regclass(relation): Regclass, Timestamp(before): Timestamp) -> Timestamp {
+    lock_as_owner(relation, Lock::ShareUpdateExclusive, c"prov_forget()");
+    Timestamp(past::forget(
+        &archive::tracked(relation, Lock::AlreadyHeld),
+        before,
+    ))
+}

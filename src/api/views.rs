@@ -1,0 +1,107 @@
+//! The functions behind the views. Anybody may call them, so each checks what it shows.
+
+use crate::engine::annotations::Annotations;
+use crate::engine::archive::{self, Archive};
+use crate::engine::hypothesis::Hypothesis;
+use crate::engine::sql_text;
+use crate::journal::undos::Subject;
+use crate::journal::{Class, Order, Part, Reader, Table, pending};
+use crate::pg::call::{Call, sql_functions};
+use crate::pg::rows::Sink;
+use crate::pg::{Snapshot, Value, scratch};
+use std::collections::BTreeMap;
+use upprov_algebra::Booleans;
+
+sql_functions![
+    hidden_tables,
+    own_transaction,
+    undone_transactions,
+    statements_of
+];
+
+fn hidden_tables() -> Vec<i32> {
+    Table::list()
+        .into_iter()
+        .filter(|table| !archive::may_read(table.relation))
+        .map(|table| table.id)
+        .collect()
+}
+
+/// What the current transaction has not written to `upprov.transactions` yet.
+fn own_transaction(call: Call) -> Sink {
+    let (rows, hidden) = (call.rows(), hidden_tables());
+    for header in pending::headers()
+        .iter()
+        .filter(|header| !header.tables.iter().any(|table| hidden.contains(table)))
+    {
+        scratch(|| rows.push(&header.values()));
+    }
+    rows
+}
+
+/// Each transaction that is undone now, and the undo that first switched it off and still stands.
+fn undone_transactions(call: Call) -> Sink {
+    let (rows, archive, today) = (
+        call.rows(),
+        Archive::new(Snapshot::active()),
+        Hypothesis::default(),
+    );
+    let mut world = Annotations::new(Booleans, &today, archive.undos(), Order::END);
+    let is_visible = |part: Part| {
+        archive
+            .reader
+            .header(part)
+            .is_some_and(|header| header.tables.iter().any(|table| archive.may_read(*table)))
+    };
+    let mut undone = BTreeMap::new();
+    for undo in archive
+        .undos()
+        .iter()
+        .filter(|undo| world.transaction(undo.by) && is_visible(undo.by))
+    {
+        for subject in &undo.subjects {
+            if let Subject::Transaction(part) = subject {
+                undone.entry(*part).or_insert(undo.by);
+            }
+        }
+    }
+    for (part, by) in undone {
+        scratch(|| {
+            rows.push(&[
+                Value::integer(part.transaction),
+                Value::integer(part.number),
+                Value::text(&archive.reader.name(by)),
+            ])
+        });
+    }
+    rows
+}
+
+fn statements_of(call: Call, transaction: i64, part: i32) -> Sink {
+    let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
+    let header = archive.reader.header(Part {
+        transaction,
+        number: part as u32,
+    });
+    let summaries = header
+        .into_iter()
+        .flat_map(|header| sql_text::summaries(&archive.reader, &header).into_values());
+    for summary in summaries.filter(|summary| archive.may_read(summary.table)) {
+        scratch(|| {
+            let (layout, shape) = (archive.layout(summary.table), Reader::shape(summary.shape));
+            let class = match shape.class {
+                Class::Hyperplane => "hyperplane",
+                Class::RowLocal => "row-local",
+                Class::ByEffect(_) => "by-effect",
+            };
+            let sql = sql_text::statement(&archive, &layout, &shape, &summary);
+            rows.push(&[
+                Value::oid(layout.relation),
+                Value::text(class),
+                Value::text(&sql),
+                Value::integer(summary.rows as i64),
+            ]);
+        });
+    }
+    rows
+}

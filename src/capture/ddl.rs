@@ -1,0 +1,446 @@
+//! Event triggers: history follows a change to a tracked table, or the change is refused.
+
+use super::{equipment, track};
+use crate::engine::progress::Progress;
+use crate::engine::timeline::BEGINNING;
+use crate::journal::inputs::Inputs;
+use crate::journal::layout::is_own_trigger;
+use crate::journal::table::{Column, PROV};
+use crate::journal::{Layout, Reader, Table, purge};
+use crate::pg::call::sql_functions;
+use crate::pg::event::{Ddl, Event, Handled};
+use crate::pg::spi::Query;
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, session, settings};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+sql_functions![before_ddl, before_rewrite, after_drop, after_ddl];
+
+thread_local! {
+    /// The tracked tables whose values the current command has computed anew.
+    static REWRITTEN: RefCell<Vec<Oid>> = RefCell::default();
+    /// The partitions of tracked tables that the current command must not drop alone, with their roots.
+    static GUARDED: RefCell<Vec<(Oid, Oid)>> = RefCell::default();
+}
+
+fn tracked_tables() -> Vec<Table> {
+    if equipment::is_altering() || catalog::internal_relation(c"tables").is_none() {
+        Vec::new()
+    } else {
+        Table::list()
+    }
+}
+
+/// The sign by which PostgreSQL itself knows that a dump is being restored. A restore adds and
+/// removes a table's objects one by one.
+fn is_restoring() -> bool {
+    settings::get("check_function_bodies") == "off"
+}
+
+fn refuse(message: String, hint: &str) -> ! {
+    Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
+        .hint(hint)
+        .raise()
+}
+
+fn refuse_tampering(what: &str, table: Oid) -> ! {
+    refuse(
+        format!(
+            "cannot change {what}, which upprov needs to track table \"{}\"",
+            catalog::short_name(table)
+        ),
+        "Use prov_untrack to stop tracking.",
+    )
+}
+
+fn refuse_partition_with_rows(verb: &str, partition: Oid) -> ! {
+    let hint = "History must see rows come and go. Insert them through the parent, or TRUNCATE the partition first.";
+    refuse(
+        format!(
+            "cannot {verb} \"{}\" while it holds rows, because its parent is tracked",
+            catalog::short_name(partition)
+        ),
+        hint,
+    )
+}
+
+fn holds_rows(relation: Oid) -> bool {
+    let members = catalog::family(relation, Lock::AccessExclusive);
+    let (snapshot, mut found) = (Snapshot::latest(), false);
+    for member in members
+        .into_iter()
+        .map(|member| Relation::open(member, Lock::AlreadyHeld))
+        .filter(Relation::holds_rows)
+    {
+        member.scan(&snapshot, |_| !std::mem::replace(&mut found, true));
+    }
+    found
+}
+
+fn before_ddl(event: Event) -> Handled {
+    let tables = tracked_tables();
+    if tables.is_empty() {
+        return Handled;
+    }
+    REWRITTEN.take();
+    let is_tracked = |relation| {
+        tables
+            .iter()
+            .any(|table| table.relation == catalog::partition_root(relation))
+    };
+    let partitions = |table: &Table| {
+        catalog::family(table.relation, Lock::AlreadyHeld)
+            .into_iter()
+            .skip(1)
+            .map(|member| (member, table.relation))
+            .collect::<Vec<_>>()
+    };
+    let mut guarded: Vec<(Oid, Oid)> = if event.may_drop_tables() {
+        tables.iter().flat_map(partitions).collect()
+    } else {
+        Vec::new()
+    };
+    for ddl in event.ddl() {
+        match ddl {
+            Ddl::Detach {
+                parent,
+                concurrently: true,
+                ..
+            } if is_tracked(parent) => refuse(
+                "cannot detach a partition of a tracked table concurrently".into(),
+                "Empty the partition, and detach it without CONCURRENTLY.",
+            ),
+            Ddl::DropTable(partition)
+                if guarded.iter().any(|(member, _)| *member == partition)
+                    && session::owns(partition) =>
+            {
+                Lock::AccessExclusive.take(catalog::partition_root(partition));
+                Lock::AccessExclusive.take(partition);
+                if !holds_rows(partition) {
+                    let empty = catalog::family(partition, Lock::AlreadyHeld);
+                    guarded.retain(|(member, _)| !empty.contains(member));
+                }
+            }
+            _ => {}
+        }
+    }
+    GUARDED.set(guarded);
+    Handled
+}
+
+fn before_rewrite(_: Event) -> Handled {
+    const CHANGES_VALUES: i64 = 2 | 4;
+    let sql =
+        "SELECT pg_event_trigger_table_rewrite_oid(), pg_event_trigger_table_rewrite_reason()";
+    if !tracked_tables().is_empty() {
+        let rewrites =
+            Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_integer()));
+        let roots: Vec<Oid> = rewrites
+            .into_iter()
+            .filter(|(_, reason)| reason & CHANGES_VALUES != 0)
+            .map(|(table, _)| catalog::partition_root(table))
+            .collect();
+        REWRITTEN.with_borrow_mut(|rewritten| rewritten.extend(roots));
+    }
+    Handled
+}
+
+fn after_drop(_: Event) -> Handled {
+    let (gone, tables): (Vec<Table>, Vec<Table>) = tracked_tables()
+        .into_iter()
+        .partition(|table| catalog::relation_name(table.relation).is_none());
+    gone.iter()
+        .for_each(|table| purge::remove_table(table.id, true));
+    if tables.is_empty() {
+        return Handled;
+    }
+    let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
+    let sql = "SELECT object_type, objid, address_names[cardinality(address_names)], original,
+                      (SELECT c.oid FROM pg_class c, pg_namespace n
+                       WHERE (nspname, relname, relnamespace) = (address_names[1], address_names[2], n.oid) AND object_type = 'trigger')
+               FROM pg_event_trigger_dropped_objects() WHERE object_type IN ('table', 'table column', 'trigger', 'index')";
+    let dropped = Query::new(sql).collect(|row| {
+        (
+            row.get(1).as_text(),
+            row.get(2).as_oid(),
+            row.text(3).unwrap_or_default(),
+            row.get(4).is_true(),
+            row.get(5).present().map(|table| table.as_oid()),
+        )
+    });
+    for (kind, oid, name, is_named, on_table) in dropped {
+        match kind.as_str() {
+            "table"
+                if !is_restoring()
+                    && GUARDED.with_borrow(|guarded| {
+                        guarded
+                            .iter()
+                            .any(|(member, root)| *member == oid && is_tracked(*root))
+                    }) =>
+            {
+                refuse(
+                    format!(
+                        "cannot drop partition \"{name}\" of a tracked table, since it may hold rows"
+                    ),
+                    "TRUNCATE it first, and drop it with DROP TABLE.",
+                )
+            }
+            "table column" if is_tracked(oid) && name == PROV => {
+                refuse_tampering("column \"prov\"", oid)
+            }
+            "table column" if is_tracked(oid) => rename_column(oid, &name, None),
+            "trigger" if is_own_trigger(&name) && !is_restoring() => {
+                on_table
+                    .map(catalog::partition_root)
+                    .filter(|root| is_tracked(*root))
+                    .into_iter()
+                    .for_each(|root| refuse_tampering(&format!("trigger \"{name}\""), root));
+            }
+            "index"
+                if is_named
+                    && name.starts_with(equipment::INDEX_PREFIX)
+                    && !is_restoring()
+                    && tables
+                        .iter()
+                        .any(|table| equipment::lacks_index(table.relation)) =>
+            {
+                refuse(
+                    format!("cannot drop index \"{name}\", which upprov needs to track its table"),
+                    "Use prov_untrack to stop tracking.",
+                )
+            }
+            _ => {}
+        }
+    }
+    Handled
+}
+
+fn rename_column(relation: Oid, from: &str, to: Option<String>) {
+    if let Some((column, mut table)) =
+        Table::load(relation).and_then(|table| Some((table.column_named(from)?, table)))
+    {
+        table.columns[column].name = to;
+        store_columns(&table);
+    }
+}
+
+fn store_columns(table: &Table) {
+    Table::store_columns(table.id, &table.columns);
+    catalog::family(table.relation, Lock::AccessExclusive)
+        .into_iter()
+        .for_each(|member| Relation::open(member, Lock::AlreadyHeld).invalidate());
+}
+
+fn after_ddl(event: Event) -> Handled {
+    let tables = if event.may_change_tables() {
+        tracked_tables()
+    } else {
+        Vec::new()
+    };
+    if tables.is_empty() {
+        return Handled;
+    }
+    let is_tracked = |relation: &Oid| {
+        tables
+            .iter()
+            .any(|table| table.relation == catalog::partition_root(*relation))
+    };
+    let (mut rewritten, mut retyped, mut has_new_members) = (REWRITTEN.take(), Vec::new(), false);
+    for ddl in event.ddl() {
+        match ddl {
+            Ddl::RenameColumn { relation, from, .. }
+            | Ddl::Retype {
+                relation,
+                column: from,
+            } if from == PROV && is_tracked(&relation) => {
+                refuse_tampering("column \"prov\"", relation)
+            }
+            Ddl::RenameColumn { relation, from, to } => rename_column(relation, &from, Some(to)),
+            Ddl::Retype { relation, column } => retyped.push((relation, column)),
+            Ddl::RenameTrigger { relation, from }
+                if is_own_trigger(&from) && is_tracked(&relation) =>
+            {
+                refuse_tampering(&format!("trigger \"{from}\""), relation)
+            }
+            Ddl::Attach { partition, .. }
+                if tables.iter().any(|table| table.relation == partition) =>
+            {
+                refuse(
+                    format!(
+                        "cannot make tracked table \"{}\" a partition",
+                        catalog::short_name(partition)
+                    ),
+                    "Untrack it, and track the parent.",
+                )
+            }
+            Ddl::Attach { parent, partition } if is_tracked(&parent) && holds_rows(partition) => {
+                refuse_partition_with_rows("attach", partition)
+            }
+            Ddl::Detach {
+                parent, partition, ..
+            } if is_tracked(&parent) && holds_rows(partition) => {
+                refuse_partition_with_rows("detach", partition)
+            }
+            Ddl::Detach {
+                parent, partition, ..
+            } if is_tracked(&parent) => track::untrack(partition),
+            Ddl::Attach { .. } | Ddl::CreateTable => has_new_members = true,
+            Ddl::ChangeTextForm(type_oid) => rewritten.extend(
+                users_of_type(type_oid)
+                    .into_iter()
+                    .filter(is_tracked)
+                    .map(catalog::partition_root),
+            ),
+            Ddl::RenameTrigger { .. } | Ddl::Detach { .. } | Ddl::DropTable(_) => {}
+        }
+    }
+    let sql = "WITH changed AS (
+                   SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
+                   LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
+               SELECT oid FROM changed UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid";
+    let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
+    let roots: Vec<Oid> = changed
+        .iter()
+        .copied()
+        .map(catalog::partition_root)
+        .chain(rewritten.iter().copied())
+        .collect();
+    for table in tables
+        .iter()
+        .filter(|table| roots.contains(&table.relation))
+    {
+        follow_members(table.relation, &changed, has_new_members);
+        let retyped: Vec<&String> = retyped
+            .iter()
+            .filter(|(relation, _)| *relation == table.relation)
+            .map(|(_, column)| column)
+            .collect();
+        follow_columns(
+            table.relation,
+            rewritten.contains(&table.relation),
+            &retyped,
+        );
+    }
+    Handled
+}
+
+fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
+    for member in catalog::family(root, Lock::AlreadyHeld)
+        .into_iter()
+        .filter(|member| has_new_members || changed.contains(member))
+    {
+        let Some(relation) = Relation::try_open(member, Lock::AccessShare) else {
+            continue;
+        };
+        let is_new = has_new_members && !equipment::is_on(&relation);
+        if is_new || changed.contains(&member) {
+            equipment::refuse_untrackable(&relation);
+        }
+        if let Some(replaced) = relation
+            .triggers()
+            .iter()
+            .find(|trigger| is_own_trigger(&trigger.name) && !trigger.function.is_internal())
+        {
+            refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
+        }
+        drop(relation);
+        if is_new {
+            equipment::add(member);
+        } else if !is_restoring() {
+            equipment::rearm(member);
+        }
+    }
+}
+
+/// Old values cannot be carried over to a new type, nor be given a computed column.
+fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&String]) {
+    let Some(mut table) = Table::load(root) else {
+        return;
+    };
+    let relation = Relation::open(root, Lock::AccessShare);
+    let now = Column::describe_all(&relation);
+    let means_the_same = |old: &Column, new: &Column| {
+        old.collation == new.collation
+            && (old.type_name == new.type_name
+                || [&old.type_name, &new.type_name] == ["character varying", "pg_catalog.text"])
+    };
+    let changes_meaning = |new: &Column| {
+        table.columns.iter().any(|old| {
+            old.name == new.name
+                && old
+                    .name
+                    .as_ref()
+                    .is_some_and(|name| retyped.contains(&name))
+                && !means_the_same(old, new)
+        })
+    };
+    if is_rewritten || now.iter().any(changes_meaning) {
+        Lock::AccessExclusive.take(root);
+        refuse_if_history(&table);
+        table.columns = now;
+        store_columns(&table);
+        let inputs = Inputs::load(&table, &Snapshot::latest());
+        let layout = Rc::new(Layout::new(Rc::new(table), &relation));
+        return Inputs {
+            checksum: track::checksum(&layout, &mut Progress::silent()),
+            ..inputs
+        }
+        .store(layout.table.id);
+    }
+    if now
+        .iter()
+        .any(|column| table.columns.iter().all(|known| known.name != column.name))
+    {
+        // Only a relation that holds rows knows what an added column is in them.
+        let leaf = catalog::family(root, Lock::AccessShare)
+            .into_iter()
+            .map(|member| Relation::open(member, Lock::AlreadyHeld))
+            .find(Relation::holds_rows);
+        let described = leaf.map_or(now, |leaf| Column::describe_all(&leaf));
+        let added: Vec<Column> = described
+            .into_iter()
+            .filter(|column| table.columns.iter().all(|known| known.name != column.name))
+            .collect();
+        table.columns.extend(added);
+        store_columns(&table);
+    }
+}
+
+fn refuse_if_history(table: &Table) {
+    let snapshot = Snapshot::latest();
+    let (since, mut has_history) = (
+        Inputs::find(table.id, &snapshot).map_or(BEGINNING, |inputs| inputs.since),
+        false,
+    );
+    Reader::new(snapshot).each_header(since, |header| {
+        has_history |= header.tables.contains(&table.id)
+    });
+    if has_history {
+        Error::new(
+            State::ERRCODE_FEATURE_NOT_SUPPORTED,
+            format!(
+                "cannot change the stored values of table \"{}\" while it has history",
+                table.name()
+            ),
+        )
+        .detail("Its recorded rows and statements would no longer fit the table.")
+        .hint("Drop the history first with prov_forget(table, now()), or use prov_untrack.")
+        .raise();
+    }
+}
+
+/// The relations with a column that holds values of this type, at any depth.
+fn users_of_type(type_oid: Oid) -> Vec<Oid> {
+    let sql = "WITH RECURSIVE used(type) AS (
+                   SELECT $1
+                   UNION
+                   SELECT coalesce(c.reltype, d.objid) FROM used JOIN pg_depend d ON (refclassid, refobjid) = ('pg_type'::regclass, type)
+                   LEFT JOIN pg_class c ON classid = 'pg_class'::regclass AND c.oid = d.objid
+                   WHERE classid = 'pg_type'::regclass OR classid = 'pg_class'::regclass AND objsubid > 0)
+               SELECT typrelid FROM used JOIN pg_type t ON t.oid = type WHERE type <> $1 AND typrelid <> 0";
+    Snapshot::latest().run(|| {
+        Query::new(sql)
+            .oid(type_oid)
+            .collect(|row| row.get(1).as_oid())
+    })
+}

@@ -1,0 +1,196 @@
+//! Starts and stops tracking a table.
+
+use super::{equipment, label};
+use crate::engine::archive;
+use crate::engine::live;
+use crate::engine::progress::Progress;
+use crate::journal::inputs::{Checksum, Inputs, RowLabels};
+use crate::journal::table::PROV;
+use crate::journal::{Layout, Table, TableId, clock, purge};
+use crate::pg::call::sql_functions;
+use crate::pg::spi::Query;
+use crate::pg::text::quote_name;
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+use upprov_algebra::{Var, stamp};
+
+sql_functions![stamp_input];
+
+/// The rewrite that gives each existing row its first `prov` value.
+struct Numbering {
+    table: TableId,
+    rows: Range<u64>,
+    labels: RowLabels,
+    progress: Progress,
+}
+
+thread_local! {
+    static NUMBERING: RefCell<Option<Numbering>> = const { RefCell::new(None) };
+}
+
+fn stamp_input(label: Option<String>) -> crate::pg::call::Upexpr {
+    NUMBERING.with_borrow_mut(|numbering| {
+        let Some((row, numbering)) = numbering
+            .as_mut()
+            .and_then(|numbering| Some((numbering.rows.next()?, numbering)))
+        else {
+            Error::new(
+                State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "only prov_track may call this function",
+            )
+            .raise()
+        };
+        let label = label.filter(|label| !label.is_empty()).inspect(|label| {
+            label::check(label);
+            numbering.labels.add(numbering.table, row, label);
+        });
+        let mut bytes = Vec::new();
+        stamp::first(&mut bytes, &label.map_or(Var::Row(row), Var::Name), row);
+        numbering.progress.advance();
+        crate::pg::call::Upexpr(bytes)
+    })
+}
+
+fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
+    let (name, oid) = (relation.name(), relation.oid());
+    if relation.is_partition() && relation.kind() != pgrx::pg_sys::RELKIND_INDEX {
+        Error::new(
+            State::ERRCODE_WRONG_OBJECT_TYPE,
+            format!("cannot track \"{name}\" because it is a partition"),
+        )
+        .hint(format!(
+            "Track its root, {}.",
+            catalog::short_name(catalog::partition_root(oid))
+        ))
+        .raise();
+    }
+    if Table::load(oid).is_some() {
+        Error::new(
+            State::ERRCODE_DUPLICATE_OBJECT,
+            format!("table \"{name}\" is already tracked"),
+        )
+        .raise();
+    }
+    for member in catalog::family(oid, Lock::AccessExclusive) {
+        equipment::refuse_untrackable(&Relation::open(member, Lock::AlreadyHeld));
+    }
+    if catalog::column_number(oid, PROV).is_some() {
+        Error::new(
+            State::ERRCODE_DUPLICATE_COLUMN,
+            format!("table \"{name}\" already has a column \"{PROV}\""),
+        )
+        .hint("Rename or drop that column first.")
+        .raise();
+    }
+    if let Some(column) =
+        label_column.filter(|column| catalog::column_number(oid, column).is_none())
+    {
+        Error::new(
+            State::ERRCODE_UNDEFINED_COLUMN,
+            format!("column \"{column}\" of table \"{name}\" does not exist"),
+        )
+        .raise();
+    }
+}
+
+/// The caller has checked that the user owns the table.
+pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
+    refuse_unfit(&relation, label_column);
+    let (name, mut progress, mut count) =
+        (relation.qualified_name(), Progress::new("prov_track"), 0);
+    let (members, snapshot) = (
+        catalog::family(oid, Lock::AccessExclusive),
+        Snapshot::latest(),
+    );
+    progress.begin(format!("rows of {name} counted"), None);
+    for member in members
+        .iter()
+        .map(|member| Relation::open(*member, Lock::AlreadyHeld))
+        .filter(Relation::holds_rows)
+    {
+        member.scan(&snapshot, |_| {
+            count += 1;
+            progress.advance();
+            true
+        });
+    }
+    let rows = clock::reserve_rows(count);
+    let table = Table::create(&relation, exact_only, rows.clone());
+    drop(relation);
+
+    struct Finish;
+    impl Drop for Finish {
+        fn drop(&mut self) {
+            NUMBERING.take();
+        }
+    }
+    progress.begin(format!("rows of {name} numbered"), Some(count as usize));
+    let finish = Finish;
+    NUMBERING.set(Some(Numbering {
+        table,
+        rows,
+        labels: RowLabels::open(&snapshot, Lock::RowExclusive),
+        progress,
+    }));
+    let sql =
+        "SELECT format_type(prorettype, NULL) FROM pg_proc WHERE oid = 'upprov.unstamped'::regproc";
+    let upexpr = snapshot
+        .run(|| Query::new(sql).collect(|row| row.get(1).as_text()))
+        .concat();
+    let label = label_column.map_or("NULL".into(), |column| {
+        format!("{}::text", quote_name(column))
+    });
+    equipment::alter(&format!(
+        "ALTER TABLE {name} ADD COLUMN prov {upexpr};
+         ALTER TABLE {name} ALTER COLUMN prov TYPE {upexpr} USING upprov.stamp_input({label});
+         ALTER TABLE {name} ALTER COLUMN prov SET DEFAULT upprov.unstamped()"
+    ));
+    drop(finish);
+    members.into_iter().for_each(equipment::add);
+    let checksum = checksum(
+        &archive::tracked(oid, Lock::AlreadyHeld),
+        &mut Progress::new("prov_track"),
+    );
+    Inputs {
+        since: clock::next_position(),
+        forgot: false,
+        checksum,
+    }
+    .store(table);
+}
+
+/// Of the rows that the table holds now.
+pub(super) fn checksum(layout: &Rc<Layout>, progress: &mut Progress) -> Checksum {
+    let mut checksum = Checksum::default();
+    progress.begin(format!("rows of {} summed", layout.table.name()), None);
+    live::each(layout, &Snapshot::latest(), |leaf, row| {
+        checksum.add(
+            &layout.table,
+            leaf.anchor(row).map_or(0, |anchor| anchor.row),
+            &leaf.image(row),
+            1,
+        );
+        progress.advance();
+    });
+    checksum
+}
+
+/// Also cleans up a table that has lost its history, or some of what tracking added.
+pub fn untrack(oid: Oid) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
+    let (table, name) = (Table::load(oid), relation.qualified_name());
+    if table.is_none() && (relation.is_partition() || !equipment::is_on(&relation)) {
+        archive::tracked(oid, Lock::AlreadyHeld);
+    }
+    drop(relation);
+    catalog::family(oid, Lock::AccessExclusive)
+        .into_iter()
+        .for_each(equipment::remove);
+    equipment::alter(&format!("ALTER TABLE {name} DROP COLUMN IF EXISTS prov"));
+    if let Some(table) = table {
+        purge::remove_table(table.id, false);
+    }
+}

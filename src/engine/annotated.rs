@@ -1,0 +1,313 @@
+//! The paper's annotated relation, and anchors written out.
+//!
+//! Each row is walked alone to learn which tuples each statement moves. The rules are then applied
+//! to the set of all tuples, so that equal rows merge as they do in the paper.
+
+use super::annotations::{Annotations, Symbols, Variables};
+use super::archive::Archive;
+use super::reach::{extend_set, settle};
+use super::rules::{self, Annotated, Move};
+use super::timeline::{BEGINNING, Timeline};
+use super::walk::{Doubt, Step, Watcher, walk};
+use super::{anchors, live};
+use crate::journal::undos::Subject;
+use crate::journal::{Image, Layout, Order, Part};
+use crate::pg::{Error, State, error};
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+use upprov_algebra::{Anchor, Expr, Normal, Symbolic, UpdateStructure};
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The most moves that one row's versions, and all rows', may make.
+const ROW_MOVES: usize = 1_000_000;
+const TABLE_MOVES: usize = 10_000_000;
+
+/// A tuple, and the row that it is kept apart for, or 0. Where equal rows fared differently, as
+/// under a by-effect statement, they cannot share their history.
+type Tuple = (Image, u64);
+
+fn too_large(message: String, hint: &str) -> ! {
+    Error::new(State::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
+        .hint(format!(
+            "prov_what_if and prov_eval have no such limit.{hint}"
+        ))
+        .raise()
+}
+
+#[derive(Default)]
+struct Recorder {
+    max_versions: usize,
+    moves: Vec<(Step, Move<Image>)>,
+    is_irregular: bool,
+    by_effect: Option<Part>,
+}
+
+impl Watcher for Recorder {
+    const THOROUGH: bool = true;
+
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, exact: bool) {
+        self.is_irregular |= !exact;
+        self.moves
+            .extend(moves.iter().map(|one| (step, one.clone())));
+        if self.moves.len() > ROW_MOVES {
+            too_large(
+                format!(
+                    "the versions of row#{} change more than {ROW_MOVES} times",
+                    step.row
+                ),
+                "",
+            );
+        }
+    }
+
+    fn doubt(&mut self, step: Step, doubt: Doubt) {
+        self.is_irregular |= matches!(doubt, Doubt::Gap);
+        if matches!(doubt, Doubt::ByEffect(_)) {
+            self.by_effect.get_or_insert(step.part);
+        }
+    }
+
+    fn apart(&mut self, step: Step, count: usize) {
+        if count > self.max_versions {
+            too_large(
+                format!(
+                    "row#{} has more than {} possible versions",
+                    step.row, self.max_versions
+                ),
+                " The setting upprov.max_versions raises it.",
+            );
+        }
+    }
+}
+
+fn warn_of_by_effect(archive: &Archive, table: &str, part: Part) {
+    Error::new(
+        State::ERRCODE_WARNING,
+        format!("the history of table \"{table}\" holds a by-effect statement"),
+    )
+    .detail(format!(
+        "Transaction {} has one. Its recorded change is applied to every version of the same row.",
+        archive.reader.name(part)
+    ))
+    .hint("prov_caveats tells whether it matters to a given valuation.")
+    .warn();
+}
+
+/// The annotation of an anchored version in `structure`, with a warning if it may be inexact.
+pub fn evaluate<S: UpdateStructure>(
+    archive: &Archive,
+    structure: S,
+    variables: &dyn Variables<S>,
+    anchor: Anchor,
+    max_versions: usize,
+) -> (S, S::Value) {
+    let mut recorder = Recorder {
+        max_versions,
+        ..Recorder::default()
+    };
+    let result = anchors::annotation(archive, structure, variables, anchor, &mut recorder);
+    if let Some(part) = recorder.by_effect {
+        warn_of_by_effect(
+            archive,
+            &anchors::table_of(archive, anchor).table.name(),
+            part,
+        );
+    }
+    result
+}
+
+pub fn expand(
+    archive: &Archive,
+    anchor: Anchor,
+    max_versions: usize,
+) -> Result<Expr, upprov_algebra::Error> {
+    let (normal, root) = evaluate(
+        archive,
+        Normal::default(),
+        &Symbols(archive),
+        anchor,
+        max_versions,
+    );
+    normal.0.export(root)
+}
+
+/// The rows that have history, sorted. Warns if a by-effect statement is among it.
+fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
+    let (mut rows, mut by_effect) = (Vec::new(), None);
+    timeline
+        .archive
+        .reader
+        .each_record(timeline.layout.table.id, |record, _| {
+            let body = record.body();
+            if !timeline.shape(body.shape).shape.is_exact() {
+                by_effect.get_or_insert(body.part);
+            }
+            extend_set(&mut rows, body.changes().map(|change| change.row));
+        });
+    if let Some(part) = by_effect {
+        warn_of_by_effect(timeline.archive, &timeline.layout.table.name(), part);
+    }
+    settle(&mut rows);
+    rows
+}
+
+#[derive(Default)]
+struct Script {
+    inputs: Vec<(Tuple, u64)>,
+    moves: Vec<(Step, Move<Tuple>)>,
+}
+
+fn script<S: Symbolic>(timeline: &Timeline, rows: &[u64], max_versions: usize) -> Script {
+    let (symbols, mut script) = (Symbols(timeline.archive), Script::default());
+    let fresh = || Annotations::new(S::default(), &symbols, timeline.archive.undos(), Order::END);
+    let mut annotations = fresh();
+    for row in rows {
+        if annotations.structure.arena().len() > ROW_MOVES {
+            annotations = fresh();
+        }
+        let (changes, mut recorder) = (
+            timeline.history(*row),
+            Recorder {
+                max_versions,
+                ..Recorder::default()
+            },
+        );
+        walk(
+            timeline,
+            &mut annotations,
+            *row,
+            &changes,
+            Order::END,
+            &mut recorder,
+        );
+        let tuple = |image: Image| (image, if recorder.is_irregular { *row } else { 0 });
+        script.inputs.extend(
+            changes
+                .first()
+                .and_then(|first| first.old_image())
+                .map(|input| (tuple(input.clone()), *row)),
+        );
+        script
+            .moves
+            .extend(recorder.moves.into_iter().map(|(step, one)| {
+                (
+                    step,
+                    Move {
+                        source: one.source.map(tuple),
+                        target: one.target.map(tuple),
+                    },
+                )
+            }));
+        if script.moves.len() > TABLE_MOVES {
+            too_large(
+                format!(
+                    "the versions of the rows of table \"{}\" change more than {TABLE_MOVES} times",
+                    timeline.layout.table.name()
+                ),
+                "",
+            );
+        }
+    }
+    script.moves.sort_by_key(|(step, _)| step.order);
+    script
+}
+
+/// Shows `emit` each distinct tuple whose annotation is not 0.
+pub fn relation<S: Symbolic>(
+    archive: &Archive,
+    layout: Rc<Layout>,
+    max_versions: usize,
+    emit: &dyn Fn(&Image, Result<Expr, upprov_algebra::Error>),
+) {
+    let timeline = Timeline::new(archive, layout, BEGINNING);
+    let (layout, rows) = (&timeline.layout, rows_with_history(&timeline));
+    let mut script = script::<S>(&timeline, &rows, max_versions);
+
+    // A row without history needs no memory, unless it equals another tuple.
+    let each_untouched = |visit: &mut dyn FnMut(u64, Image)| {
+        live::each(layout, archive.snapshot(), |leaf, tuple| {
+            if let Some(anchor) = leaf
+                .anchor(tuple)
+                .filter(|anchor| rows.binary_search(&anchor.row).is_err())
+            {
+                visit(anchor.row, leaf.image(tuple));
+            }
+        });
+    };
+    let tuples = script
+        .inputs
+        .iter()
+        .map(|(tuple, _)| tuple)
+        .chain(script.moves.iter().flat_map(|(_, one)| &one.target));
+    let mut digests: Vec<u64> = tuples
+        .map(|(image, _)| xxh3_64(layout.table.visible(image).bytes()))
+        .collect();
+    each_untouched(&mut |_, image| digests.push(xxh3_64(image.bytes())));
+    digests.sort_unstable();
+    each_untouched(&mut |row, image| {
+        let digest = xxh3_64(image.bytes());
+        if digests.get(digests.partition_point(|other| *other < digest) + 1) == Some(&digest) {
+            script.inputs.push(((image, 0), row));
+        } else {
+            emit(&image, Ok(Expr::var(archive.row_variable(row))));
+        }
+    });
+
+    let symbols = Symbols(archive);
+    let mut annotations = Annotations::new(S::default(), &symbols, archive.undos(), Order::END);
+    let inputs: Vec<_> = script
+        .inputs
+        .into_iter()
+        .map(|(tuple, row)| (tuple, annotations.of(Subject::Row(row))))
+        .collect();
+    let mut relation: Annotated<Tuple, S> = merged(&mut annotations.structure, inputs);
+    for statement in script.moves.chunk_by(|(a, _), (b, _)| a.order == b.order) {
+        error::check_interrupts();
+        let p = annotations.transaction(statement[0].0.part);
+        // The insertion of a row that was itself undone has an annotation of its own.
+        let mut groups: FxHashMap<_, Vec<Move<Tuple>>> = FxHashMap::default();
+        for (step, one) in statement {
+            groups
+                .entry(if one.source.is_none() {
+                    annotations.insertion(step.row, p)
+                } else {
+                    p
+                })
+                .or_default()
+                .push(one.clone());
+        }
+        groups.iter_mut().for_each(|(p, moves)| {
+            rules::apply(&mut annotations.structure, &mut relation, moves, p)
+        });
+    }
+    let visible = relation
+        .into_iter()
+        .map(|((image, _), annotation)| (layout.table.visible(&image), annotation));
+    for (image, annotation) in merged(&mut annotations.structure, visible) {
+        error::check_interrupts();
+        emit(&image, annotations.structure.arena().export(annotation));
+    }
+}
+
+fn merged<T: std::hash::Hash + Eq, S: UpdateStructure>(
+    structure: &mut S,
+    tuples: impl IntoIterator<Item = (T, S::Value)>,
+) -> Annotated<T, S> {
+    let mut terms: FxHashMap<T, Vec<S::Value>> = FxHashMap::default();
+    tuples
+        .into_iter()
+        .for_each(|(tuple, annotation)| terms.entry(tuple).or_default().push(annotation));
+    terms
+        .into_iter()
+        .map(|(tuple, mut terms)| {
+            (
+                tuple,
+                if terms.len() == 1 {
+                    terms.remove(0)
+                } else {
+                    structure.sum(&terms)
+                },
+            )
+        })
+        .collect()
+}

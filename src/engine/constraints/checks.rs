@@ -1,0 +1,180 @@
+//! `NOT NULL` and `CHECK`, on every hypothetical version.
+
+use super::FAMILY;
+use super::delta::{self, Rows};
+use crate::engine::archive::Archive;
+use crate::engine::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::outcome::{Difference, Differences, Outcome};
+use crate::engine::sql_text;
+use crate::journal::layout::Field;
+use crate::journal::{Cell, Image, Layout};
+use crate::pg::spi::{ENFORCED, Query};
+use crate::pg::text::quote_name;
+use crate::pg::{Lock, Oid, Relation, session};
+
+struct Check {
+    kind: Kind,
+    name: String,
+    relation: Oid,
+    partition: Option<String>,
+    /// The columns that the condition sees.
+    select: String,
+    condition: String,
+}
+
+/// The checks of the table, of its partitions, and of its columns' domains.
+fn load(layout: &Layout) -> Vec<Check> {
+    let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
+    let is_plain = |field: &Field| {
+        field.codec.base_type() == field.attribute.type_oid && !field.attribute.is_virtual
+    };
+    if relation.holds_rows()
+        && !relation.has_checks()
+        && layout.live_fields().all(|(_, field)| is_plain(field))
+    {
+        return Vec::new();
+    }
+    let sql = format!(
+        "WITH RECURSIVE domains(name, type) AS (
+             SELECT attname, atttypid FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
+             UNION
+             SELECT name, typbasetype FROM domains JOIN pg_type t ON t.oid = type WHERE typbasetype <> 0)
+         SELECT false, conname::text, conrelid, pg_get_partition_constraintdef(conrelid), '*', pg_get_expr(conbin, conrelid)
+         FROM pg_constraint c WHERE conrelid = {FAMILY} AND contype = 'c' AND coninhcount = 0 AND {ENFORCED}
+         UNION ALL
+         SELECT false, conname::text, $1, NULL, format('prov, %I AS value', name), pg_get_expr(conbin, 0)
+         FROM domains JOIN pg_constraint ON contypid = type WHERE contype = 'c'
+         UNION ALL
+         SELECT true, typname::text, $1, NULL, '*', format('%I IS DISTINCT FROM NULL', name)
+         FROM domains JOIN pg_type t ON t.oid = type WHERE typnotnull
+         UNION ALL
+         SELECT true, attname::text, attrelid, pg_get_partition_constraintdef(attrelid), '*', format('%I IS DISTINCT FROM NULL', attname)
+         FROM pg_attribute a WHERE attrelid = {FAMILY} AND attnotnull AND attnum > 0 AND attname <> 'prov'
+           AND (attgenerated = 'v' OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND attname = a.attname AND attnotnull))"
+    );
+    Query::new(&sql).oid(layout.relation).collect(|row| Check {
+        kind: if row.get(1).is_true() {
+            Kind::NotNull
+        } else {
+            Kind::Check
+        },
+        name: row.get(2).as_text(),
+        relation: row.get(3).as_oid(),
+        partition: row.text(4),
+        select: row.get(5).as_text(),
+        condition: row.get(6).as_text(),
+    })
+}
+
+pub fn has_checks(layout: &Layout) -> bool {
+    !load(layout).is_empty()
+}
+
+pub fn null_in_required_column<'a>(layout: &'a Layout, image: &Image) -> Option<&'a Field> {
+    let is_broken = |(field, cell): &(&Field, Cell)| {
+        *cell == Cell::Null && field.attribute.not_null && !field.attribute.is_virtual
+    };
+    layout
+        .fields
+        .iter()
+        .zip(image.cells())
+        .filter_map(|(field, cell)| Some((field.as_ref()?, cell)))
+        .find(is_broken)
+        .map(|(field, _)| field)
+}
+
+pub fn check(archive: &Archive, outcome: &Outcome, caveats: &mut Caveats) {
+    if outcome.passing.len() + outcome.differences.len() > 0 {
+        let checks = load(&outcome.layout);
+        check_versions(
+            archive,
+            &outcome.layout,
+            &checks,
+            &outcome.passing,
+            false,
+            caveats,
+        );
+        check_versions(
+            archive,
+            &outcome.layout,
+            &checks,
+            &outcome.differences,
+            true,
+            caveats,
+        );
+    }
+}
+
+fn check_versions(
+    archive: &Archive,
+    layout: &Layout,
+    checks: &[Check],
+    versions: &Differences,
+    is_final: bool,
+    caveats: &mut Caveats,
+) {
+    let mut report = |kind: Kind, constraint: &str, version: &Difference| {
+        let Some(image) = version
+            .hypothetical
+            .as_ref()
+            .filter(|_| caveats.has_room(kind, Some(layout.relation), is_final))
+        else {
+            return;
+        };
+        let (row, transaction) = (
+            delta::row_name(version.row),
+            version.made_by.map(|part| archive.reader.name(part)),
+        );
+        let broken = format!("{} constraint \"{constraint}\"", kind.name());
+        let detail = format!(
+            "{row} would {} {}, which breaks {broken}",
+            if is_final { "be" } else { "have been" },
+            sql_text::row(layout, image)
+        );
+        let violation = is_final.then(|| Violation {
+            constraint: broken,
+            remedies: transaction.iter().cloned().chain([row]).collect(),
+        });
+        caveats.add(Caveat {
+            violation,
+            ..Caveat::new(kind, Some(layout.relation), transaction, detail)
+        });
+    };
+    let mut rows = Rows::new(layout);
+    let mut number = 0;
+    versions.each(|version| {
+        number += 1;
+        let Some(image) = version.hypothetical.as_ref().filter(|_| version.is_real()) else {
+            return;
+        };
+        if let Some(field) = null_in_required_column(layout, image) {
+            report(Kind::NotNull, &field.attribute.name, &version);
+        }
+        if !checks.is_empty() {
+            rows.push(number, image);
+        }
+    });
+    for check in checks.iter().filter(|_| !rows.spool.is_empty()) {
+        let relation = Relation::open(check.relation, Lock::AccessShare);
+        let source = delta::filtered(&check.select, "versions", &relation, &[&check.partition]);
+        let sql = format!(
+            "SELECT prov FROM {source} AS {} WHERE NOT ({}) LIMIT {LISTED}",
+            quote_name(&relation.name()),
+            check.condition
+        );
+        let broken = session::as_owner(relation.owner(), || {
+            Query::new(&sql)
+                .table("versions", &rows.spool)
+                .collect(|row| row.get(1).as_integer())
+        });
+        let mut number = 0;
+        if !broken.is_empty() {
+            versions.each(|version| {
+                number += 1;
+                if broken.binary_search(&number).is_ok() {
+                    report(check.kind, &check.name, &version);
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The differing rows that matter to one constraint, as tables that a query can read.
+
+use crate::engine::archive::Archive;
+use crate::engine::outcome::Outcome;
+use crate::engine::timeline::BEGINNING;
+use crate::journal::layout::Field;
+use crate::journal::table::PROV;
+use crate::journal::{Change, Image, Layout};
+use crate::pg::relation::Tuple;
+use crate::pg::rows::{RowBuilder, Spool};
+use crate::pg::text::quote_name;
+use crate::pg::{Lock, Oid, Relation, Value, scratch};
+use upprov_algebra::{Var, stamp};
+
+/// Rows with the table's columns, and a number in place of `prov`.
+pub struct Rows<'a> {
+    pub spool: Spool,
+    layout: &'a Layout,
+    builder: RowBuilder,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(layout: &'a Layout) -> Self {
+        let columns = layout.live_fields().map(|(_, field)| {
+            (
+                field.attribute.name.as_str(),
+                field.attribute.type_oid,
+                field.attribute.collation,
+            )
+        });
+        let spool = Spool::new(
+            &columns
+                .chain([(PROV, pgrx::pg_sys::INT8OID, Oid::INVALID)])
+                .collect::<Vec<_>>(),
+        );
+        Self {
+            spool,
+            layout,
+            builder: RowBuilder::new(&Relation::open(layout.relation, Lock::AlreadyHeld)),
+        }
+    }
+
+    pub fn push(&mut self, number: u64, image: &Image) {
+        scratch(|| {
+            let all = self.builder.complete(self.layout.values(image, None));
+            let columns = self
+                .layout
+                .live_fields()
+                .map(|(_, field)| all[field.attribute.number as usize - 1]);
+            self.spool.push(
+                &columns
+                    .chain([Value::integer(number as i64)])
+                    .collect::<Vec<_>>(),
+            );
+        });
+    }
+}
+
+/// The rows that come, go, or change in some columns.
+pub struct Delta<'a> {
+    outcome: &'a Outcome,
+    columns: Vec<usize>,
+    /// Sorted.
+    rows: Vec<u64>,
+    pub added: Rows<'a>,
+    pub removed: Rows<'a>,
+}
+
+impl<'a> Delta<'a> {
+    pub fn new(outcome: &'a Outcome, columns: Vec<usize>, with_removed: bool) -> Self {
+        let (mut rows, mut added, mut removed) = (
+            Vec::new(),
+            Rows::new(&outcome.layout),
+            Rows::new(&outcome.layout),
+        );
+        outcome.differences.each(|difference| {
+            if difference.touches(&columns) {
+                rows.push(difference.row);
+                difference
+                    .hypothetical
+                    .iter()
+                    .for_each(|image| added.push(difference.row, image));
+                difference
+                    .actual_image()
+                    .filter(|_| with_removed)
+                    .into_iter()
+                    .for_each(|image| removed.push(difference.row, image));
+            }
+        });
+        rows.sort_unstable();
+        Self {
+            outcome,
+            columns,
+            rows,
+            added,
+            removed,
+        }
+    }
+
+    /// Whether a live row is one of those that go or change.
+    pub fn replaces(&self, row: Option<u64>) -> bool {
+        row.is_some_and(|row| self.rows.binary_search(&row).is_ok())
+    }
+
+    pub fn culprit(&self, archive: &Archive, row: u64) -> Option<String> {
+        culprit(archive, &self.outcome.layout, row, &self.columns)
+    }
+}
+
+/// The transaction that inserted `row`, or last gave it its values in `columns`.
+pub fn culprit(archive: &Archive, layout: &Layout, row: u64, columns: &[usize]) -> Option<String> {
+    let history = archive.reader.history(&layout.table, row, BEGINNING);
+    let set_them = |change: &&Change| {
+        change.new_image().is_some_and(|new| {
+            change
+                .old_image()
+                .is_none_or(|old| old.differs_in(new, columns))
+        })
+    };
+    history
+        .iter()
+        .rev()
+        .find(set_them)
+        .map(|change| archive.reader.name(change.part))
+}
+
+pub fn row_name(row: u64) -> String {
+    Var::Row(row).name()
+}
+
+/// The row that a `prov` value in a query's result names.
+pub fn row_of(result: &Tuple, column: i16) -> Option<u64> {
+    Some(
+        result
+            .get(column)
+            .present()?
+            .with_bytes(stamp::anchor_of)?
+            .row,
+    )
+}
+
+pub fn texts(result: &Tuple, column: i16) -> Vec<String> {
+    result
+        .get(column)
+        .elements()
+        .into_iter()
+        .map(|element| element.present().map(Value::as_text).unwrap_or_default())
+        .collect()
+}
+
+/// The columns with these names. A virtual one stands for all, since any may feed it; so does a
+/// constraint of one partition, since any may move a row there.
+pub fn columns_named(layout: &Layout, names: &[String], partition: Option<&String>) -> Vec<usize> {
+    let named = |field: &Field| names.contains(&field.attribute.name);
+    let all = partition.is_some()
+        || layout
+            .live_fields()
+            .any(|(_, field)| named(field) && field.attribute.is_virtual);
+    layout
+        .live_fields()
+        .filter(|(_, field)| all || named(field))
+        .map(|(column, _)| column)
+        .collect()
+}
+
+/// A subquery for the rows of `source` that pass the conditions, under the name that the table's
+/// own expressions know.
+pub fn filtered(
+    select: &str,
+    source: &str,
+    relation: &Relation,
+    conditions: &[&Option<String>],
+) -> String {
+    let conditions: String = conditions
+        .iter()
+        .copied()
+        .flatten()
+        .map(|condition| format!(" AND ({condition})"))
+        .collect();
+    format!(
+        "(SELECT {select} FROM {source} AS {} WHERE true{conditions})",
+        quote_name(&relation.name())
+    )
+}
+
+/// A table as its keys see it: with its partitions, but without inheritance children.
+pub fn stored(relation: &Relation) -> String {
+    format!(
+        "{}{}",
+        if relation.holds_rows() { "ONLY " } else { "" },
+        relation.qualified_name()
+    )
+}

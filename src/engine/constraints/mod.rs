@@ -1,0 +1,35 @@
+//! The constraints that a hypothetical world would break.
+//!
+//! Each is tested by a query over the differing rows and at most one real table. It runs as that
+//! table's owner, since planning and evaluating it may run functions that the owner chose.
+
+mod checks;
+mod delta;
+mod foreign;
+mod unique;
+
+use super::archive::Archive;
+use super::caveat::Caveats;
+use super::outcome::Outcome;
+use crate::pg::Oid;
+
+pub use checks::{has_checks, null_in_required_column};
+pub use foreign::linked_tables;
+pub use unique::key_columns;
+
+/// The table `$1` and its partitions.
+const FAMILY: &str = "ANY (ARRAY(SELECT relid::oid FROM pg_partition_tree($1)) || $1)";
+
+/// Tests the constraints that concern `scope`, or all.
+pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveats: &mut Caveats) {
+    archive.snapshot().run(|| {
+        for outcome in outcomes
+            .iter()
+            .filter(|outcome| scope.is_none_or(|scope| scope == outcome.layout.relation))
+        {
+            checks::check(archive, outcome, caveats);
+            unique::check(archive, outcome, caveats);
+        }
+        foreign::check(archive, outcomes, scope, caveats);
+    });
+}

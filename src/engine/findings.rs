@@ -1,0 +1,231 @@
+//! Works out one table's outcome, and notes what casts doubt on it.
+
+use super::annotations::Annotations;
+use super::caveat::Kind;
+use super::hypothesis::Hypothesis;
+use super::influence::Influence;
+use super::outcome::{Difference, Differences, Outcome, Verdicts};
+use super::progress::Progress;
+use super::reach::Rows;
+use super::rules::Move;
+use super::timeline::{BEGINNING, Timeline};
+use super::walk::{Doubt, Step, Watcher, walk};
+use super::{constraints, live, sql_text};
+use crate::journal::undos::Subject;
+use crate::journal::{Change, Image, Order, Part, Version};
+use std::cell::LazyCell;
+use std::hash::Hash;
+use std::rc::Rc;
+use upprov_algebra::{Booleans, stamp};
+
+const START: Order = Order {
+    position: BEGINNING,
+    statement: 0,
+};
+
+/// A digest of all that happened to a row.
+#[derive(Default)]
+struct Trace(xxhash_rust::xxh3::Xxh3Default);
+
+impl Watcher for Trace {
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, _: bool) {
+        if !moves.is_empty() {
+            (step.order, moves).hash(&mut self.0);
+        }
+    }
+}
+
+fn trace(
+    timeline: &Timeline,
+    world: &mut Annotations<Booleans>,
+    row: u64,
+    changes: &[Change],
+) -> u128 {
+    let mut trace = Trace::default();
+    let versions = walk(timeline, world, row, changes, Order::END, &mut trace);
+    versions
+        .keys()
+        .for_each(|version| version.hash(&mut trace.0));
+    trace.0.digest128()
+}
+
+struct Findings<'a, 'i> {
+    timeline: &'a Timeline<'a>,
+    influence: &'a mut Influence<'i>,
+    is_constrained: &'a dyn Fn(&Image) -> bool,
+    passing: Differences,
+    /// The current row's version and its maker, if the table never held it.
+    latest: Option<(Image, Part)>,
+}
+
+impl Watcher for Findings<'_, '_> {
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, _: bool) {
+        let Some(Move { target, .. }) = moves.first() else {
+            return;
+        };
+        if let Some((image, part)) = self
+            .latest
+            .take()
+            .filter(|(image, _)| (self.is_constrained)(image))
+        {
+            self.passing.push(&Difference {
+                row: step.row,
+                version: 0,
+                actual: None,
+                hypothetical: Some(image),
+                made_by: Some(part),
+            });
+        }
+        self.latest = target
+            .clone()
+            .filter(|target| Some(target) != recorded)
+            .map(|target| (target, step.part));
+    }
+
+    fn doubt(&mut self, step: Step, doubt: Doubt) {
+        let (layout, row) = (&self.timeline.layout, step.row);
+        let table = layout.table.id;
+        let mut note =
+            |kind, what: &dyn Fn() -> String| self.influence.doubt(kind, table, table, step, what);
+        match doubt {
+            Doubt::ByEffect(reason) => note(Kind::ByEffect, &|| {
+                format!("{reason}, and row#{row} is different in that world")
+            }),
+            Doubt::Concurrent => note(Kind::Concurrent, &|| {
+                format!(
+                    "did not see the version of row#{row} that a concurrent transaction had just made"
+                )
+            }),
+            Doubt::Gap => note(Kind::Incomplete, &|| {
+                format!("found row#{row} changed by a write that history does not hold")
+            }),
+            Doubt::Forbidden(image) => note(Kind::Check, &|| {
+                format!(
+                    "would have turned row#{row} into {}, which its row security policy, view or partition does not allow",
+                    sql_text::row(layout, image)
+                )
+            }),
+            Doubt::UserCode => self.influence.user_code(table, step, &|| {
+                format!("would have fired a trigger or function differently for row#{row}")
+            }),
+            Doubt::Cascade => self.influence.cascade(table, step, &|| {
+                format!("would have started a foreign key's action differently for row#{row}")
+            }),
+        }
+    }
+
+    fn apart(&mut self, step: Step, _: usize) {
+        self.influence
+            .differs(self.timeline.layout.table.id, step.order);
+    }
+}
+
+/// `rows.incidental` count only where they fare differently than in today's world: whatever doubt
+/// lies on them there was accepted when the undo was made.
+pub fn examine(
+    timeline: &Timeline,
+    hypothesis: &Hypothesis,
+    rows: Rows,
+    influence: &mut Influence,
+    progress: &mut Progress,
+) -> Outcome {
+    let (archive, layout) = (timeline.archive, &timeline.layout);
+    let no_hypothesis = Hypothesis::default();
+    let [mut world, mut today] = [hypothesis, &no_hypothesis]
+        .map(|world| Annotations::new(Booleans, world, archive.undos(), Order::END));
+    let has_checks = LazyCell::new(|| archive.snapshot().run(|| constraints::has_checks(layout)));
+    let is_constrained = |image: &Image| {
+        *has_checks || constraints::null_in_required_column(layout, image).is_some()
+    };
+    let mut findings = Findings {
+        timeline,
+        influence,
+        is_constrained: &is_constrained,
+        passing: Differences::new(),
+        latest: None,
+    };
+    let (mut differences, mut verdicts, mut untouched) =
+        (Differences::new(), Verdicts::new(rows.all), Vec::new());
+    progress.begin(
+        format!("rows of {} examined", layout.table.name()),
+        Some(verdicts.rows.len()),
+    );
+    for at in 0..verdicts.rows.len() {
+        progress.advance();
+        let row = verdicts.rows[at];
+        let changes = timeline.history(row);
+        let is_input_off = !world.of(Subject::Row(row));
+        let Some(last) = changes.last() else {
+            untouched.extend(is_input_off.then_some(row));
+            continue;
+        };
+        let actual = last.new.clone().map(|version| Version {
+            image: layout.table.visible(&version.image),
+            ..version
+        });
+        let mut difference = Difference {
+            row,
+            version: last.version,
+            hypothetical: actual.as_ref().map(|actual| actual.image.clone()),
+            actual,
+            made_by: None,
+        };
+        if rows.incidental.binary_search(&row).is_err()
+            || trace(timeline, &mut world, row, &changes)
+                != trace(timeline, &mut today, row, &changes)
+        {
+            if is_input_off && changes[0].old.is_some() {
+                findings.influence.differs(layout.table.id, START);
+            }
+            let versions = walk(
+                timeline,
+                &mut world,
+                row,
+                &changes,
+                Order::END,
+                &mut findings,
+            );
+            difference.hypothetical = versions
+                .into_keys()
+                .next()
+                .map(|image| layout.table.visible(&image));
+            difference.made_by = findings.latest.take().map(|(_, part)| part);
+            if difference.is_real()
+                || difference
+                    .actual
+                    .as_ref()
+                    .is_some_and(|actual| stamp::has_path(&actual.stamp))
+            {
+                differences.push(&difference);
+            }
+        }
+        verdicts.set(at, &difference);
+    }
+    if !untouched.is_empty() {
+        live::each_of(layout, archive.snapshot(), &untouched, |row, actual| {
+            findings.influence.differs(layout.table.id, START);
+            let version = stamp::anchor_of(&actual.stamp).map_or(0, |anchor| anchor.version);
+            let difference = Difference {
+                row,
+                version,
+                actual: Some(actual),
+                hypothetical: None,
+                made_by: None,
+            };
+            differences.push(&difference);
+            verdicts.set(
+                verdicts
+                    .rows
+                    .binary_search(&row)
+                    .expect("one of the rows asked for"),
+                &difference,
+            );
+        });
+    }
+    Outcome {
+        layout: Rc::clone(layout),
+        differences,
+        passing: findings.passing,
+        verdicts,
+    }
+}

@@ -1,0 +1,154 @@
+//! From the names in a valuation to the transactions and rows that they stand for.
+
+use super::annotations::Variables;
+use super::archive::Archive;
+use super::timeline::BEGINNING;
+use crate::journal::undos::Subject;
+use crate::journal::{Header, TableId};
+use crate::pg::{Error, State, error};
+use rustc_hash::FxHashSet;
+use std::collections::BTreeMap;
+use upprov_algebra::valuation::fold_name;
+use upprov_algebra::{Booleans, Var};
+
+/// What is switched off.
+#[derive(Default)]
+pub struct Hypothesis {
+    pub off: FxHashSet<Subject>,
+    /// The names that history does not know.
+    pub unknown: Vec<String>,
+    pub(super) rows: Vec<(TableId, u64)>,
+}
+
+impl Variables<Booleans> for Hypothesis {
+    fn value(&self, _: &mut Booleans, subject: Subject) -> bool {
+        !self.off.contains(&subject)
+    }
+
+    fn names_row(&self, row: u64) -> bool {
+        self.off.contains(&Subject::Row(row))
+    }
+}
+
+impl Hypothesis {
+    /// Names that history does not know are left aside, since they may be those of a
+    /// self-contained expression.
+    pub fn lenient(archive: &Archive, valuation: &BTreeMap<String, bool>) -> Self {
+        Self::resolve(archive, valuation.iter().filter(|(_, on)| !**on), |_| true)
+    }
+
+    /// A misspelt name would read as "nothing changes", so it is refused.
+    pub fn strict(archive: &Archive, valuation: &BTreeMap<String, bool>) -> Self {
+        let hypothesis = Self::resolve(archive, valuation.iter(), |table| archive.may_read(table));
+        if let Some(name) = hypothesis.unknown.first() {
+            refuse_unknown(archive, name);
+        }
+        hypothesis
+    }
+
+    fn resolve<'a>(
+        archive: &Archive,
+        names: impl Iterator<Item = (&'a String, &'a bool)>,
+        visible: impl Fn(TableId) -> bool,
+    ) -> Self {
+        let mut hypothesis = Self::default();
+        for (name, on) in names {
+            error::check_interrupts();
+            let (headers, mut rows): (Vec<Header>, Vec<(TableId, u64)>) = match Var::from_name(name)
+            {
+                Var::Tx(id) => (archive.reader.transaction(id as i64), Vec::new()),
+                Var::Row(row) => (
+                    Vec::new(),
+                    Vec::from_iter(archive.table_of_row(row).map(|table| (table, row))),
+                ),
+                Var::Name(label) => (
+                    archive.reader.labelled(&label),
+                    archive.labels().rows_labelled(&label),
+                ),
+            };
+            let known = headers.iter().any(|header| {
+                header
+                    .tables
+                    .iter()
+                    .any(|table| visible(*table) && archive.keeps(*table, header.position))
+            });
+            if !known && !rows.iter().any(|(table, _)| visible(*table)) {
+                hypothesis.unknown.push(name.clone());
+            } else if !on {
+                hypothesis.off.extend(
+                    headers
+                        .iter()
+                        .map(|header| Subject::Transaction(header.part)),
+                );
+                hypothesis
+                    .off
+                    .extend(rows.iter().map(|(_, row)| Subject::Row(*row)));
+                hypothesis.rows.append(&mut rows);
+            }
+        }
+        hypothesis
+    }
+}
+
+pub fn refuse_unknown(archive: &Archive, name: &str) -> ! {
+    let readable: Vec<TableId> = archive
+        .tables
+        .iter()
+        .map(|table| table.id)
+        .filter(|table| archive.may_read(*table))
+        .collect();
+    let mut error = Error::new(
+        State::ERRCODE_UNDEFINED_OBJECT,
+        format!("\"{name}\" is not a known transaction or row"),
+    );
+    if readable.iter().any(|table| archive.has_forgotten(*table)) {
+        error = Error::new(
+            State::ERRCODE_UNDEFINED_OBJECT,
+            format!("\"{name}\" is not a known transaction or row, or has been forgotten"),
+        )
+        .detail(
+            "prov_forget has dropped older history; prov_tables shows where each table's starts.",
+        );
+    }
+    match near_miss(archive, name, &readable) {
+        Some(known) => error.hint(format!("Perhaps you meant \"{known}\".")),
+        None => error.hint("The view prov_transactions lists the transactions."),
+    }
+    .raise()
+}
+
+/// A known name that differs from `name` only by case or spacing.
+fn near_miss(archive: &Archive, name: &str, readable: &[TableId]) -> Option<String> {
+    let folded = fold_name(name);
+    let is_readable = |header: &Header| header.tables.iter().all(|table| readable.contains(table));
+    let generated = match Var::from_name(&folded) {
+        Var::Tx(id) => archive
+            .reader
+            .transaction(id as i64)
+            .iter()
+            .any(is_readable),
+        Var::Row(row) => archive
+            .table_of_row(row)
+            .is_some_and(|table| readable.contains(&table)),
+        Var::Name(_) => false,
+    };
+    let mut found = generated.then(|| folded.clone());
+    if !Var::looks_generated(&folded) {
+        archive.reader.each_header(BEGINNING, |header| {
+            if found.is_none() && is_readable(header) {
+                found = header
+                    .origin
+                    .label
+                    .clone()
+                    .filter(|label| fold_name(label) == folded);
+            }
+        });
+        archive.labels().each(|table, label| {
+            found =
+                found.take().or(Some(label)
+                    .filter(|label| readable.contains(&table) && fold_name(label) == folded));
+            found.is_none()
+        });
+    }
+    found.filter(|known| known != name)
+}

@@ -1,0 +1,213 @@
+//! A shape's expressions, ready for PostgreSQL to evaluate on rows that it never held.
+
+use super::vetting;
+use crate::journal::image;
+use crate::journal::shape::{self, Input};
+use crate::journal::{Image, Layout, Shape};
+use crate::pg::codec::{Codec, Encoding};
+use crate::pg::formula::{self, Formula, Parsed};
+use crate::pg::{Error, Oid, State, Value, catalog, scratch, settings};
+
+#[derive(Clone, Copy)]
+struct Type {
+    oid: Oid,
+    collation: Oid,
+    codec: Codec,
+}
+
+fn unusable(why: &str) -> ! {
+    Error::new(
+        State::ERRCODE_FEATURE_NOT_SUPPORTED,
+        format!("a recorded statement cannot be replayed: {why}"),
+    )
+    .raise()
+}
+
+impl Type {
+    fn named(name: &str, encoding: Encoding) -> Self {
+        let oid = catalog::type_named(name);
+        let codec = Codec::stored(oid, encoding).unwrap_or_else(|| unusable("a type has changed"));
+        Self {
+            oid,
+            collation: catalog::type_collation(oid),
+            codec,
+        }
+    }
+
+    fn of_column(layout: &Layout, column: usize) -> Self {
+        match (layout.fields.get(column), layout.table.columns.get(column)) {
+            (Some(Some(field)), _) => Self {
+                oid: field.attribute.type_oid,
+                collation: field.attribute.collation,
+                codec: field.codec,
+            },
+            (_, Some(dropped)) if dropped.collation.is_none() => {
+                Self::named(&dropped.type_name, dropped.encoding)
+            }
+            _ => unusable("a column is gone"),
+        }
+    }
+}
+
+/// The types of a shape's inputs. Any method raises an error if one of them no longer exists.
+pub struct Inputs<'a> {
+    layout: &'a Layout,
+    constants: Vec<Type>,
+    columns: std::cell::RefCell<Vec<Option<Codec>>>,
+}
+
+impl<'a> Inputs<'a> {
+    pub fn new(layout: &'a Layout, shape: &Shape) -> Self {
+        let constants = shape
+            .constants
+            .iter()
+            .map(|constant| Type::named(&constant.name, constant.encoding))
+            .collect();
+        Self {
+            layout,
+            constants,
+            columns: vec![None; layout.fields.len()].into(),
+        }
+    }
+
+    fn column(&self, column: usize) -> Type {
+        let found = Type::of_column(self.layout, column);
+        self.columns.borrow_mut()[column] = Some(found.codec);
+        found
+    }
+
+    /// A name in the text may since have been taken by another object, so all is vetted again.
+    pub fn parse(&self, formula: &shape::Formula) -> Parsed {
+        let parsed = formula::parse(&formula.sql, &|number| {
+            let found = match Input::of_parameter(number) {
+                Input::Column(column) => self.column(column),
+                Input::Constant(index) => *self.constants.get(index)?,
+            };
+            Some((found.oid, found.collation))
+        });
+        parsed.node.walk(&mut |node| {
+            if let Err(obstacle) = vetting::check(node, true) {
+                unusable(&obstacle.reason);
+            }
+        });
+        parsed
+    }
+
+    fn compile(&self, formula: &shape::Formula, result: Oid) -> Formula {
+        let parsed = self.parse(formula);
+        if catalog::base_type(parsed.node.type_oid()) != result {
+            unusable("a result has changed its type");
+        }
+        parsed.compile()
+    }
+}
+
+pub struct Program {
+    conditions: Vec<Formula>,
+    assignments: Vec<(usize, Formula)>,
+    generated: Vec<(usize, Formula)>,
+    checks: Vec<Formula>,
+    columns: Vec<Option<Codec>>,
+    constants: Vec<Codec>,
+    settings: Vec<(String, String)>,
+}
+
+impl Program {
+    /// Raises an error if something that the shape names is gone.
+    pub fn compile(layout: &Layout, shape: &Shape) -> Self {
+        let inputs = Inputs::new(layout, shape);
+        let tests = |all: &[shape::Formula]| {
+            all.iter()
+                .map(|formula| inputs.compile(formula, pgrx::pg_sys::BOOLOID))
+                .collect()
+        };
+        let values = |all: &[(usize, shape::Formula)]| {
+            all.iter()
+                .map(|(column, formula)| {
+                    (
+                        *column,
+                        inputs.compile(formula, inputs.column(*column).codec.base_type()),
+                    )
+                })
+                .collect()
+        };
+        Self {
+            conditions: tests(&shape.conditions),
+            assignments: values(&shape.assignments),
+            generated: values(&shape.generated),
+            checks: tests(&shape.checks),
+            settings: shape.settings.clone(),
+            constants: inputs
+                .constants
+                .iter()
+                .map(|constant| constant.codec)
+                .collect(),
+            columns: inputs.columns.into_inner(),
+        }
+    }
+
+    pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {
+        self.all_hold(&self.conditions, row, constants)
+    }
+
+    /// Whether the statement was allowed to make `row`.
+    pub fn permits(&self, row: &Image, constants: &[u8]) -> bool {
+        self.all_hold(&self.checks, row, constants)
+    }
+
+    pub fn update(&self, row: &Image, constants: &[u8]) -> Image {
+        let assigned = self.assign(&self.assignments, row, constants);
+        if self.generated.is_empty() {
+            assigned
+        } else {
+            self.assign(&self.generated, &assigned, constants)
+        }
+    }
+
+    fn all_hold(&self, tests: &[Formula], row: &Image, constants: &[u8]) -> bool {
+        tests.is_empty()
+            || self.as_writer(|| {
+                tests
+                    .iter()
+                    .all(|test| self.evaluate(test, row, constants).is_true())
+            })
+    }
+
+    fn assign(&self, formulas: &[(usize, Formula)], row: &Image, constants: &[u8]) -> Image {
+        let mut bytes = Vec::with_capacity(row.bytes().len() + 16);
+        self.as_writer(|| {
+            for (column, cell) in row.cells().enumerate() {
+                match (
+                    formulas.iter().find(|(target, _)| *target == column),
+                    &self.columns[column],
+                ) {
+                    (Some((_, formula)), Some(codec)) => {
+                        image::put_value(&mut bytes, codec, self.evaluate(formula, row, constants))
+                    }
+                    _ => cell.put(&mut bytes),
+                }
+            }
+        });
+        Image::new(&bytes)
+    }
+
+    fn as_writer<R>(&self, body: impl FnOnce() -> R) -> R {
+        if self.settings.is_empty() {
+            scratch(body)
+        } else {
+            settings::with(&self.settings, || scratch(body))
+        }
+    }
+
+    fn evaluate(&self, formula: &Formula, row: &Image, constants: &[u8]) -> Value {
+        formula.evaluate(|number| {
+            let (cell, codec) = match Input::of_parameter(number) {
+                Input::Column(column) => (row.cell(column), self.columns[column].as_ref()),
+                Input::Constant(index) => {
+                    (image::cell(constants, index), self.constants.get(index))
+                }
+            };
+            cell.decode(codec.expect("parsing resolved every input"))
+        })
+    }
+}

@@ -1,0 +1,175 @@
+//! Which rows a hypothesis can change, and from when.
+//!
+//! A row that no switched-off transaction touched is the same in both worlds. Undos widen that: the
+//! records between an undo and what it undid describe a world that is no longer today's, so if the
+//! hypothesis starts before an undo, all rows of the undo and of its subjects are looked at again.
+
+use super::annotations::Annotations;
+use super::archive::Archive;
+use super::hypothesis::Hypothesis;
+use super::timeline::BEGINNING;
+use crate::journal::undos::Subject;
+use crate::journal::{Header, Order, TableId};
+use std::collections::{BTreeMap, BTreeSet};
+use upprov_algebra::Booleans;
+
+#[derive(Default)]
+pub struct Rows {
+    /// Sorted.
+    pub all: Vec<u64>,
+    /// Those among them that were touched only by what is the same in both worlds. Sorted.
+    pub incidental: Vec<u64>,
+}
+
+pub struct Reach {
+    pub from: i64,
+    /// Everything that matters, and whether it is on in one world and off in the other.
+    subjects: BTreeMap<Subject, bool>,
+}
+
+impl Reach {
+    pub fn new(archive: &Archive, hypothesis: &Hypothesis) -> Self {
+        let position = |subject: &Subject| match subject {
+            Subject::Transaction(part) => archive
+                .reader
+                .header(*part)
+                .map_or(i64::MAX, |header| header.position),
+            Subject::Row(_) => BEGINNING,
+        };
+        let mut subjects: BTreeSet<Subject> = hypothesis.off.iter().copied().collect();
+        let mut from = subjects.iter().map(position).min().unwrap_or(i64::MAX);
+        for undo in archive.undos().iter().rev() {
+            if undo.order.position >= from && !subjects.is_empty() {
+                subjects.extend(
+                    undo.subjects
+                        .iter()
+                        .copied()
+                        .chain([Subject::Transaction(undo.by)]),
+                );
+                from = undo.subjects.iter().map(position).fold(from, i64::min);
+            }
+        }
+        let today = Hypothesis::default();
+        let mut worlds = [hypothesis, &today]
+            .map(|world| Annotations::new(Booleans, world, archive.undos(), Order::END));
+        let flips = |subject: Subject| (subject, worlds[0].of(subject) != worlds[1].of(subject));
+        Self {
+            from,
+            subjects: subjects.into_iter().map(flips).collect(),
+        }
+    }
+
+    /// The transactions that matter, and whether each one's state flips.
+    pub fn transactions<'a>(
+        &'a self,
+        archive: &'a Archive,
+    ) -> impl Iterator<Item = (Header, bool)> + 'a {
+        self.subjects
+            .iter()
+            .filter_map(|(subject, flips)| match subject {
+                Subject::Transaction(part) => Some((archive.reader.header(*part)?, *flips)),
+                Subject::Row(_) => None,
+            })
+    }
+
+    /// The rows that are themselves subjects, and whether each one's state flips.
+    fn named_rows<'a>(
+        &'a self,
+        archive: &'a Archive,
+        hypothesis: &'a Hypothesis,
+    ) -> impl Iterator<Item = (TableId, u64, bool)> + 'a {
+        let named = hypothesis
+            .rows
+            .iter()
+            .map(|(table, row)| (*table, *row, self.subjects[&Subject::Row(*row)]));
+        named.chain(
+            self.subjects
+                .iter()
+                .filter_map(|(subject, flips)| match subject {
+                    Subject::Row(row) if !hypothesis.off.contains(subject) => {
+                        Some((archive.reader.table_of(*row)?, *row, *flips))
+                    }
+                    _ => None,
+                }),
+        )
+    }
+
+    /// The tracked tables that any of this wrote.
+    pub fn tables(&self, archive: &Archive, hypothesis: &Hypothesis) -> BTreeSet<TableId> {
+        let written = self
+            .transactions(archive)
+            .flat_map(|(header, _)| header.tables);
+        written
+            .chain(
+                self.named_rows(archive, hypothesis)
+                    .map(|(table, ..)| table),
+            )
+            .filter(|table| archive.table(*table).is_some())
+            .collect()
+    }
+
+    pub fn rows(
+        &self,
+        archive: &Archive,
+        hypothesis: &Hypothesis,
+        wanted: &BTreeSet<TableId>,
+    ) -> BTreeMap<TableId, Rows> {
+        let mut found: BTreeMap<TableId, Rows> = wanted
+            .iter()
+            .map(|table| (*table, Rows::default()))
+            .collect();
+        let mut add = |table: TableId, flips: bool, rows: &mut dyn Iterator<Item = u64>| {
+            if let Some(found) = found.get_mut(&table) {
+                extend_set(
+                    if flips {
+                        &mut found.all
+                    } else {
+                        &mut found.incidental
+                    },
+                    rows,
+                );
+            }
+        };
+        for (header, flips) in self
+            .transactions(archive)
+            .filter(|(header, _)| header.tables.iter().any(|table| wanted.contains(table)))
+        {
+            archive.reader.each_record_of(&header, |record| {
+                add(
+                    record.table,
+                    flips,
+                    &mut record.body().changes().map(|change| change.row),
+                )
+            });
+        }
+        for (table, row, flips) in self.named_rows(archive, hypothesis) {
+            add(table, flips, &mut [row].into_iter());
+        }
+        for Rows { all, incidental } in found.values_mut() {
+            settle(all);
+            incidental.retain(|row| all.binary_search(row).is_err());
+            settle(incidental);
+            all.extend_from_slice(incidental);
+            settle(all);
+        }
+        found
+    }
+}
+
+/// Adds to a list that [`settle`] will make a set, without letting repeats pile up.
+pub fn extend_set(set: &mut Vec<u64>, rows: impl Iterator<Item = u64>) {
+    for row in rows {
+        if set.len() == set.capacity() && set.len() >= 1024 {
+            set.sort_unstable();
+            set.dedup();
+            set.reserve_exact(set.len() / 2);
+        }
+        set.push(row);
+    }
+}
+
+pub fn settle(set: &mut Vec<u64>) {
+    set.sort_unstable();
+    set.dedup();
+    set.shrink_to_fit();
+}

@@ -1,0 +1,276 @@
+//! Recorded statements and rows, as text for people.
+
+use super::archive::Archive;
+use crate::journal::image::{self, Cell};
+use crate::journal::layout::Field;
+use crate::journal::reader::Record;
+use crate::journal::shape::{Formula, Input};
+use crate::journal::undos::Subject;
+use crate::journal::{Class, Command, Header, Image, Layout, Part, Reader, Shape, TableId};
+use crate::pg::codec::Codec;
+use crate::pg::text::{quote_literal, quote_name};
+use crate::pg::{catalog, transaction};
+use pgrx::pg_sys;
+use std::collections::BTreeMap;
+
+const SHOWN_ROWS: usize = 10;
+const SHOWN_UNDONE: usize = 20;
+
+/// One statement, gathered from its records.
+pub struct Summary {
+    pub table: TableId,
+    pub shape: i64,
+    pub rows: u64,
+    first: Option<Record>,
+}
+
+/// The statements of one part, by their numbers.
+pub fn summaries(reader: &Reader, header: &Header) -> BTreeMap<u32, Summary> {
+    let mut all = BTreeMap::new();
+    reader.each_record_of(header, |record| {
+        let body = record.body();
+        let summary = all.entry(body.statement).or_insert(Summary {
+            table: record.table,
+            shape: body.shape,
+            rows: 0,
+            first: None,
+        });
+        summary.rows += body.rows;
+        if body.constants.is_some() {
+            summary.first = Some(record.clone());
+        }
+        // Its rows may have shown that the statement is not what it first seemed.
+        if !body.changes.is_empty() {
+            summary.shape = body.shape;
+        }
+    });
+    all
+}
+
+/// Finds the text of statements, reading a transaction once for a run of its statements.
+#[derive(Default)]
+pub struct Texts {
+    last: Option<(Part, BTreeMap<u32, Summary>)>,
+}
+
+impl Texts {
+    pub fn get(&mut self, archive: &Archive, part: Part, number: u32) -> Option<String> {
+        if self.last.as_ref().is_none_or(|(last, _)| *last != part) {
+            self.last = Some((
+                part,
+                summaries(&archive.reader, &archive.reader.header(part)?),
+            ));
+        }
+        let summary = self
+            .last
+            .as_ref()?
+            .1
+            .get(&number)
+            .filter(|summary| archive.may_read(summary.table))?;
+        Some(statement(
+            archive,
+            &archive.layout(summary.table),
+            &Reader::shape(summary.shape),
+            summary,
+        ))
+    }
+}
+
+pub fn shortened(text: &str, characters: usize) -> String {
+    text.char_indices()
+        .nth(characters)
+        .map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+pub fn row(layout: &Layout, image: &Image) -> String {
+    let show = |(column, field): (usize, &Field)| match image.cell(column) {
+        Cell::Bytes(bytes) => shortened(&field.codec.print(bytes), 64),
+        Cell::Null | Cell::Absent => "null".into(),
+    };
+    format!(
+        "({})",
+        layout
+            .live_fields()
+            .map(show)
+            .collect::<Vec<_>>()
+            .join(", ")
+    )
+}
+
+fn literal(cell: Cell, codec: Option<Codec>) -> String {
+    let (Cell::Bytes(bytes), Some(codec)) = (cell, codec) else {
+        return if cell == Cell::Null { "NULL" } else { "?" }.into();
+    };
+    let text = codec.print(bytes);
+    match codec.base_type() {
+        pg_sys::BOOLOID => (text == "t").to_string(),
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID
+            if text.ends_with(|last: char| last.is_ascii_digit()) =>
+        {
+            text
+        }
+        _ => quote_literal(&text),
+    }
+}
+
+/// Replaces each `$n` that is outside quotes.
+pub fn substitute(sql: &str, value: impl Fn(usize) -> Option<String>) -> String {
+    let (mut out, mut rest, mut quote) = (String::new(), sql, None);
+    while let Some(next) = rest.chars().next() {
+        if next == '$'
+            && quote.is_none()
+            && !out.ends_with(|last: char| last.is_alphanumeric() || last == '_')
+        {
+            let digits = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
+            if let Some(text) = rest[1..1 + digits].parse().ok().and_then(&value) {
+                out.push_str(&text);
+                rest = &rest[1 + digits..];
+                continue;
+            }
+        }
+        if matches!(next, '\'' | '"') && quote.is_none_or(|open| open == next) {
+            quote = quote.xor(Some(next));
+        }
+        out.push(next);
+        rest = &rest[next.len_utf8()..];
+    }
+    out
+}
+
+/// The statement with its constants. One that is replayed is written from its shape, so it follows
+/// renames; a by-effect one is shown as it came.
+pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Summary) -> String {
+    let first = summary.first.as_ref().map(Record::body);
+    let constants = first
+        .as_ref()
+        .and_then(|body| body.constants)
+        .unwrap_or_default();
+    if let Cell::Bytes(source) = image::cell(constants, shape.constants.len()) {
+        return String::from_utf8_lossy(source).into();
+    }
+    let table = catalog::visible_name(layout.relation);
+    let name = |column: usize| {
+        layout.table.columns[column]
+            .name
+            .as_deref()
+            .map_or("\"(dropped column)\"".into(), quote_name)
+    };
+    let constant = |index: usize| {
+        let kind = shape.constants.get(index)?;
+        let show = || {
+            literal(
+                image::cell(constants, index),
+                Codec::stored(catalog::type_named(&kind.name), kind.encoding),
+            )
+        };
+        let may_be_gone = kind.name.contains('.') && !kind.name.starts_with("pg_catalog.");
+        Some(if may_be_gone {
+            transaction::attempt(show).unwrap_or("?".into())
+        } else {
+            show()
+        })
+    };
+    let show = |formula: &Formula| {
+        substitute(&formula.shown, |number| match Input::of_parameter(number) {
+            Input::Column(column) => Some(name(column)),
+            Input::Constant(index) => constant(index),
+        })
+    };
+    let conditions: Vec<String> = shape.conditions.iter().map(show).collect();
+    let predicate = if conditions.is_empty() {
+        String::new()
+    } else {
+        format!(" WHERE {}", conditions.join(" AND "))
+    };
+    match (shape.command, &shape.class) {
+        (Command::Insert, _) => insertion(layout, &table, summary),
+        (Command::Truncate, _) => format!("TRUNCATE {table}{predicate}"),
+        (Command::Undo, _) => undo(archive, first.map(|body| (body.part, body.statement))),
+        (Command::Merge, _) => format!("/* a write to {table} */"),
+        (Command::Update, Class::ByEffect(_)) if shape.assignments.is_empty() => {
+            format!("UPDATE {table} /* the rest is not known */")
+        }
+        (Command::Update, _) => {
+            let assignments: Vec<String> = shape
+                .assignments
+                .iter()
+                .map(|(column, formula)| format!("{} = {}", name(*column), show(formula)))
+                .collect();
+            format!(
+                "UPDATE {table} SET {}{predicate}",
+                if assignments.is_empty() {
+                    "prov = prov".into()
+                } else {
+                    assignments.join(", ")
+                }
+            )
+        }
+        (Command::Delete, _) => format!("DELETE FROM {table}{predicate}"),
+    }
+}
+
+fn insertion(layout: &Layout, table: &str, summary: &Summary) -> String {
+    let fields = || {
+        layout
+            .live_fields()
+            .filter(|(_, field)| !field.attribute.is_virtual)
+    };
+    let changes = summary
+        .first
+        .iter()
+        .flat_map(|record| record.body().changes());
+    let values = |image: Image| {
+        format!(
+            "({})",
+            fields()
+                .map(|(column, field)| literal(image.cell(column), Some(field.codec)))
+                .collect::<Vec<_>>()
+                .join(", ")
+        )
+    };
+    let rows: Vec<String> = changes
+        .take(SHOWN_ROWS)
+        .filter_map(|change| change.images(&layout.table).1)
+        .map(values)
+        .collect();
+    let columns: Vec<String> = fields()
+        .map(|(_, field)| quote_name(&field.attribute.name))
+        .collect();
+    let more = match summary.rows.saturating_sub(rows.len() as u64) {
+        0 if rows.is_empty() => "/* no rows */".into(),
+        0 => String::new(),
+        more => format!(" /* and {more} more */"),
+    };
+    format!(
+        "INSERT INTO {table} ({}) VALUES {}{more}",
+        columns.join(", "),
+        rows.join(", ")
+    )
+}
+
+fn undo(archive: &Archive, statement: Option<(Part, u32)>) -> String {
+    let own = archive.undos().iter().rfind(|undo| {
+        statement.is_some_and(|(part, number)| undo.by == part && undo.order.statement <= number)
+    });
+    let name = |subject: &Subject| match subject {
+        Subject::Transaction(part) => archive.reader.name(*part),
+        Subject::Row(row) => archive.row_variable(*row).name(),
+    };
+    let mut names: Vec<String> = own
+        .iter()
+        .flat_map(|undo| &undo.subjects)
+        .take(SHOWN_UNDONE + 1)
+        .map(|subject| quote_literal(&name(subject)))
+        .collect();
+    let more = if names.len() > SHOWN_UNDONE {
+        " /* and more */"
+    } else {
+        ""
+    };
+    names.truncate(SHOWN_UNDONE);
+    names.dedup();
+    format!(
+        "SELECT * FROM prov_undo(prov_without({}{more}))",
+        names.join(", ")
+    )
+}

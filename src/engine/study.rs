@@ -1,0 +1,160 @@
+//! A what-if over all the tables that a question needs.
+
+use super::annotations::Annotations;
+use super::archive::Archive;
+use super::caveat::{Caveat, Kind};
+use super::hypothesis::Hypothesis;
+use super::influence::{self, Influence};
+use super::outcome::Outcome;
+use super::progress::Progress;
+use super::reach::Reach;
+use super::timeline::Timeline;
+use super::walk::Step;
+use super::{constraints, findings, verify};
+use crate::journal::{Layout, Order, Part, TableId};
+use crate::pg::Oid;
+use std::collections::BTreeSet;
+use upprov_algebra::Booleans;
+
+#[derive(Clone, Copy)]
+pub enum Scope<'a> {
+    Table(&'a Layout),
+    Everything,
+    /// Every table, without testing constraints.
+    Rows,
+}
+
+pub struct Study {
+    pub outcomes: Vec<Outcome>,
+    pub caveats: Vec<Caveat>,
+    /// The tables that the hypothesis reaches, but the caller may not read. They have no outcome.
+    pub hidden: Vec<Oid>,
+}
+
+/// The tracked tables that the hypothesis reaches.
+pub fn tables(archive: &Archive, hypothesis: &Hypothesis) -> BTreeSet<TableId> {
+    Reach::new(archive, hypothesis).tables(archive, hypothesis)
+}
+
+impl Study {
+    pub fn run(
+        archive: &Archive,
+        hypothesis: &Hypothesis,
+        scope: Scope,
+        progress: &mut Progress,
+    ) -> Self {
+        let reach = Reach::new(archive, hypothesis);
+        let mut tables = reach.tables(archive, hypothesis);
+        if let Scope::Table(layout) = scope
+            && tables.iter().any(|table| *table != layout.table.id)
+        {
+            let linked = archive
+                .snapshot()
+                .run(|| constraints::linked_tables(layout.relation));
+            let is_linked = |id: TableId| {
+                archive
+                    .table(id)
+                    .is_some_and(|table| linked.contains(&table.relation))
+            };
+            tables.retain(|id| {
+                *id == layout.table.id
+                    || is_linked(*id)
+                    || influence::can_spread(archive, *id, reach.from)
+            });
+        }
+        let (readable, hidden): (BTreeSet<TableId>, BTreeSet<TableId>) =
+            tables.iter().partition(|table| archive.may_read(**table));
+        let mut influence = Influence::new(archive);
+        for table in &hidden {
+            let order = Order {
+                position: reach.from,
+                statement: 0,
+            };
+            influence.make_uncertain(
+                *table,
+                Step {
+                    order,
+                    part: Part {
+                        transaction: 0,
+                        number: 0,
+                    },
+                    row: 0,
+                },
+            );
+        }
+        let examine = |(table, rows)| {
+            let timeline = Timeline::new(archive, archive.layout(table), reach.from);
+            findings::examine(&timeline, hypothesis, rows, &mut influence, progress)
+        };
+        let outcomes: Vec<Outcome> = reach
+            .rows(archive, hypothesis, &readable)
+            .into_iter()
+            .map(examine)
+            .collect();
+        influence.follow_reads(&mut Annotations::new(
+            Booleans,
+            hypothesis,
+            archive.undos(),
+            Order::END,
+        ));
+        let mut caveats = influence.caveats;
+        missing_history(archive, &reach, &outcomes)
+            .into_iter()
+            .for_each(|caveat| caveats.add(caveat));
+        match scope {
+            Scope::Table(layout) => {
+                constraints::check(archive, &outcomes, Some(layout.relation), &mut caveats)
+            }
+            Scope::Everything => constraints::check(archive, &outcomes, None, &mut caveats),
+            Scope::Rows => {}
+        }
+        let hidden = hidden
+            .into_iter()
+            .filter_map(|table| archive.table(table))
+            .map(|table| table.relation)
+            .collect();
+        Self {
+            outcomes,
+            caveats: caveats.all,
+            hidden,
+        }
+    }
+
+    pub fn outcome(&self, table: TableId) -> Option<&Outcome> {
+        self.outcomes
+            .iter()
+            .find(|outcome| outcome.layout.table.id == table)
+    }
+}
+
+fn missing_history(archive: &Archive, reach: &Reach, outcomes: &[Outcome]) -> Vec<Caveat> {
+    let mut caveats = Vec::new();
+    for (header, _) in reach.transactions(archive).filter(|(_, flips)| *flips) {
+        for table in header
+            .tables
+            .iter()
+            .filter(|table| !archive.keeps(**table, header.position))
+        {
+            let relation = archive.table(*table).map(|table| table.relation);
+            let detail = if relation.is_some() {
+                "what it did to this table has been forgotten"
+            } else {
+                "it also wrote a table whose history prov_untrack has removed"
+            };
+            caveats.push(Caveat::new(
+                Kind::Incomplete,
+                relation,
+                Some(header.variable().name()),
+                detail.into(),
+            ));
+        }
+    }
+    for layout in outcomes.iter().map(|outcome| &outcome.layout) {
+        caveats.extend(
+            verify::idle_triggers(layout)
+                .into_iter()
+                .map(|problem| Caveat::new(Kind::Incomplete, Some(layout.relation), None, problem)),
+        );
+    }
+    caveats
+}

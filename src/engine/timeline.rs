@@ -1,0 +1,181 @@
+//! One table's statements from some position on, found by the values that they ask for.
+
+use super::archive::Archive;
+use super::program::Program;
+use crate::journal::key::{self, KeyColumn};
+use crate::journal::reader::Record;
+use crate::journal::{Change, Image, Layout, Order, Reader, Shape};
+use crate::pg::transaction;
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+const CACHE_BYTES: usize = 32 << 20;
+
+/// The position before all history.
+pub const BEGINNING: i64 = i64::MIN;
+
+pub struct Known {
+    pub shape: Shape,
+    /// Which of the timeline's lists of key columns it is found by.
+    pub key_set: Option<usize>,
+    program: OnceCell<Option<Program>>,
+}
+
+type Statements = Rc<[(Order, Record)]>;
+
+pub struct Timeline<'a> {
+    pub archive: &'a Archive,
+    pub layout: Rc<Layout>,
+    from: i64,
+    shapes: FxHashMap<i64, Known>,
+    key_sets: Vec<Vec<KeyColumn>>,
+    cache: RefCell<FxHashMap<i64, Statements>>,
+    cached_bytes: Cell<usize>,
+}
+
+impl<'a> Timeline<'a> {
+    pub fn new(archive: &'a Archive, layout: Rc<Layout>, from: i64) -> Self {
+        let mut key_sets: Vec<Vec<KeyColumn>> = Vec::new();
+        let mut shapes = FxHashMap::default();
+        for (id, shape) in Reader::shapes(layout.table.id) {
+            let key_set = shape.matches_rows().then(|| {
+                let columns = shape.keys.iter().map(|(column, _)| *column).collect();
+                key_sets
+                    .iter()
+                    .position(|known| *known == columns)
+                    .unwrap_or_else(|| {
+                        key_sets.push(columns);
+                        key_sets.len() - 1
+                    })
+            });
+            shapes.insert(
+                id,
+                Known {
+                    shape,
+                    key_set,
+                    program: OnceCell::new(),
+                },
+            );
+        }
+        Self {
+            archive,
+            layout,
+            from,
+            shapes,
+            key_sets,
+            cache: RefCell::default(),
+            cached_bytes: Cell::new(0),
+        }
+    }
+
+    pub fn shape(&self, id: i64) -> &Known {
+        self.shapes
+            .get(&id)
+            .unwrap_or_else(|| crate::journal::corrupt())
+    }
+
+    /// `None` if a type or function that the shape names is gone.
+    pub fn program<'k>(&self, known: &'k Known) -> Option<&'k Program> {
+        known
+            .program
+            .get_or_init(|| transaction::attempt(|| Program::compile(&self.layout, &known.shape)))
+            .as_ref()
+    }
+
+    pub fn history(&self, row: u64) -> Vec<Change> {
+        self.archive
+            .reader
+            .history(&self.layout.table, row, self.from)
+    }
+
+    pub fn key(&self, key_set: usize, row: &Image) -> i64 {
+        key::of_values(
+            self.layout.table.id,
+            self.key_sets[key_set]
+                .iter()
+                .map(|key| (*key, row.cell(key.column))),
+        )
+    }
+
+    fn statements(&self, key: i64) -> Statements {
+        let mut cache = self.cache.borrow_mut();
+        if let Some(cached) = cache.get(&key) {
+            return Rc::clone(cached);
+        }
+        let own = |record: &Record| {
+            record.table == self.layout.table.id && record.body().constants.is_some()
+        };
+        let found: Statements = self
+            .archive
+            .reader
+            .with_key(key, self.from)
+            .into_iter()
+            .filter(own)
+            .map(|record| (record.order(), record))
+            .collect();
+        if self.cached_bytes.get() > CACHE_BYTES {
+            cache.clear();
+            self.cached_bytes.set(0);
+        }
+        self.cached_bytes.set(
+            self.cached_bytes.get()
+                + 64
+                + found.iter().map(|(_, record)| record.size()).sum::<usize>(),
+        );
+        cache.insert(key, Rc::clone(&found));
+        found
+    }
+}
+
+/// The statements that could match the versions of one row, in order.
+#[derive(Default)]
+pub struct Candidates {
+    /// Each watched key's next statement.
+    queue: BTreeMap<(Order, i64), (Statements, usize)>,
+    watched: FxHashSet<i64>,
+}
+
+impl Candidates {
+    /// Adds the statements after `order` that ask for the values of `version`.
+    pub fn watch(&mut self, timeline: &Timeline, version: &Image, order: Order) {
+        for key in (0..timeline.key_sets.len()).map(|key_set| timeline.key(key_set, version)) {
+            if self.watched.insert(key) {
+                let statements = timeline.statements(key);
+                let next = statements.partition_point(|(at, _)| *at <= order);
+                self.enqueue(key, statements, next);
+            }
+        }
+    }
+
+    fn enqueue(&mut self, key: i64, statements: Statements, next: usize) {
+        if let Some((order, _)) = statements.get(next) {
+            self.queue.insert((*order, key), (statements, next));
+        }
+    }
+
+    pub fn next_order(&self) -> Option<Order> {
+        self.queue.first_key_value().map(|((order, _), _)| *order)
+    }
+
+    /// Takes the next statement and its key. A key that no version has any more is dropped instead.
+    pub fn take(
+        &mut self,
+        still_wanted: impl FnOnce(&Record, i64) -> bool,
+    ) -> Option<(Record, i64)> {
+        let ((_, key), (statements, at)) = self.queue.pop_first()?;
+        let record = statements[at].1.clone();
+        if !still_wanted(&record, key) {
+            self.watched.remove(&key);
+            return None;
+        }
+        self.enqueue(key, statements, at + 1);
+        Some((record, key))
+    }
+
+    pub fn clear(&mut self) {
+        self.queue.clear();
+        self.watched.clear();
+    }
+}

@@ -1,0 +1,222 @@
+//! Which computations give the same result when they are replayed.
+
+use crate::pg::catalog::{self, Function, Volatility};
+use crate::pg::node::Kind;
+use crate::pg::{Node, Oid};
+use pgrx::pg_sys;
+
+/// The settings that the stable functions accepted here depend on.
+pub const SETTINGS: [&str; 13] = [
+    "TimeZone",
+    "DateStyle",
+    "IntervalStyle",
+    "timezone_abbreviations",
+    "extra_float_digits",
+    "bytea_output",
+    "lc_monetary",
+    "lc_numeric",
+    "lc_time",
+    "default_text_search_config",
+    "array_nulls",
+    "xmlbinary",
+    "xmloption",
+];
+
+/// Stable functions that depend on nothing else, by the start of their names.
+const DEPEND_ON_SETTINGS: [&str; 25] = [
+    "anytextcat",
+    "textanycat",
+    "concat",
+    "format",
+    "quote_literal",
+    "quote_nullable",
+    "array_to_string",
+    "to_char",
+    "to_number",
+    "to_json",
+    "json_build_",
+    "jsonb_build_",
+    "array_to_json",
+    "row_to_json",
+    "jsonb_path_",
+    "to_tsvector",
+    "to_tsquery",
+    "plainto_tsquery",
+    "phraseto_tsquery",
+    "websearch_to_tsquery",
+    "ts_match_",
+    "convert_from",
+    "convert_to",
+    "money",
+    "numeric",
+];
+
+const TIME_TYPES: [Oid; 6] = [
+    pg_sys::DATEOID,
+    pg_sys::TIMEOID,
+    pg_sys::TIMETZOID,
+    pg_sys::TIMESTAMPOID,
+    pg_sys::TIMESTAMPTZOID,
+    pg_sys::INTERVALOID,
+];
+
+const CATALOG_REFERENCES: [Oid; 12] = [
+    pg_sys::REGCLASSOID,
+    pg_sys::REGTYPEOID,
+    pg_sys::REGPROCOID,
+    pg_sys::REGPROCEDUREOID,
+    pg_sys::REGOPEROID,
+    pg_sys::REGOPERATOROID,
+    pg_sys::REGROLEOID,
+    pg_sys::REGNAMESPACEOID,
+    pg_sys::REGCOLLATIONOID,
+    pg_sys::REGCONFIGOID,
+    pg_sys::REGDICTIONARYOID,
+    pg_sys::ACLITEMOID,
+];
+
+/// Why a statement is by-effect.
+#[derive(Clone)]
+pub struct Obstacle {
+    /// The end of a sentence that starts with "it".
+    pub reason: String,
+    /// Whether the computation could itself write to tables.
+    pub may_write: bool,
+}
+
+impl Obstacle {
+    pub fn new(reason: impl Into<String>) -> Self {
+        Self {
+            reason: reason.into(),
+            may_write: false,
+        }
+    }
+}
+
+/// Refuses a function that a user wrote, or that reads tables.
+pub fn check_origin(function: Function) -> Result<(), Obstacle> {
+    let built_in = catalog::is_built_in(function.0);
+    if built_in
+        && function.volatility() == Volatility::Immutable
+        && function.0 != pg_sys::F_SATISFIES_HASH_PARTITION.into()
+    {
+        return Ok(());
+    }
+    let name = function.name();
+    let reads = name.contains("_to_xml")
+        || name.starts_with("lo_")
+        || [
+            "loread",
+            "ts_stat",
+            "ts_rewrite",
+            "satisfies_hash_partition",
+        ]
+        .contains(&name.as_str());
+    let extension = if built_in { None } else { function.extension() };
+    match (built_in, extension.as_deref()) {
+        (false, None) => Err(Obstacle {
+            reason: format!("calls the user-written function {name}"),
+            may_write: function.volatility() == Volatility::Volatile,
+        }),
+        (true, _) if !reads => Ok(()),
+        (false, Some(extension)) if extension != "upprov" => Ok(()),
+        _ => Err(Obstacle::new(format!(
+            "calls {name}, which reads from the database"
+        ))),
+    }
+}
+
+/// Vets what `node` itself computes. If it `varies` from row to row it will be replayed; if not,
+/// a stable result is kept instead.
+pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
+    match node.kind() {
+        Kind::Constant | Kind::Parameter if !node.has_fixed_type() => {
+            Err(Obstacle::new("uses a value of no fixed type"))
+        }
+        Kind::Column { .. }
+        | Kind::Constant
+        | Kind::Parameter
+        | Kind::Relabel
+        | Kind::Not
+        | Kind::CaseOperand => Ok(Volatility::Immutable),
+        Kind::SessionValue if !varies => Ok(Volatility::Stable),
+        Kind::CastThroughText => {
+            let plain = |type_oid| {
+                let scalar = catalog::element_type(type_oid).unwrap_or(type_oid);
+                (catalog::is_built_in(scalar) || catalog::is_plain_scalar(scalar))
+                    && !(varies && CATALOG_REFERENCES.contains(&scalar))
+            };
+            let from = node
+                .children()
+                .into_iter()
+                .map(|operand| catalog::base_type(operand.type_oid()));
+            from.chain([node.type_oid()])
+                .all(plain)
+                .then_some(Volatility::Stable)
+                .ok_or_else(|| {
+                    Obstacle::new(
+                        "casts through text to or from a type that depends on the catalogs",
+                    )
+                })
+        }
+        Kind::Operator(_) | Kind::Computation => node
+            .functions()
+            .into_iter()
+            .try_fold(Volatility::Immutable, |worst, function| {
+                Ok(worst.max(check_call(function, node, varies)?))
+            }),
+        Kind::Subquery | Kind::Table => Err(Obstacle::new("has a subquery")),
+        Kind::DomainCheck => Err(Obstacle::new("casts to a domain inside an expression")),
+        Kind::SessionValue | Kind::Other => Err(Obstacle::new(
+            "uses a construct that cannot be replayed, such as a cursor, a sequence, or an assignment to an element or field",
+        )),
+    }
+}
+
+fn check_call(function: Function, call: Node, varies: bool) -> Result<Volatility, Obstacle> {
+    check_origin(function)?;
+    match function.volatility() {
+        Volatility::Immutable => Ok(Volatility::Immutable),
+        Volatility::Volatile => Err(Obstacle::new(format!(
+            "calls the volatile function {}",
+            function.name()
+        ))),
+        Volatility::Stable
+            if catalog::is_built_in(function.0)
+                && (!varies || depends_on_settings_alone(function, call)) =>
+        {
+            Ok(Volatility::Stable)
+        }
+        Volatility::Stable => Err(Obstacle::new(format!(
+            "calls {}, whose result depends on the state of the database",
+            function.name()
+        ))),
+    }
+}
+
+fn depends_on_settings_alone(function: Function, call: Node) -> bool {
+    let (arguments, result) = function.signature();
+    let name = function.name();
+    let is_about_time = arguments
+        .iter()
+        .chain([&result])
+        .any(|type_oid| TIME_TYPES.contains(type_oid))
+        && !name.starts_with("pg_");
+    let is_listed = DEPEND_ON_SETTINGS
+        .iter()
+        .any(|start| name.starts_with(start))
+        && name != "format_type";
+    let harmless = |operand: Node| {
+        let type_oid = catalog::base_type(operand.type_oid());
+        // A type of the user's could bring its own cast to JSON.
+        let is_plain = if catalog::is_built_in(type_oid) {
+            operand.has_fixed_type()
+        } else {
+            !name.contains("json") && catalog::is_plain_scalar(type_oid)
+        };
+        is_plain && !CATALOG_REFERENCES.contains(&type_oid)
+    };
+    !arguments.is_empty()
+        && (is_about_time || is_listed)
+        && call.children().into_iter().all(harmless)
+}

@@ -1,0 +1,407 @@
+//! Takes one row through history, in any update structure.
+//!
+//! The version that the table really held follows the recorded facts. Every other version has the
+//! statements evaluated on it.
+
+use super::annotations::Annotations;
+use super::rules::{self, Annotated, Move};
+use super::timeline::{Candidates, Known, Timeline};
+use crate::journal::reader::Record;
+use crate::journal::undos::Subject;
+use crate::journal::{Change, Class, Command, Image, Order, Part, Shape};
+use crate::pg::error;
+use upprov_algebra::UpdateStructure;
+
+/// A statement, as it meets one row.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub order: Order,
+    pub part: Part,
+    pub row: u64,
+}
+
+/// Why a step may not be what PostgreSQL would have done.
+pub enum Doubt<'a> {
+    /// The statement could not be evaluated on a version that it might have treated differently.
+    ByEffect(&'a str),
+    /// The statement did not see the recorded version, which it would have changed.
+    Concurrent,
+    /// A trigger or function of the user's would have run on other values, or not at all.
+    UserCode,
+    /// A foreign key's action would have started for other values, or not at all.
+    Cascade,
+    /// The statement would not have been allowed to make this version.
+    Forbidden(&'a Image),
+    /// The row changed outside history just before this step.
+    Gap,
+}
+
+pub trait Watcher {
+    /// Whether to try statements on a row even while it is in its recorded state.
+    const THOROUGH: bool = false;
+    /// `recorded` is what the table held after the step, and `exact` whether the moves were evaluated.
+    fn moved(
+        &mut self,
+        _step: Step,
+        _moves: &[Move<Image>],
+        _recorded: Option<&Image>,
+        _exact: bool,
+    ) {
+    }
+    fn doubt(&mut self, _step: Step, _doubt: Doubt) {}
+    /// After this step the row has `count` versions, and they are not just the recorded one.
+    fn apart(&mut self, _step: Step, _count: usize) {}
+}
+
+impl Watcher for () {}
+
+const UNUSABLE: &str = "names a type, function or collation that has since been renamed or dropped";
+
+struct Walk<'a, 'v, S: UpdateStructure, W> {
+    timeline: &'a Timeline<'a>,
+    annotations: &'a mut Annotations<'v, S>,
+    watcher: &'a mut W,
+    versions: Annotated<Image, S>,
+    recorded: Option<Image>,
+}
+
+/// The versions that `row` has just before `until`, given its recorded `changes`.
+pub fn walk<'a, S: UpdateStructure, W: Watcher>(
+    timeline: &'a Timeline<'a>,
+    annotations: &'a mut Annotations<S>,
+    row: u64,
+    changes: &[Change],
+    until: Order,
+    watcher: &'a mut W,
+) -> Annotated<Image, S> {
+    let recorded = changes.first().and_then(Change::old_image).cloned();
+    let mut versions = Annotated::<Image, S>::default();
+    if let Some(input) = &recorded {
+        let annotation = annotations.of(Subject::Row(row));
+        rules::set(&annotations.structure, &mut versions, input, annotation);
+    }
+    let mut walk = Walk {
+        timeline,
+        annotations,
+        watcher,
+        versions,
+        recorded,
+    };
+    let mut candidates = Candidates::default();
+    let mut changes = changes.iter().peekable();
+    while let Some(order) = changes
+        .peek()
+        .map(|change| change.order)
+        .into_iter()
+        .chain(candidates.next_order())
+        .min()
+        .filter(|order| *order < until)
+    {
+        error::check_interrupts();
+        let statement = (candidates.next_order() == Some(order))
+            .then(|| candidates.take(|record, key| walk.has_key(record, key)))
+            .flatten();
+        let change = changes.next_if(|change| change.order == order);
+        let Some(part) = change
+            .map(|change| change.part)
+            .or(statement.as_ref().map(|(record, _)| record.body().part))
+        else {
+            continue;
+        };
+        let step = Step { order, part, row };
+        let describe = || {
+            format!(
+                "replaying transaction {} on row#{row} of table {}",
+                timeline.archive.reader.name(part),
+                timeline.layout.table.name()
+            )
+        };
+        let arrivals =
+            error::with_context(&describe, || walk.step(step, statement.as_ref(), change));
+        let apart = walk.versions.len() != usize::from(walk.recorded.is_some())
+            || walk
+                .recorded
+                .as_ref()
+                .is_some_and(|recorded| !walk.versions.contains_key(recorded));
+        if apart {
+            walk.watcher.apart(step, walk.versions.len());
+        }
+        if apart || W::THOROUGH {
+            // Every other version has been watched since it arrived.
+            let left_behind = change
+                .and_then(Change::old_image)
+                .filter(|old| walk.versions.contains_key(*old));
+            for version in left_behind
+                .into_iter()
+                .chain(&walk.recorded)
+                .chain(&arrivals)
+            {
+                candidates.watch(timeline, version, order);
+            }
+        } else {
+            candidates.clear();
+        }
+    }
+    walk.versions
+}
+
+impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
+    fn has_key(&self, statement: &Record, key: i64) -> bool {
+        let key_set = self.timeline.shape(statement.body().shape).key_set;
+        key_set.is_some_and(|key_set| {
+            self.recorded
+                .iter()
+                .chain(self.versions.keys())
+                .any(|version| self.timeline.key(key_set, version) == key)
+        })
+    }
+
+    /// Returns the versions that the step made.
+    fn step(
+        &mut self,
+        step: Step,
+        statement: Option<&(Record, i64)>,
+        change: Option<&Change>,
+    ) -> Vec<Image> {
+        if let Some(change) = change.filter(|change| change.old_image() != self.recorded.as_ref()) {
+            self.bridge_gap(step, change);
+        }
+        let body = statement.map(|(record, _)| record.body());
+        let known = self.timeline.shape(
+            change
+                .map(|change| change.shape)
+                .or(body.as_ref().map(|body| body.shape))
+                .unwrap_or_default(),
+        );
+        let before = self.recorded.clone();
+        if let Some(change) = change {
+            self.recorded = change.new_image().cloned();
+        }
+        let mut p = self.annotations.transaction(step.part);
+        if known.shape.command == Command::Undo || self.annotations.structure.is_zero(&p) {
+            return Vec::new();
+        }
+        let (mut moves, exact) = match change {
+            Some(Change {
+                old: None,
+                new: Some(inserted),
+                ..
+            }) => {
+                p = self.annotations.insertion(step.row, p);
+                (
+                    vec![Move {
+                        source: None,
+                        target: Some(inserted.image.clone()),
+                    }],
+                    true,
+                )
+            }
+            _ => {
+                let constants = body
+                    .and_then(|body| body.constants)
+                    .zip(statement.map(|(_, key)| *key));
+                self.moves(&Meeting {
+                    timeline: self.timeline,
+                    known,
+                    constants,
+                    step,
+                    before: before.as_ref(),
+                    change,
+                })
+            }
+        };
+        if self.annotations.structure.is_zero(&p) {
+            return Vec::new();
+        }
+        rules::apply(
+            &mut self.annotations.structure,
+            &mut self.versions,
+            &mut moves,
+            &p,
+        );
+        self.watcher
+            .moved(step, &moves, self.recorded.as_ref(), exact);
+        moves.into_iter().filter_map(|step| step.target).collect()
+    }
+
+    /// Carries a change that bypassed the triggers over to the version that was the recorded one.
+    fn bridge_gap(&mut self, step: Step, change: &Change) {
+        self.watcher.doubt(step, Doubt::Gap);
+        let carried = self
+            .recorded
+            .as_ref()
+            .and_then(|recorded| self.versions.remove(recorded));
+        self.recorded = change.old_image().cloned();
+        self.versions.extend(self.recorded.clone().zip(carried));
+    }
+
+    fn moves(&mut self, meeting: &Meeting) -> (Vec<Move<Image>>, bool) {
+        let (shape, step, before) = (&meeting.known.shape, meeting.step, meeting.before);
+        let others: Vec<&Image> = self
+            .versions
+            .keys()
+            .filter(|version| Some(*version) != before)
+            .collect();
+        let has_recorded = others.len() < self.versions.len();
+        let fact = meeting.change.map(|change| Move {
+            source: before.cloned(),
+            target: change.new_image().cloned(),
+        });
+        let mut moves: Vec<Move<Image>> = fact.iter().filter(|_| has_recorded).cloned().collect();
+        let needs_program = !others.is_empty() || W::THOROUGH && fact.is_none();
+        let reason = match &shape.class {
+            Class::ByEffect(reason) => Some(reason.as_str()),
+            _ if needs_program
+                && (meeting.constants.is_none()
+                    || self.timeline.program(meeting.known).is_none()) =>
+            {
+                Some(UNUSABLE)
+            }
+            _ => None,
+        };
+        if reason.is_none()
+            && needs_program
+            && fact.is_none()
+            && before.is_some_and(|recorded| meeting.could_match(recorded))
+        {
+            self.watcher.doubt(step, Doubt::Concurrent);
+            return (Vec::new(), false);
+        }
+        for version in others {
+            let own = match reason {
+                None => meeting.evaluate(version, self.watcher),
+                Some(reason) => meeting.imitate(version, reason, self.watcher),
+            };
+            compare_effects(shape, step, own.as_ref(), fact.as_ref(), self.watcher);
+            moves.extend(own);
+        }
+        if self.versions.is_empty() && before.is_some() {
+            compare_effects(shape, step, None, fact.as_ref(), self.watcher);
+            // Without this row to meet, the statement might have inserted one.
+            if let Some(reason) =
+                reason.filter(|_| shape.command == Command::Merge && meeting.met_recorded())
+            {
+                self.watcher.doubt(step, Doubt::ByEffect(reason));
+            }
+        }
+        (moves, reason.is_none())
+    }
+}
+
+/// A statement and one row's recorded fate under it.
+struct Meeting<'a> {
+    timeline: &'a Timeline<'a>,
+    known: &'a Known,
+    /// With the statement's key.
+    constants: Option<(&'a [u8], i64)>,
+    step: Step,
+    before: Option<&'a Image>,
+    change: Option<&'a Change>,
+}
+
+impl Meeting<'_> {
+    /// Whether `version` passes all of the predicate that is known.
+    fn could_match(&self, version: &Image) -> bool {
+        self.constants
+            .zip(self.known.key_set)
+            .is_some_and(|((constants, key), key_set)| {
+                self.timeline.key(key_set, version) == key
+                    && self
+                        .timeline
+                        .program(self.known)
+                        .is_none_or(|program| program.matches(version, constants))
+            })
+    }
+
+    /// Whether the recorded version mattered to the statement. An upsert can meet a row and leave it.
+    fn met_recorded(&self) -> bool {
+        self.change.is_some()
+            || self.known.shape.command == Command::Merge
+                && self
+                    .before
+                    .is_some_and(|recorded| self.could_match(recorded))
+    }
+
+    fn evaluate(&self, version: &Image, watcher: &mut impl Watcher) -> Option<Move<Image>> {
+        let ((constants, _), program) = self
+            .constants
+            .zip(self.timeline.program(self.known))
+            .filter(|_| self.could_match(version))?;
+        let target = (self.known.shape.command == Command::Update)
+            .then(|| program.update(version, constants));
+        if let Some(target) = target
+            .as_ref()
+            .filter(|target| !program.permits(target, constants))
+        {
+            watcher.doubt(self.step, Doubt::Forbidden(target));
+        }
+        Some(Move {
+            source: Some(version.clone()),
+            target,
+        })
+    }
+
+    /// Does to `version` what the statement did to the recorded one.
+    fn imitate(
+        &self,
+        version: &Image,
+        reason: &str,
+        watcher: &mut impl Watcher,
+    ) -> Option<Move<Image>> {
+        let shape = &self.known.shape;
+        let looks_alike = self
+            .before
+            .zip(shape.reads.as_ref())
+            .is_some_and(|(recorded, reads)| !recorded.differs_in(version, reads));
+        if !looks_alike && (self.met_recorded() || self.could_match(version)) {
+            watcher.doubt(self.step, Doubt::ByEffect(reason));
+        }
+        let change = self.change?;
+        let target = change
+            .old_image()
+            .zip(change.new_image())
+            .map(|(old, new)| {
+                let cells = version
+                    .cells()
+                    .zip(old.cells().zip(new.cells()))
+                    .enumerate();
+                Image::from_cells(cells.map(|(column, (own, (old, new)))| {
+                    if old != new || shape.writes.contains(&column) {
+                        new
+                    } else {
+                        own
+                    }
+                }))
+            });
+        Some(Move {
+            source: Some(version.clone()),
+            target,
+        })
+    }
+}
+
+/// Triggers and cascades are not run again, so they must have had the same to react to.
+fn compare_effects(
+    shape: &Shape,
+    step: Step,
+    own: Option<&Move<Image>>,
+    fact: Option<&Move<Image>>,
+    watcher: &mut impl Watcher,
+) {
+    if shape.runs_user_code && own != fact {
+        watcher.doubt(step, Doubt::UserCode);
+    }
+    let keys = |image: &Option<Image>| {
+        image.as_ref().map(|image| {
+            Image::from_cells(shape.cascading.iter().map(|column| image.cell(*column)))
+        })
+    };
+    let key_change = |effect: Option<&Move<Image>>| {
+        effect
+            .map(|effect| (keys(&effect.source), keys(&effect.target)))
+            .filter(|(old, new)| old != new)
+    };
+    if !shape.cascading.is_empty() && key_change(own) != key_change(fact) {
+        watcher.doubt(step, Doubt::Cascade);
+    }
+}

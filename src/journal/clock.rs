@@ -1,0 +1,130 @@
+//! Numbers for rows and transactions, and the order of commits.
+
+use crate::pg::{Error, Oid, State, catalog, counter};
+use std::cell::Cell;
+use std::ffi::CStr;
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::LocalKey;
+
+/// No position is this many microseconds past the one in `upprov.last_position`.
+const LEASE: i64 = 100_000;
+const LARGEST_BLOCK: i64 = 4096;
+
+const ROWS: &CStr = c"last_row";
+const TRANSACTIONS: &CStr = c"last_transaction";
+
+/// Numbers that this backend has reserved. Each block is twice the last, so that a short
+/// connection leaves a small gap.
+#[derive(Clone, Copy)]
+struct Block {
+    next: i64,
+    end: i64,
+    size: i64,
+}
+
+const NO_BLOCK: Block = Block {
+    next: 0,
+    end: 0,
+    size: 1,
+};
+
+thread_local! {
+    static ROW_BLOCK: Cell<Block> = const { Cell::new(NO_BLOCK) };
+    static TRANSACTION_BLOCK: Cell<Block> = const { Cell::new(NO_BLOCK) };
+    static LEASE_END: Cell<Option<i64>> = const { Cell::new(None) };
+    /// The sequence that stands for the installed extension: it changes when that is created again.
+    static INSTALLATION: Cell<Oid> = const { Cell::new(Oid::INVALID) };
+}
+
+fn sequence(name: &CStr) -> Oid {
+    catalog::internal_relation(name).unwrap_or_else(|| {
+        Error::new(
+            State::ERRCODE_UNDEFINED_TABLE,
+            format!("sequence upprov.{} does not exist", name.to_string_lossy()),
+        )
+        .raise()
+    })
+}
+
+/// Forgets what was reserved from an extension that has since been dropped.
+pub(super) fn check_installation() {
+    let current = sequence(ROWS);
+    if INSTALLATION.replace(current) != current {
+        ROW_BLOCK.set(NO_BLOCK);
+        TRANSACTION_BLOCK.set(NO_BLOCK);
+        LEASE_END.set(None);
+    }
+}
+
+fn reserve(name: &CStr, count: i64) -> i64 {
+    counter::advance_sequence(sequence(name), |last| last + count) + 1
+}
+
+fn next(reserved: &'static LocalKey<Cell<Block>>, name: &CStr) -> i64 {
+    let mut block = reserved.get();
+    if block.next == block.end {
+        let next = reserve(name, block.size);
+        block = Block {
+            next,
+            end: next + block.size,
+            size: (block.size * 2).min(LARGEST_BLOCK),
+        };
+    }
+    reserved.set(Block {
+        next: block.next + 1,
+        ..block
+    });
+    block.next
+}
+
+pub fn next_row() -> u64 {
+    next(&ROW_BLOCK, ROWS) as u64
+}
+
+pub fn reserve_rows(count: u64) -> Range<u64> {
+    let first = reserve(ROWS, count as i64) as u64;
+    first..first + count
+}
+
+/// No row has a higher number.
+pub fn last_row() -> u64 {
+    counter::last_value(sequence(ROWS)) as u64
+}
+
+pub(super) fn next_transaction() -> i64 {
+    next(&TRANSACTION_BLOCK, TRANSACTIONS)
+}
+
+/// A number for a table, a shape or an index.
+pub fn next_serial() -> i64 {
+    reserve(c"last_serial", 1)
+}
+
+/// The time, made later than every position given before: also when the wall clock steps back,
+/// and after a restart, a promotion or a restore.
+pub fn next_position() -> i64 {
+    let clock = counter::shared_word();
+    let lease_end = LEASE_END.get().unwrap_or_else(|| {
+        let stored = counter::last_value(sequence(c"last_position"));
+        // The clock is behind the stored position only if another life of a server gave it.
+        let _ = clock.fetch_update(SeqCst, SeqCst, |last| {
+            (last < stored).then_some(stored + LEASE)
+        });
+        stored
+    });
+    let now = counter::now();
+    let after = |last: i64| now.max(last + 1);
+    let position = after(
+        clock
+            .fetch_update(SeqCst, SeqCst, |last| Some(after(last)))
+            .unwrap_or_else(|last| last),
+    );
+    LEASE_END.set(Some(if position < lease_end {
+        lease_end
+    } else {
+        counter::advance_sequence(sequence(c"last_position"), |stored| stored.max(position));
+        position + LEASE
+    }));
+    position
+}

@@ -1,0 +1,260 @@
+//! How the rows of a tracked table, or of one of its partitions, map to images.
+
+use super::clock;
+use super::image::{self, Cell, Image};
+use super::shape::{Interned, Shape};
+use super::table::{PROV, Table};
+use crate::pg::codec::Codec;
+use crate::pg::relation::{Attribute, Tuple};
+use crate::pg::{Error, Lock, Oid, Relation, State, Value, catalog};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+pub struct TriggerDefinition {
+    pub name: &'static str,
+    pub events: &'static str,
+    pub level: &'static str,
+    pub function: &'static str,
+}
+
+/// The triggers that tracking adds. They fire in the order of their names, so these come before and
+/// after the user's. Only the first is on a partitioned table too.
+pub const TRIGGERS: [TriggerDefinition; 4] = [
+    TriggerDefinition {
+        name: "!upprov_begin",
+        events: "BEFORE INSERT OR UPDATE OR DELETE",
+        level: "STATEMENT",
+        function: "begin_statement",
+    },
+    TriggerDefinition {
+        name: "!upprov_record",
+        events: "AFTER INSERT OR UPDATE OR DELETE",
+        level: "ROW",
+        function: "record_row",
+    },
+    TriggerDefinition {
+        name: "~upprov_stamp",
+        events: "BEFORE INSERT OR UPDATE",
+        level: "ROW",
+        function: "stamp_row",
+    },
+    TriggerDefinition {
+        name: "~upprov_truncate",
+        events: "BEFORE TRUNCATE",
+        level: "STATEMENT",
+        function: "record_truncate",
+    },
+];
+
+pub fn is_own_trigger(name: &str) -> bool {
+    TRIGGERS.iter().any(|own| own.name == name)
+}
+
+impl TriggerDefinition {
+    /// Each partition has its own, since one that it inherited could be restored before its rows.
+    pub fn belongs_on(&self, relation: &Relation) -> bool {
+        relation.holds_rows() || self.name == TRIGGERS[0].name
+    }
+}
+
+/// A backend keeps at most this many shapes for each table.
+const SHAPE_CACHE: usize = 2000;
+
+pub struct Field {
+    pub attribute: Attribute,
+    pub codec: Codec,
+}
+
+pub struct Layout {
+    pub table: Rc<Table>,
+    pub relation: Oid,
+    /// For each of the table's columns, unless it is dropped.
+    pub fields: Vec<Option<Field>>,
+    pub prov: i16,
+    /// Whether the user has a `BEFORE` row trigger here, on insert, update and delete.
+    pub intercepted: [bool; 3],
+    width: usize,
+    shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
+}
+
+thread_local! {
+    static CACHE: RefCell<FxHashMap<Oid, Option<Rc<Layout>>>> = RefCell::default();
+    static INVALIDATIONS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) };
+}
+
+/// Drops what is cached of a relation, or of all. Returns whether that was anything tracked.
+pub fn invalidate(relation: Option<Oid>) -> bool {
+    INVALIDATIONS.set(INVALIDATIONS.get() + 1);
+    CACHE.with_borrow_mut(|cache| {
+        let Some(relation) = relation else {
+            cache.clear();
+            return true;
+        };
+        cache.remove(&relation).flatten().is_some()
+    })
+}
+
+impl Layout {
+    /// The layout of a relation that the caller has locked, if it is tracked.
+    #[inline]
+    pub fn of(relation: Oid) -> Option<Rc<Self>> {
+        CACHE
+            .with_borrow(|cache| cache.get(&relation).cloned())
+            .unwrap_or_else(|| Self::load_and_cache(relation))
+    }
+
+    fn load_and_cache(relation: Oid) -> Option<Rc<Self>> {
+        let before = INVALIDATIONS.get();
+        let layout = Relation::try_open(relation, Lock::AlreadyHeld)
+            .and_then(|relation| Self::load(&relation))
+            .map(Rc::new);
+        if before == INVALIDATIONS.get() {
+            CACHE.with_borrow_mut(|cache| cache.insert(relation, layout.clone()));
+        }
+        layout
+    }
+
+    fn load(relation: &Relation) -> Option<Self> {
+        if !relation
+            .triggers()
+            .iter()
+            .any(|trigger| is_own_trigger(&trigger.name))
+        {
+            return None;
+        }
+        let table = Table::load(catalog::partition_root(relation.oid()))?;
+        clock::check_installation();
+        Some(Self::new(Rc::new(table), relation))
+    }
+
+    pub fn new(table: Rc<Table>, relation: &Relation) -> Self {
+        let changed = |name: &str| -> ! {
+            Error::new(State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, format!("column \"{name}\" of table \"{}\" does not match its history", relation.name()))
+                .detail("The table changed while event triggers were off, or was restored into a database of another encoding.")
+                .hint("Reverse that change, or call prov_untrack and track the table again.")
+                .raise()
+        };
+        let mut fields: Vec<Option<Field>> = table.columns.iter().map(|_| None).collect();
+        let mut prov = None;
+        for attribute in relation.attributes() {
+            if attribute.name == PROV {
+                prov = Some(attribute.number);
+                continue;
+            }
+            let column = table
+                .column_named(&attribute.name)
+                .unwrap_or_else(|| changed(&attribute.name));
+            let codec = Codec::stored(attribute.type_oid, table.columns[column].encoding)
+                .unwrap_or_else(|| changed(&attribute.name));
+            fields[column] = Some(Field { attribute, codec });
+        }
+        for (column, field) in table.columns.iter().zip(&fields) {
+            if let (Some(name), None) = (&column.name, field) {
+                changed(name);
+            }
+        }
+        let mut intercepted = [false; 3];
+        for trigger in relation
+            .triggers()
+            .iter()
+            .filter(|trigger| trigger.is_before_row && is_users(trigger))
+        {
+            intercepted = [
+                intercepted[0] || trigger.on_insert,
+                intercepted[1] || trigger.on_update,
+                intercepted[2] || trigger.on_delete,
+            ];
+        }
+        let prov = prov.unwrap_or_else(|| changed(PROV));
+        Self {
+            table,
+            relation: relation.oid(),
+            fields,
+            prov,
+            intercepted,
+            width: relation.width(),
+            shapes: RefCell::default(),
+        }
+    }
+
+    pub fn live_fields(&self) -> impl Iterator<Item = (usize, &Field)> {
+        self.fields
+            .iter()
+            .enumerate()
+            .filter_map(|(column, field)| Some((column, field.as_ref()?)))
+    }
+
+    /// The column that has this attribute number here.
+    pub fn column_at(&self, number: i16) -> Option<(usize, &Field)> {
+        self.live_fields()
+            .find(|(_, field)| field.attribute.number == number)
+    }
+
+    pub fn put_cells(&self, out: &mut Vec<u8>, row: &Tuple) {
+        for field in &self.fields {
+            match field {
+                Some(field) if field.attribute.is_virtual => Cell::Null.put(out),
+                Some(field) => image::put_value(out, &field.codec, row.get(field.attribute.number)),
+                None => Cell::Absent.put(out),
+            }
+        }
+    }
+
+    pub fn image(&self, row: &Tuple) -> Image {
+        let mut cells = Vec::with_capacity(128);
+        crate::pg::scratch(|| self.put_cells(&mut cells, row));
+        Image::new(&cells)
+    }
+
+    /// The row's `prov` value; empty if a write with triggers off left it NULL.
+    pub fn stamp(&self, row: &Tuple) -> Vec<u8> {
+        row.get(self.prov)
+            .present()
+            .map(Value::as_bytes)
+            .unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn anchor(&self, row: &Tuple) -> Option<upprov_algebra::Anchor> {
+        row.get(self.prov)
+            .present()?
+            .with_bytes(upprov_algebra::stamp::anchor_of)
+    }
+
+    /// A value for each of the relation's attributes.
+    pub fn values(&self, image: &Image, stamp: Option<&[u8]>) -> Vec<Value> {
+        let mut values = vec![Value::NULL; self.width];
+        for (field, cell) in self.fields.iter().zip(image.cells()) {
+            if let Some(field) = field {
+                values[field.attribute.number as usize - 1] = cell.decode(&field.codec);
+            }
+        }
+        values[self.prov as usize - 1] =
+            Value::optional(stamp.filter(|stamp| !stamp.is_empty()), Value::bytes);
+        values
+    }
+
+    /// The shape that `name` stands for, made on first use.
+    pub fn shape(&self, name: &[u8], make: impl FnOnce() -> Shape) -> Rc<Interned> {
+        if let Some(known) = self.shapes.borrow().get(name) {
+            return Rc::clone(known);
+        }
+        let interned = Rc::new(Interned::new(self.table.id, make()));
+        let mut shapes = self.shapes.borrow_mut();
+        if shapes.len() >= SHAPE_CACHE {
+            shapes.clear();
+        }
+        shapes.insert(name.into(), Rc::clone(&interned));
+        interned
+    }
+
+    pub fn intern(&self, shape: Shape) -> Rc<Interned> {
+        self.shape(&shape.to_bytes(), || shape)
+    }
+}
+
+/// Whether a trigger is enabled, and neither upprov's nor a constraint's.
+pub fn is_users(trigger: &crate::pg::relation::Trigger) -> bool {
+    !trigger.is_internal && !trigger.is_disabled && !trigger.function.is_internal()
+}

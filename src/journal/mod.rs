@@ -1,0 +1,27 @@
+//! History, in ordinary tables of schema `upprov`. No other part knows their layout.
+//!
+//! `docs/internals.md` describes each table and record.
+
+mod bytes;
+pub mod clock;
+pub mod header;
+pub mod image;
+pub mod inputs;
+pub mod key;
+pub mod layout;
+pub mod pending;
+pub mod purge;
+pub mod reader;
+pub mod record;
+pub mod shape;
+pub mod table;
+pub mod undos;
+
+pub use bytes::corrupt;
+pub use header::Header;
+pub use image::{Cell, Image};
+pub use layout::Layout;
+pub use reader::Reader;
+pub use record::{Change, Order, Part, Version};
+pub use shape::{Class, Command, Shape};
+pub use table::{Table, TableId};

@@ -1,0 +1,96 @@
+//! A statement's facts in memory, and how they are cut into records.
+
+use super::Statement;
+use crate::journal::key;
+use crate::journal::record::{Body, block_key};
+use crate::pg::transaction::Subtransaction;
+use std::ops::Range;
+
+/// A record of this size or less is stored in its page as it is, and pages fill well.
+const RECORD_BYTES: usize = 1900;
+
+/// A record's body, and the keys that it is found by.
+pub struct Draft<'a> {
+    pub key: Option<i64>,
+    pub row_key: Option<i64>,
+    pub body: &'a [u8],
+}
+
+pub struct Piece {
+    pub row: u64,
+    pub bytes: Range<usize>,
+    pub counts: bool,
+}
+
+pub struct Entry {
+    pub statement: Statement,
+    pub subtransaction: Subtransaction,
+    pub key: Option<i64>,
+    /// Only in the statement's first entry.
+    pub constants: Option<Vec<u8>>,
+    pub changes: Vec<u8>,
+    pub pieces: Vec<Piece>,
+}
+
+impl Entry {
+    pub fn size(&self) -> usize {
+        size_of::<Self>()
+            + self.constants.as_ref().map_or(0, Vec::len)
+            + self.changes.len()
+            + self.pieces.len() * size_of::<Piece>()
+    }
+
+    /// Rows that are near in number share a record and its index entry, and the first record also
+    /// holds the statement. So a one-row statement is one record.
+    pub fn each_record(&mut self, mut emit: impl FnMut(Draft)) {
+        self.pieces.sort_by_key(|piece| piece.row);
+        let (mut key, mut constants) = (self.key, self.constants.as_deref());
+        let (mut rest, mut changes, mut body) = (&self.pieces[..], Vec::new(), Vec::new());
+        loop {
+            let mut size = constants.map_or(0, <[u8]>::len);
+            let fits = |piece: &&Piece| {
+                let first = size == 0;
+                size += piece.bytes.len();
+                (first || size <= RECORD_BYTES) && block_key(piece.row) == block_key(rest[0].row)
+            };
+            let (pieces, later) = rest.split_at(rest.iter().take_while(fits).count());
+            changes.clear();
+            pieces
+                .iter()
+                .for_each(|piece| changes.extend_from_slice(&self.changes[piece.bytes.clone()]));
+            let rows = pieces.iter().filter(|piece| piece.counts).count() as u64;
+            let Statement {
+                part,
+                number: statement,
+                shape_id: shape,
+                ..
+            } = self.statement;
+            body.clear();
+            Body {
+                part,
+                statement,
+                shape,
+                rows,
+                constants: constants.take(),
+                changes: &changes,
+            }
+            .put(&mut body);
+            let row_key = pieces.first().zip(pieces.last()).map(|(first, last)| {
+                if first.row == last.row {
+                    first.row as i64
+                } else {
+                    block_key(first.row)
+                }
+            });
+            emit(Draft {
+                key: key.take().or(row_key.is_none().then_some(key::UNSOUGHT)),
+                row_key,
+                body: &body,
+            });
+            rest = later;
+            if rest.is_empty() {
+                return;
+            }
+        }
+    }
+}

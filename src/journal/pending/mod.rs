@@ -1,0 +1,345 @@
+//! The current transaction's history, held in memory and written just before it commits.
+//!
+//! Waiting lets each record carry its position. A large transaction writes early instead, in
+//! bounded batches, and those records get their position from its header.
+
+mod entry;
+mod write;
+
+use super::header::{Header, Origin};
+use super::record::{StoredChange, UNCOMMITTED};
+use super::shape::Interned;
+use super::{Layout, Part, TableId, clock, key};
+use crate::pg::transaction::{self, CommandId, Subtransaction};
+use crate::pg::{Oid, Snapshot, session};
+use entry::{Entry, Piece};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use upprov_algebra::Var;
+
+pub(super) use entry::Draft;
+
+const BUFFER_BYTES: usize = 4 << 20;
+
+/// A statement that has begun.
+#[derive(Clone)]
+pub struct Statement {
+    pub part: Part,
+    pub number: u32,
+    pub command: CommandId,
+    pub table: TableId,
+    pub shape: Rc<Interned>,
+    shape_id: i64,
+    /// A relation of the table that this transaction has locked.
+    relation: Oid,
+}
+
+impl Statement {
+    /// Records it under another shape, when its rows show that the first was wrong.
+    pub fn reshape(&mut self, shape: Rc<Interned>) {
+        self.shape_id = shape.id();
+        self.shape = shape;
+    }
+}
+
+/// What one subtransaction added to one part.
+struct Tally {
+    subtransaction: Subtransaction,
+    part: u32,
+    statements: i64,
+    rows: i64,
+    tables: Vec<(TableId, Oid)>,
+}
+
+#[derive(Default)]
+struct Pending {
+    id: Option<i64>,
+    origins: Vec<Origin>,
+    parts_by_label: FxHashMap<Option<String>, u32>,
+    statements: u32,
+    tallies: Vec<Tally>,
+    entries: Vec<Entry>,
+    bytes: usize,
+    room: Vec<u8>,
+}
+
+thread_local! {
+    static PENDING: RefCell<Pending> = RefCell::default();
+}
+
+impl Pending {
+    fn tally(&mut self, subtransaction: Subtransaction, part: u32) -> &mut Tally {
+        if self
+            .tallies
+            .last()
+            .is_none_or(|last| (last.subtransaction, last.part) != (subtransaction, part))
+        {
+            self.tallies.push(Tally {
+                subtransaction,
+                part,
+                statements: 0,
+                rows: 0,
+                tables: Vec::new(),
+            });
+        }
+        self.tallies.last_mut().expect("just pushed")
+    }
+
+    fn push(&mut self, statement: &Statement, key: Option<i64>, constants: Option<Vec<u8>>) {
+        let subtransaction = transaction::subtransaction();
+        let entry = Entry {
+            statement: statement.clone(),
+            subtransaction,
+            key,
+            constants,
+            changes: Vec::new(),
+            pieces: Vec::new(),
+        };
+        self.bytes += entry.size();
+        self.entries.push(entry);
+    }
+
+    /// Removes the entries of `subtransaction` and of those that began after it.
+    fn take_from(&mut self, subtransaction: Subtransaction) -> Vec<Entry> {
+        let kept = self
+            .entries
+            .iter()
+            .rposition(|entry| entry.subtransaction < subtransaction)
+            .map_or(0, |last| last + 1);
+        let taken = self.entries.split_off(kept);
+        self.bytes -= taken.iter().map(Entry::size).sum::<usize>();
+        taken
+    }
+
+    fn headers(&self, position: i64) -> Vec<Header> {
+        let mut headers = BTreeMap::new();
+        for tally in &self.tallies {
+            let header = headers.entry(tally.part).or_insert_with(|| Header {
+                part: Part {
+                    transaction: self.id.unwrap_or_default(),
+                    number: tally.part,
+                },
+                position,
+                statements: 0,
+                rows: 0,
+                tables: Vec::new(),
+                origin: self.origins[tally.part as usize].clone(),
+                locators: Vec::new(),
+            });
+            header.statements += tally.statements;
+            header.rows += tally.rows;
+            for (table, _) in &tally.tables {
+                if !header.tables.contains(table) {
+                    header.tables.push(*table);
+                }
+            }
+        }
+        headers.into_values().collect()
+    }
+}
+
+/// The part of the current transaction that has `label`.
+pub fn part(label: Option<String>, actor: Option<String>) -> Part {
+    let id = PENDING
+        .with_borrow(|pending| pending.id)
+        .unwrap_or_else(clock::next_transaction);
+    PENDING.with_borrow_mut(|pending| {
+        pending.id = Some(id);
+        let number = *pending
+            .parts_by_label
+            .entry(label)
+            .or_insert_with_key(|label| {
+                let (role, application) = (session::role_name(), session::application_name());
+                pending.origins.push(Origin {
+                    label: label.clone(),
+                    role,
+                    actor: None,
+                    application,
+                });
+                pending.origins.len() as u32 - 1
+            });
+        if actor.is_some() {
+            pending.origins[number as usize].actor = actor;
+        }
+        Part {
+            transaction: id,
+            number,
+        }
+    })
+}
+
+pub fn variable(part: Part) -> Var {
+    let label = PENDING.with_borrow(|pending| pending.origins[part.number as usize].label.clone());
+    label.map_or(Var::Tx(part.transaction as u64), Var::Name)
+}
+
+pub fn begin(
+    layout: &Layout,
+    part: Part,
+    command: CommandId,
+    shape: Rc<Interned>,
+    constants: Vec<u8>,
+) -> Statement {
+    let table = layout.table.id;
+    let values = shape
+        .shape
+        .keys
+        .iter()
+        .map(|(column, constant)| (*column, super::image::cell(&constants, *constant)));
+    let key = shape
+        .shape
+        .matches_rows()
+        .then(|| key::of_values(table, values));
+    let shape_id = shape.id();
+    let statement = PENDING.with_borrow_mut(|pending| {
+        pending.statements += 1;
+        let statement = Statement {
+            part,
+            number: pending.statements,
+            command,
+            table,
+            shape,
+            shape_id,
+            relation: layout.relation,
+        };
+        let tally = pending.tally(transaction::subtransaction(), part.number);
+        tally.statements += 1;
+        if !tally.tables.iter().any(|(known, _)| *known == table) {
+            tally.tables.push((table, layout.relation));
+        }
+        pending.push(&statement, key, Some(constants));
+        statement
+    });
+    write_early_beyond(BUFFER_BYTES);
+    statement
+}
+
+/// `counts` is false for a change that adds nothing to the statement's number of rows.
+pub fn add_change(statement: &Statement, change: &StoredChange, counts: bool) {
+    let subtransaction = transaction::subtransaction();
+    PENDING.with_borrow_mut(|pending| {
+        let is_open = |entry: &Entry| {
+            entry.statement.number == statement.number
+                && entry.subtransaction >= subtransaction
+                && (entry.constants.is_some() || entry.key.is_none())
+        };
+        // A trigger's statements come between those of the rows that fire it.
+        let open = pending
+            .entries
+            .iter()
+            .rev()
+            .take(8)
+            .take_while(|entry| entry.subtransaction >= subtransaction)
+            .position(is_open);
+        if open.is_none() {
+            pending.push(statement, None, None);
+        }
+        let at = pending.entries.len() - 1 - open.unwrap_or(0);
+        let entry = &mut pending.entries[at];
+        if entry.statement.shape_id != statement.shape_id {
+            entry.statement = statement.clone();
+        }
+        let start = entry.changes.len();
+        change.put(&mut entry.changes, &mut pending.room);
+        entry.pieces.push(Piece {
+            row: change.row,
+            bytes: start..entry.changes.len(),
+            counts,
+        });
+        pending.bytes += entry.changes.len() - start + size_of::<Piece>();
+        pending.tally(subtransaction, statement.part.number).rows += i64::from(counts);
+    });
+    // Outer subtransactions may hold a full buffer; the margin keeps batches large all the same.
+    write_early_beyond(2 * BUFFER_BYTES);
+}
+
+/// Notes that the statement, or a trigger that it fired, read `table`.
+pub fn add_read(statement: &Statement, table: TableId) {
+    PENDING.with_borrow_mut(|pending| pending.push(statement, Some(key::of_reads(table)), None));
+}
+
+/// Only the current subtransaction's entries can be written: a rollback would take others' too.
+fn write_early_beyond(limit: usize) {
+    let full = PENDING.with_borrow_mut(|pending| {
+        (pending.bytes > limit).then(|| pending.take_from(transaction::subtransaction()))
+    });
+    if let Some(entries) = full {
+        write::early(entries);
+    }
+}
+
+/// Called when a statement ends.
+pub fn relieve() {
+    write_early_beyond(BUFFER_BYTES);
+}
+
+pub fn commit() {
+    if PENDING.with_borrow(|pending| !pending.tallies.is_empty()) {
+        write::at_commit(PENDING.take());
+    }
+}
+
+// A backend that is told to exit aborts its transaction without unwinding, so the buffer may be
+// borrowed when the next two are called.
+
+pub fn discard() {
+    PENDING.with(|pending| {
+        if let Ok(mut pending) = pending.try_borrow_mut()
+            && pending.id.is_some()
+        {
+            *pending = Pending::default();
+        }
+    });
+}
+
+pub fn roll_back(subtransaction: Subtransaction) {
+    PENDING.with(|pending| {
+        if let Ok(mut pending) = pending.try_borrow_mut() {
+            pending.take_from(subtransaction);
+            while pending
+                .tallies
+                .pop_if(|tally| tally.subtransaction >= subtransaction)
+                .is_some()
+            {}
+        }
+    });
+}
+
+/// Folds a committed subtransaction's tallies into its parent's, so that they do not pile up.
+pub fn release(subtransaction: Subtransaction, parent: Subtransaction) {
+    PENDING.with_borrow_mut(|pending| {
+        let kept = pending
+            .tallies
+            .iter()
+            .rposition(|tally| tally.subtransaction < subtransaction)
+            .map_or(0, |last| last + 1);
+        for child in pending.tallies.split_off(kept) {
+            let tally = pending.tally(parent, child.part);
+            tally.statements += child.statements;
+            tally.rows += child.rows;
+            tally.tables.extend(child.tables);
+            tally.tables.sort_by_key(|(table, _)| *table);
+            tally.tables.dedup_by_key(|(table, _)| *table);
+        }
+    });
+}
+
+pub fn headers() -> Vec<Header> {
+    PENDING.with_borrow(|pending| pending.headers(UNCOMMITTED))
+}
+
+/// Shows `visit` the records that are not written yet, of the commands that `snapshot` sees.
+pub(super) fn each_record(snapshot: &Snapshot, mut visit: impl FnMut(TableId, Draft)) {
+    PENDING.with_borrow_mut(|pending| {
+        for entry in pending
+            .entries
+            .iter_mut()
+            .filter(|entry| snapshot.sees(entry.statement.command))
+        {
+            let table = entry.statement.table;
+            entry.each_record(|draft| visit(table, draft));
+        }
+    });
+}

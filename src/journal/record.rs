@@ -1,0 +1,214 @@
+//! The rows of `upprov.journal`, and the bytes of their bodies.
+
+use super::bytes::{Input, check_format, put_bytes, put_number};
+use super::image::{self, Image};
+
+const FORMAT: u64 = 1;
+
+/// The position of a record that was written before its transaction had one, and of the current
+/// transaction.
+pub const UNCOMMITTED: i64 = i64::MAX;
+
+/// The statements that one transaction ran under one label: what a valuation switches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Part {
+    pub transaction: i64,
+    pub number: u32,
+}
+
+/// A statement's place in history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Order {
+    /// When its transaction committed. No two have the same position.
+    pub position: i64,
+    pub statement: u32,
+}
+
+impl Order {
+    pub const END: Self = Self {
+        position: UNCOMMITTED,
+        statement: u32::MAX,
+    };
+}
+
+/// What one statement did, or a piece of it.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Body<'a> {
+    pub part: Part,
+    pub statement: u32,
+    pub shape: i64,
+    /// How many changed rows this record adds to the statement's count.
+    pub rows: u64,
+    /// Only in the statement's first record.
+    pub constants: Option<&'a [u8]>,
+    pub changes: &'a [u8],
+}
+
+impl<'a> Body<'a> {
+    pub fn put(&self, out: &mut Vec<u8>) {
+        let Part {
+            transaction,
+            number,
+        } = self.part;
+        for number in [
+            FORMAT,
+            transaction as u64,
+            number.into(),
+            self.statement.into(),
+            self.shape as u64,
+            self.rows,
+        ] {
+            put_number(out, number);
+        }
+        put_number(
+            out,
+            self.constants
+                .map_or(0, |constants| constants.len() as u64 + 1),
+        );
+        out.extend_from_slice(self.constants.unwrap_or_default());
+        out.extend_from_slice(self.changes);
+    }
+
+    pub fn read(bytes: &'a [u8]) -> Self {
+        let mut input = Input(bytes);
+        check_format("a journal record", input.number(), FORMAT);
+        Self {
+            part: Part {
+                transaction: input.number() as i64,
+                number: input.number() as u32,
+            },
+            statement: input.number() as u32,
+            shape: input.number() as i64,
+            rows: input.number(),
+            constants: input
+                .number()
+                .checked_sub(1)
+                .map(|length| input.take(length as usize)),
+            changes: input.0,
+        }
+    }
+
+    pub fn changes(&self) -> impl Iterator<Item = StoredChange<'a>> + use<'a> {
+        self.changes_with_offsets().map(|(_, change)| change)
+    }
+
+    pub(super) fn changes_with_offsets(
+        &self,
+    ) -> impl Iterator<Item = (usize, StoredChange<'a>)> + use<'a> {
+        let (mut input, length) = (Input(self.changes), self.changes.len());
+        std::iter::from_fn(move || {
+            (!input.0.is_empty()).then(|| (length - input.0.len(), StoredChange::read(&mut input)))
+        })
+    }
+
+    pub(super) fn change_at(&self, offset: usize) -> StoredChange<'a> {
+        StoredChange::read(&mut Input(&self.changes[offset..]))
+    }
+}
+
+/// One state of a row: its cells, and its `prov` value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredVersion<'a> {
+    pub cells: &'a [u8],
+    pub stamp: &'a [u8],
+}
+
+/// A change to one row. Once stored, an update's new version has only the cells that changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredChange<'a> {
+    pub row: u64,
+    /// The number of the version that it makes. A deletion uses one up as well.
+    pub version: u64,
+    pub old: Option<StoredVersion<'a>>,
+    pub new: Option<StoredVersion<'a>>,
+}
+
+impl<'a> StoredChange<'a> {
+    /// Appends a change whose new version has all its cells.
+    pub fn put(&self, out: &mut Vec<u8>, room: &mut Vec<u8>) {
+        put_number(out, self.row);
+        put_number(
+            out,
+            self.version << 2 | u64::from(self.old.is_some()) << 1 | u64::from(self.new.is_some()),
+        );
+        if let Some(old) = self.old {
+            put_bytes(out, old.cells);
+            put_bytes(out, old.stamp);
+        }
+        if let Some(new) = self.new {
+            if let Some(old) = self.old {
+                room.clear();
+                image::put_difference(room, old.cells, new.cells);
+            }
+            put_bytes(out, if self.old.is_some() { room } else { new.cells });
+            put_bytes(out, new.stamp);
+        }
+    }
+
+    fn read(input: &mut Input<'a>) -> Self {
+        let (row, tagged) = (input.number(), input.number());
+        let mut version = |bit: u64| {
+            (tagged & bit != 0).then(|| StoredVersion {
+                cells: input.bytes(),
+                stamp: input.bytes(),
+            })
+        };
+        Self {
+            row,
+            version: tagged >> 2,
+            old: version(2),
+            new: version(1),
+        }
+    }
+
+    /// The rows before and after, with every column that `table` has by now.
+    pub fn images(&self, table: &super::Table) -> (Option<Image>, Option<Image>) {
+        let old = self.old.map(|old| table.complete(old.cells));
+        let new = self.new.map(|new| {
+            old.as_ref()
+                .map_or_else(|| table.complete(new.cells), |old| old.patched(new.cells))
+        });
+        (old, new)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Version {
+    pub image: Image,
+    pub stamp: Vec<u8>,
+}
+
+impl Version {
+    pub fn stored(&self) -> StoredVersion<'_> {
+        StoredVersion {
+            cells: self.image.bytes(),
+            stamp: &self.stamp,
+        }
+    }
+}
+
+/// A change to one row, as readers see it.
+#[derive(Clone, Debug)]
+pub struct Change {
+    pub order: Order,
+    pub part: Part,
+    pub shape: i64,
+    pub version: u64,
+    pub old: Option<Version>,
+    pub new: Option<Version>,
+}
+
+impl Change {
+    pub fn old_image(&self) -> Option<&Image> {
+        self.old.as_ref().map(|old| &old.image)
+    }
+
+    pub fn new_image(&self) -> Option<&Image> {
+        self.new.as_ref().map(|new| &new.image)
+    }
+}
+
+/// The key under which the changes to `row` are indexed, when they share a record with its neighbours'.
+pub fn block_key(row: u64) -> i64 {
+    -1 - (row / 256) as i64
+}

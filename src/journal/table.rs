@@ -1,0 +1,211 @@
+//! The tracked tables and their columns: `upprov.tables` and `upprov.columns`.
+
+use super::bytes::corrupt;
+use super::clock;
+use super::image::{self, Cell, Image};
+use crate::pg::codec::{Codec, Encoding};
+use crate::pg::heap::{Bound, Heap};
+use crate::pg::relation::{Attribute, Tuple};
+use crate::pg::transaction::{self, Xid};
+use crate::pg::{Lock, Oid, Relation, Snapshot, Value, catalog, scratch};
+use std::ops::Range;
+
+pub type TableId = i32;
+
+/// The column that tracking adds.
+pub const PROV: &str = "prov";
+
+/// A column that the table has or had. Its index is its place in every image.
+#[derive(Clone, PartialEq)]
+pub struct Column {
+    /// `None` once it is dropped.
+    pub name: Option<String>,
+    pub type_name: String,
+    /// Unless it is the type's own.
+    pub collation: Option<String>,
+    pub encoding: Encoding,
+    /// Its value in the rows that were recorded before it was added.
+    pub fill: Option<Vec<u8>>,
+}
+
+impl Column {
+    pub fn describe(relation: &Relation, attribute: &Attribute) -> Self {
+        let codec = Codec::new(attribute.type_oid);
+        let own_collation = attribute.collation == catalog::type_collation(attribute.type_oid);
+        Self {
+            name: Some(attribute.name.clone()),
+            type_name: catalog::type_name(attribute.type_oid),
+            collation: (!own_collation).then(|| catalog::collation_name(attribute.collation)),
+            encoding: codec.encoding,
+            fill: relation
+                .missing_value(attribute.number)
+                .present()
+                .map(|value| codec.encode(value, <[u8]>::to_vec)),
+        }
+    }
+
+    /// The columns of `relation` that history records.
+    pub fn describe_all(relation: &Relation) -> Vec<Self> {
+        let attributes = relation.attributes();
+        attributes
+            .iter()
+            .filter(|attribute| attribute.name != PROV)
+            .map(|attribute| Self::describe(relation, attribute))
+            .collect()
+    }
+
+    fn read(row: &Tuple) -> (i64, Self) {
+        let text = |number| row.get(number).present().map(Value::as_text);
+        let column = Self {
+            name: text(3),
+            type_name: text(4).unwrap_or_default(),
+            collation: text(5),
+            encoding: serde_json::from_value(text(6).into()).unwrap_or_else(|_| corrupt()),
+            fill: row.get(7).present().map(Value::as_bytes),
+        };
+        (row.get(2).as_integer(), column)
+    }
+}
+
+#[derive(Clone)]
+pub struct Table {
+    pub id: TableId,
+    /// For a partitioned table, the top of the tree.
+    pub relation: Oid,
+    pub exact_only: bool,
+    /// The rows that it held when tracking began.
+    pub first_rows: Range<u64>,
+    pub columns: Vec<Column>,
+    /// The transaction that began tracking.
+    pub tracked_by: Xid,
+}
+
+impl Table {
+    pub fn create(relation: &Relation, exact_only: bool, first_rows: Range<u64>) -> TableId {
+        let id = clock::next_serial() as TableId;
+        let (first, end) = (
+            Value::integer(first_rows.start as i64),
+            Value::integer(first_rows.end as i64),
+        );
+        let row = [
+            Value::integer(id),
+            Value::oid(relation.oid()),
+            Value::integer(exact_only),
+            first,
+            end,
+        ];
+        Heap::open(c"tables", Lock::RowExclusive).insert(&row, transaction::writing_command());
+        Self::store_columns(id, &Column::describe_all(relation));
+        id
+    }
+
+    /// The caller holds a lock that keeps everybody else from the table.
+    pub fn store_columns(id: TableId, columns: &[Column]) {
+        let heap = Heap::open(c"columns", Lock::RowExclusive);
+        transaction::next_command();
+        heap.cursor(&[1], &Snapshot::latest())
+            .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
+        for (position, column) in (0_i32..).zip(columns) {
+            let encoding = serde_json::to_value(column.encoding).unwrap_or_default();
+            let row = [
+                Value::integer(id),
+                Value::integer(position),
+                Value::optional(column.name.as_deref(), Value::text),
+                Value::text(&column.type_name),
+                Value::optional(column.collation.as_deref(), Value::text),
+                Value::optional(encoding.as_str(), Value::text),
+                Value::optional(column.fill.as_deref(), Value::bytes),
+            ];
+            heap.insert(&row, transaction::writing_command());
+        }
+    }
+
+    /// The tracked tables that pass `wanted`, oldest first. Only those that the caller has locked
+    /// are sure to have the right columns.
+    fn select(wanted: impl Fn(Oid) -> bool) -> Vec<Self> {
+        let mut tables = Vec::new();
+        scratch(|| {
+            Heap::open(c"tables", Lock::AccessShare)
+                .relation
+                .scan(&Snapshot::COMMITTED, |row| {
+                    let relation = row.get(2).as_oid();
+                    if wanted(relation) {
+                        tables.push(Self {
+                            id: row.get(1).as_integer() as TableId,
+                            relation,
+                            exact_only: row.get(3).is_true(),
+                            first_rows: row.get(4).as_integer() as u64
+                                ..row.get(5).as_integer() as u64,
+                            columns: Vec::new(),
+                            tracked_by: row.writer(),
+                        });
+                    }
+                    true
+                });
+        });
+        tables.sort_by_key(|table| table.id);
+        tables
+    }
+
+    /// Every tracked table, without its columns.
+    pub fn list() -> Vec<Self> {
+        Self::select(|_| true)
+    }
+
+    /// The caller holds a lock on the table or on one of its partitions.
+    pub fn load(relation: Oid) -> Option<Self> {
+        catalog::internal_relation(c"tables")?;
+        let mut table = Self::select(|candidate| candidate == relation).pop()?;
+        let mut columns = Vec::new();
+        scratch(|| {
+            let mut cursor =
+                Heap::open(c"columns", Lock::AccessShare).cursor(&[1], &Snapshot::COMMITTED);
+            cursor.each([Bound::Equal(table.id.into())], |row| {
+                columns.push(Column::read(row))
+            });
+        });
+        columns.sort_by_key(|(position, _)| *position);
+        table.columns = columns.into_iter().map(|(_, column)| column).collect();
+        Some(table)
+    }
+
+    pub fn name(&self) -> String {
+        catalog::short_name(self.relation)
+    }
+
+    pub fn column_named(&self, name: &str) -> Option<usize> {
+        self.columns
+            .iter()
+            .position(|column| column.name.as_deref() == Some(name))
+    }
+
+    pub fn has_dropped_columns(&self) -> bool {
+        self.columns.iter().any(|column| column.name.is_none())
+    }
+
+    /// A stored row, with the columns that were added since.
+    pub fn complete(&self, stored: &[u8]) -> Image {
+        let count = image::cells(stored).count();
+        if count >= self.columns.len() {
+            return Image::new(stored);
+        }
+        let added = self.columns[count..]
+            .iter()
+            .map(|column| column.fill.as_deref().map_or(Cell::Null, Cell::Bytes));
+        Image::from_cells(image::cells(stored).chain(added))
+    }
+
+    /// A row without the values of dropped columns, as the table would hold it today.
+    pub fn visible(&self, image: &Image) -> Image {
+        if !self.has_dropped_columns() {
+            return image.clone();
+        }
+        Image::from_cells(image.cells().zip(&self.columns).map(|(cell, column)| {
+            if column.name.is_some() {
+                cell
+            } else {
+                Cell::Absent
+            }
+        }))
+    }
+}

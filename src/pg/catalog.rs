@@ -1,0 +1,269 @@
+//! Look-ups in the system catalogs.
+
+use super::text::{c_string, read_c_string};
+use super::{Oid, compat, scratch};
+use pgrx::pg_sys;
+use std::ffi::{CStr, c_char};
+
+unsafe extern "C-unwind" {
+    fn find_all_inheritors(
+        parent: Oid,
+        lock: i32,
+        parents: *mut *mut pg_sys::List,
+    ) -> *mut pg_sys::List;
+    fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
+}
+
+// Each look-up below takes OIDs or C strings, and raises an error or returns an invalid OID or a
+// null pointer for an object that does not exist.
+
+fn valid(oid: Oid) -> Option<Oid> {
+    (oid != Oid::INVALID).then_some(oid)
+}
+
+fn name(look_up: impl FnOnce() -> *mut c_char) -> Option<String> {
+    // SAFETY: the look-ups passed here return null or a C string.
+    scratch(|| unsafe { read_c_string(look_up()) })
+}
+
+pub fn is_built_in(object: Oid) -> bool {
+    object.to_u32() < pg_sys::FirstNormalObjectId
+}
+
+pub fn base_type(type_oid: Oid) -> Oid {
+    // SAFETY: see above.
+    unsafe { pg_sys::getBaseType(type_oid) }
+}
+
+pub fn element_type(type_oid: Oid) -> Option<Oid> {
+    // SAFETY: see above.
+    valid(unsafe { pg_sys::get_element_type(type_oid) })
+}
+
+pub fn is_enum(type_oid: Oid) -> bool {
+    // SAFETY: see above.
+    unsafe { pg_sys::type_is_enum(type_oid) }
+}
+
+/// Whether the type is an enum or a scalar written in C, so that its input runs no user's code.
+pub fn is_plain_scalar(type_oid: Oid) -> bool {
+    // SAFETY: see above.
+    let kind = unsafe { pg_sys::get_typtype(type_oid) } as u8;
+    matches!(kind, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM) && element_type(type_oid).is_none()
+}
+
+pub fn is_pseudo_type(type_oid: Oid) -> bool {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_typtype(type_oid) as u8 == pg_sys::TYPTYPE_PSEUDO }
+}
+
+pub fn type_name(type_oid: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::format_type_be_qualified(type_oid) }).unwrap_or_default()
+}
+
+/// Raises an error if there is no such type.
+pub fn type_named(name: &str) -> Oid {
+    super::settings::with_safe_search_path(|| scratch(|| compat::parse_type(name)))
+}
+
+pub fn type_collation(type_oid: Oid) -> Oid {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_typcollation(type_oid) }
+}
+
+pub fn collation_name(collation: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::get_collation_name(collation) }).unwrap_or_default()
+}
+
+pub fn is_deterministic(collation: Oid) -> bool {
+    // SAFETY: see above.
+    valid(collation)
+        .is_none_or(|collation| unsafe { pg_sys::get_collation_isdeterministic(collation) })
+}
+
+/// The function behind a type's default `=`.
+pub fn equality(type_oid: Oid) -> Option<Function> {
+    // SAFETY: see above; the cache's entry lasts as long as the backend.
+    unsafe {
+        valid((*pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr)
+            .map(|operator| Function(pg_sys::get_opcode(operator)))
+    }
+}
+
+pub fn operator_name(operator: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::get_opname(operator) }).unwrap_or_default()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Volatility {
+    Immutable,
+    Stable,
+    Volatile,
+}
+
+#[derive(Clone, Copy)]
+pub struct Function(pub Oid);
+
+impl Function {
+    pub fn name(self) -> String {
+        // SAFETY: see above.
+        name(|| unsafe { pg_sys::get_func_name(self.0) }).unwrap_or_default()
+    }
+
+    /// Whether it is in the schema that holds upprov's internals.
+    pub fn is_internal(self) -> bool {
+        // SAFETY: see above.
+        unsafe {
+            pg_sys::get_func_namespace(self.0)
+                == pg_sys::get_namespace_oid(c"upprov".as_ptr(), true)
+        }
+    }
+
+    pub fn returns_set(self) -> bool {
+        // SAFETY: see above.
+        unsafe { pg_sys::get_func_retset(self.0) }
+    }
+
+    pub fn is_plain(self) -> bool {
+        // SAFETY: see above.
+        unsafe { pg_sys::get_func_prokind(self.0) as u8 == pg_sys::PROKIND_FUNCTION }
+    }
+
+    pub fn volatility(self) -> Volatility {
+        // SAFETY: see above.
+        match unsafe { pg_sys::func_volatile(self.0) } as u8 {
+            pg_sys::PROVOLATILE_IMMUTABLE => Volatility::Immutable,
+            pg_sys::PROVOLATILE_STABLE => Volatility::Stable,
+            _ => Volatility::Volatile,
+        }
+    }
+
+    /// The types of the arguments, and of the result.
+    pub fn signature(self) -> (Vec<Oid>, Oid) {
+        let (mut types, mut count) = (std::ptr::null_mut(), 0);
+        // SAFETY: see above; the server fills `count` entries.
+        scratch(|| unsafe {
+            let result = pg_sys::get_func_signature(self.0, &raw mut types, &raw mut count);
+            (
+                std::slice::from_raw_parts(types, count as usize).to_vec(),
+                result,
+            )
+        })
+    }
+
+    /// The extension that installed the function, provided that a superuser still owns it.
+    pub fn extension(self) -> Option<String> {
+        // SAFETY: see above; the row is read before it is released.
+        unsafe {
+            let extension = valid(pg_sys::getExtensionOfObject(
+                pg_sys::ProcedureRelationId,
+                self.0,
+            ))?;
+            let row =
+                pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, self.0.into());
+            let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row.as_mut()?))
+                .proowner;
+            pg_sys::ReleaseSysCache(row);
+            name(|| pg_sys::get_extension_name(extension)).filter(|_| pg_sys::superuser_arg(owner))
+        }
+    }
+}
+
+/// A relation in the schema that holds upprov's internals.
+pub fn internal_relation(name: &CStr) -> Option<Oid> {
+    // SAFETY: see above.
+    unsafe {
+        let schema = valid(pg_sys::get_namespace_oid(c"upprov".as_ptr(), true))?;
+        valid(pg_sys::get_relname_relid(name.as_ptr(), schema))
+    }
+}
+
+/// The quoted, schema-qualified name of a relation that exists.
+pub fn relation_name(relation: Oid) -> Option<String> {
+    // SAFETY: see above.
+    name(|| unsafe {
+        let name = pg_sys::get_rel_name(relation);
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation));
+        if name.is_null() {
+            name
+        } else {
+            pg_sys::quote_qualified_identifier(schema, name)
+        }
+    })
+}
+
+/// A relation's name, qualified if the search path would not find it.
+pub fn visible_name(relation: Oid) -> String {
+    scratch(|| super::Value::oid(relation).print(pg_sys::REGCLASSOID)).unwrap_or_default()
+}
+
+/// A relation's name as a message shows it.
+pub fn short_name(relation: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::get_rel_name(relation) })
+        .unwrap_or_else(|| relation.to_u32().to_string())
+}
+
+pub(super) fn extension_of(relation: Oid) -> Oid {
+    // SAFETY: see above.
+    unsafe { pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) }
+}
+
+/// The owner of a relation that exists.
+pub(super) fn owner(relation: Oid) -> Option<Oid> {
+    // SAFETY: see above; the row is read before it is released.
+    unsafe {
+        let row =
+            pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, relation.into());
+        let owner =
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row.as_mut()?)).relowner;
+        pg_sys::ReleaseSysCache(row);
+        Some(owner)
+    }
+}
+
+pub fn relation_of_type(type_oid: Oid) -> Option<Oid> {
+    // SAFETY: see above.
+    valid(unsafe { pg_sys::get_typ_typrelid(type_oid) })
+}
+
+pub fn column_number(relation: Oid, column: &str) -> Option<i16> {
+    // SAFETY: see above.
+    Some(scratch(|| unsafe {
+        pg_sys::get_attnum(relation, c_string(column))
+    }))
+    .filter(|number| *number > 0)
+}
+
+/// The top of the relation's partition tree, or the relation itself.
+pub fn partition_root(relation: Oid) -> Oid {
+    // SAFETY: see above; the list is the caller's.
+    unsafe {
+        if !pg_sys::get_rel_relispartition(relation) {
+            return relation;
+        }
+        let ancestors = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(relation));
+        super::memory::take_oids(ancestors)
+            .pop()
+            .unwrap_or(relation)
+    }
+}
+
+/// The relation and all below it, parents first. Those below are locked.
+pub fn family(relation: Oid, lock: super::Lock) -> Vec<Oid> {
+    // SAFETY: see above; the list is the caller's.
+    unsafe {
+        let all = pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            find_all_inheritors(relation, lock as i32, std::ptr::null_mut())
+        });
+        super::memory::take_oids(all)
+    }
+}
+
+pub(super) fn role_name(role: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::GetUserNameFromId(role, true) }).unwrap_or_default()
+}

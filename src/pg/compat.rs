@@ -1,0 +1,107 @@
+//! Every difference between PostgreSQL's major versions.
+
+use super::Oid;
+use super::text::c_string;
+use pgrx::pg_sys::{self, Node};
+use std::ffi::c_void;
+
+/// A condition that leaves out a constraint `c` that is `NOT ENFORCED`.
+pub const ENFORCED: &str = if cfg!(feature = "pg18") {
+    "c.conenforced"
+} else {
+    "true"
+};
+
+pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+
+/// # Safety
+/// As for `expression_tree_mutator`.
+pub unsafe fn mutate(node: *mut Node, mutator: Mutator, context: *mut c_void) -> *mut Node {
+    // SAFETY: version 15 declares the callback without its arguments, but passes these two.
+    #[cfg(feature = "pg15")]
+    return unsafe {
+        let mutator =
+            std::mem::transmute::<Mutator, unsafe extern "C-unwind" fn() -> *mut Node>(mutator);
+        pg_sys::expression_tree_mutator(node, Some(mutator), context)
+    };
+    // SAFETY: as for this function.
+    #[cfg(not(feature = "pg15"))]
+    return unsafe { pg_sys::expression_tree_mutator_impl(node, Some(mutator), context) };
+}
+
+pub fn parse_type(name: &str) -> Oid {
+    let (mut type_oid, mut modifier) = (Oid::INVALID, 0);
+    // SAFETY: fills the two locals. The last argument, false or null, asks for an error.
+    unsafe {
+        pg_sys::parseTypeString(
+            c_string(name),
+            &raw mut type_oid,
+            &raw mut modifier,
+            Default::default(),
+        )
+    };
+    type_oid
+}
+
+/// # Safety
+/// As for `index_beginscan`.
+pub unsafe fn begin_index_scan(
+    heap: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: i32,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: as for this function.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(heap, index, snapshot, std::ptr::null_mut(), keys, 0);
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan(heap, index, snapshot, keys, 0);
+    }
+}
+
+/// # Safety
+/// `relation` is open.
+pub unsafe fn primary_key(relation: pg_sys::Relation) -> Oid {
+    // SAFETY: as for this function.
+    unsafe {
+        #[cfg(feature = "pg18")]
+        return pg_sys::RelationGetPrimaryKeyIndex(relation, false);
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::RelationGetPrimaryKeyIndex(relation);
+    }
+}
+
+/// # Safety
+/// `descriptor` outlives `'a`.
+pub unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
+    // SAFETY: from version 18 on, the full attributes follow the compact ones.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        #[cfg(feature = "pg18")]
+        let first = (*descriptor).compact_attrs.as_ptr().add(count).cast();
+        #[cfg(not(feature = "pg18"))]
+        let first = (*descriptor).attrs.as_ptr();
+        std::slice::from_raw_parts(first, count)
+    }
+}
+
+/// Adds a plan, which no other refers to, to those that the executor starts.
+///
+/// # Safety
+/// `root` is being planned, and `plan` is complete.
+pub unsafe fn add_subplan(
+    global: *mut pg_sys::PlannerGlobal,
+    root: *mut pg_sys::PlannerInfo,
+    plan: *mut pg_sys::Plan,
+) {
+    // SAFETY: these lists run in parallel.
+    unsafe {
+        (*global).subplans = pg_sys::lappend((*global).subplans, plan.cast());
+        (*global).subroots = pg_sys::lappend((*global).subroots, root.cast());
+        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        {
+            (*global).subpaths = pg_sys::lappend((*global).subpaths, std::ptr::null_mut());
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! What an event trigger is called with.
+
+use super::call::{Argument, Call, Returned};
+use super::trigger::context;
+use super::{Oid, Value};
+use pgrx::pg_sys::{self, NodeTag};
+
+/// The call of an event trigger.
+pub struct Event(&'static pg_sys::EventTriggerData);
+
+/// What an event trigger returns.
+pub struct Handled;
+
+impl Argument for Event {
+    const SQL_TYPE: Option<&str> = None;
+    fn read(call: Call, _: usize) -> Self {
+        Self(context(call, NodeTag::T_EventTriggerData))
+    }
+}
+
+impl Returned for Handled {
+    const SQL_TYPE: &str = "event_trigger";
+    fn into_value(self) -> Value {
+        Value::integer(0)
+    }
+}
+
+/// The part of a DDL command that the catalogs no longer show afterwards.
+pub enum Ddl {
+    RenameColumn {
+        relation: Oid,
+        from: String,
+        to: String,
+    },
+    Retype {
+        relation: Oid,
+        column: String,
+    },
+    Attach {
+        parent: Oid,
+        partition: Oid,
+    },
+    Detach {
+        parent: Oid,
+        partition: Oid,
+        concurrently: bool,
+    },
+    RenameTrigger {
+        relation: Oid,
+        from: String,
+    },
+    CreateTable,
+    DropTable(Oid),
+    /// An enum's value is renamed, or a composite type's attributes change.
+    ChangeTextForm(Oid),
+}
+
+impl Event {
+    /// Whether the command can change a table's columns, triggers, persistence or family.
+    pub fn may_change_tables(&self) -> bool {
+        use NodeTag::*;
+        // SAFETY: the parse tree is valid for the call.
+        let tag = unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag);
+        matches!(
+            tag,
+            Some(
+                T_AlterTableStmt
+                    | T_RenameStmt
+                    | T_AlterEnumStmt
+                    | T_CreateStmt
+                    | T_CreateForeignTableStmt
+                    | T_CreateSchemaStmt
+                    | T_CreateTrigStmt
+            )
+        )
+    }
+
+    pub fn may_drop_tables(&self) -> bool {
+        // SAFETY: as above.
+        matches!(
+            unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag),
+            Some(NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt)
+        )
+    }
+
+    pub fn ddl(&self) -> Vec<Ddl> {
+        use super::memory::pointers;
+        use pg_sys::AlterTableType as Alter;
+        // SAFETY: the parse tree is valid for the call, and each cast follows a check of the tag.
+        unsafe {
+            let text = |pointer| super::text::read_c_string(pointer).unwrap_or_default();
+            let find = |name: *mut pg_sys::RangeVar| {
+                pg_sys::RangeVarGetRelidExtended(
+                    name,
+                    pg_sys::NoLock as i32,
+                    pg_sys::RVROption::RVR_MISSING_OK,
+                    None,
+                    std::ptr::null_mut(),
+                )
+            };
+            let Some(node) = super::Node::new(self.0.parsetree) else {
+                return Vec::new();
+            };
+            match node.tag() {
+                NodeTag::T_RenameStmt => {
+                    let rename = node.cast::<pg_sys::RenameStmt>();
+                    let (from, to) = (text(rename.subname), text(rename.newname));
+                    match rename.renameType {
+                        pg_sys::ObjectType::OBJECT_COLUMN
+                        | pg_sys::ObjectType::OBJECT_ATTRIBUTE => {
+                            let relation = find(rename.relation);
+                            vec![
+                                Ddl::RenameColumn { relation, from, to },
+                                Ddl::ChangeTextForm(pg_sys::get_rel_type_id(relation)),
+                            ]
+                        }
+                        pg_sys::ObjectType::OBJECT_TRIGGER => vec![Ddl::RenameTrigger {
+                            relation: find(rename.relation),
+                            from,
+                        }],
+                        _ => Vec::new(),
+                    }
+                }
+                NodeTag::T_CreateStmt
+                | NodeTag::T_CreateForeignTableStmt
+                | NodeTag::T_CreateSchemaStmt => vec![Ddl::CreateTable],
+                NodeTag::T_AlterEnumStmt
+                    if !node.cast::<pg_sys::AlterEnumStmt>().oldVal.is_null() =>
+                {
+                    let name = pg_sys::makeTypeNameFromNameList(
+                        node.cast::<pg_sys::AlterEnumStmt>().typeName,
+                    );
+                    vec![Ddl::ChangeTextForm(pg_sys::typenameTypeId(
+                        std::ptr::null_mut(),
+                        name,
+                    ))]
+                }
+                NodeTag::T_DropStmt
+                    if node.cast::<pg_sys::DropStmt>().removeType
+                        == pg_sys::ObjectType::OBJECT_TABLE =>
+                {
+                    pointers(node.cast::<pg_sys::DropStmt>().objects)
+                        .map(|name| Ddl::DropTable(find(pg_sys::makeRangeVarFromNameList(name))))
+                        .collect()
+                }
+                NodeTag::T_AlterTableStmt => {
+                    let alter = node.cast::<pg_sys::AlterTableStmt>();
+                    let relation = find(alter.relation);
+                    let partition = |command: &pg_sys::AlterTableCmd| {
+                        find((*command.def.cast::<pg_sys::PartitionCmd>()).name)
+                    };
+                    let read = |command: &pg_sys::AlterTableCmd| match command.subtype {
+                        Alter::AT_AlterColumnType => Some(Ddl::Retype {
+                            relation,
+                            column: text(command.name),
+                        }),
+                        Alter::AT_AddColumn | Alter::AT_DropColumn => {
+                            Some(Ddl::ChangeTextForm(pg_sys::get_rel_type_id(relation)))
+                        }
+                        Alter::AT_AttachPartition => Some(Ddl::Attach {
+                            parent: relation,
+                            partition: partition(command),
+                        }),
+                        Alter::AT_DetachPartition => Some(Ddl::Detach {
+                            parent: relation,
+                            partition: partition(command),
+                            concurrently: (*command.def.cast::<pg_sys::PartitionCmd>()).concurrent,
+                        }),
+                        _ => None,
+                    };
+                    pointers::<pg_sys::AlterTableCmd>(alter.cmds)
+                        .filter_map(|command| read(&*command))
+                        .collect()
+                }
+                _ => Vec::new(),
+            }
+        }
+    }
+}

@@ -1,0 +1,293 @@
+//! A view of each statement as it is executed.
+//!
+//! A [`Note`] travels in the plan as a custom scan among its subplans. Nothing refers to it, so it
+//! returns no row and `EXPLAIN` does not show it; but it is copied, cached and dropped with the
+//! plan, and the executor starts and ends it with the statement.
+
+use super::error::guard;
+use super::memory::{list_of, make_node, pointers};
+use super::node::Kind;
+use super::planner::{self, Note, Planned};
+use super::text::string_from_server;
+use super::transaction::CommandId;
+use super::value::{VARLENA, layout};
+use super::{Node, Oid, Value, compat};
+use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag, ffi::pg_guard_ffi_boundary};
+use std::ffi::{CStr, c_int};
+use std::ptr::null_mut;
+
+pub trait Observer {
+    fn planned(statement: &Planned) -> Option<Note>;
+    /// Any query is about to start.
+    fn starting(plan: &Plan);
+    /// A statement with a note has started. A ticket asks for a call of `ended`.
+    fn started(statement: &Started) -> Option<u32>;
+    fn ended(ticket: u32);
+}
+
+static mut PREVIOUS_HOOK: pg_sys::ExecutorStart_hook_type = None;
+static mut SCAN_METHODS: *const pg_sys::CustomScanMethods = std::ptr::null();
+static mut EXEC_METHODS: *const pg_sys::CustomExecMethods = std::ptr::null();
+
+#[repr(C)]
+struct NoteState {
+    scan: CustomScanState,
+    ticket: Option<u32>,
+}
+
+pub fn install<O: Observer>() {
+    let name = c"upprov note".as_ptr();
+    planner::install::<O>();
+    // SAFETY: runs once, when the library is loaded; the tables are never freed.
+    unsafe {
+        SCAN_METHODS = Box::leak(Box::new(pg_sys::CustomScanMethods {
+            CustomName: name,
+            CreateCustomScanState: Some(create_state),
+        }));
+        EXEC_METHODS = Box::leak(Box::new(pg_sys::CustomExecMethods {
+            CustomName: name,
+            BeginCustomScan: Some(on_begin::<O>),
+            EndCustomScan: Some(on_end::<O>),
+            ..Default::default()
+        }));
+        pg_sys::RegisterCustomScanMethods(SCAN_METHODS);
+        PREVIOUS_HOOK = pg_sys::ExecutorStart_hook;
+        pg_sys::ExecutorStart_hook = Some(on_start::<O>);
+    }
+}
+
+/// # Safety
+/// `root` is being planned.
+pub(super) unsafe fn attach(root: *mut pg_sys::PlannerInfo, target: Oid, note: &Note) {
+    // SAFETY: new nodes of their tags. The subplan's own root has an empty range table, so it adds
+    // nothing to the plan's.
+    unsafe {
+        let constant = |type_oid, length: i16, value: Value| {
+            pg_sys::makeConst(
+                type_oid,
+                -1,
+                Oid::INVALID,
+                length.into(),
+                value.datum,
+                false,
+                length > 0,
+            )
+            .cast()
+        };
+        let scan = make_node::<pg_sys::CustomScan>(NodeTag::T_CustomScan);
+        (*scan).methods = SCAN_METHODS;
+        (*scan).custom_private = list_of([
+            constant(pg_sys::OIDOID, 4, Value::oid(target)),
+            constant(pg_sys::BYTEAOID, VARLENA, Value::bytes(&note.bytes)),
+            pg_sys::copyObjectImpl(Node::list_of(&note.constants).cast()),
+        ]);
+        let own_root = make_node::<pg_sys::PlannerInfo>(NodeTag::T_PlannerInfo);
+        (*own_root).parse = make_node(NodeTag::T_Query);
+        (*(*own_root).parse).commandType = pg_sys::CmdType::CMD_SELECT;
+        (*own_root).glob = (*root).glob;
+        (*own_root).query_level = (*root).query_level + 1;
+        compat::add_subplan((*root).glob, own_root, scan.cast());
+    }
+}
+
+unsafe extern "C-unwind" fn create_state(_: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+    // SAFETY: entered from the executor; a `NoteState` starts with the node of that tag.
+    unsafe {
+        guard(|| {
+            let state = make_node::<NoteState>(NodeTag::T_CustomScanState);
+            (*state).scan.methods = EXEC_METHODS;
+            (&raw mut (*state).ticket).write(None);
+            state.cast()
+        })
+    }
+}
+
+unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc, flags: c_int) {
+    unsafe extern "C-unwind" {
+        fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
+    }
+    // SAFETY: entered from the server. This frame owns nothing, so errors below pass through it as they are.
+    unsafe {
+        guard(|| O::starting(&Plan(&*(*query).plannedstmt)));
+        PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+    }
+}
+
+unsafe extern "C-unwind" fn on_begin<O: Observer>(
+    node: *mut CustomScanState,
+    state: *mut EState,
+    flags: c_int,
+) {
+    // SAFETY: entered from the executor, with a node that `attach` and `create_state` made.
+    unsafe {
+        // Rechecking a row that another transaction changed starts the subplans once more.
+        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 || !(*state).es_epq_active.is_null()
+        {
+            return;
+        }
+        guard(|| {
+            let private = super::memory::cells(
+                (*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_private,
+            );
+            let datum = |at: usize| (*private[at].ptr_value.cast::<pg_sys::Const>()).constvalue;
+            let started = Started {
+                state: &*state,
+                context: (*node).ss.ps.ps_ExprContext,
+                target: Oid::from(datum(0).value() as u32),
+                note: Value::new(datum(1), false, VARLENA),
+                constants: Node::list(private[2].ptr_value.cast()),
+                defers_triggers: flags & pg_sys::EXEC_FLAG_SKIP_TRIGGERS as c_int != 0,
+            };
+            (*node.cast::<NoteState>()).ticket = O::started(&started);
+        });
+    }
+}
+
+unsafe extern "C-unwind" fn on_end<O: Observer>(node: *mut CustomScanState) {
+    // SAFETY: as above.
+    unsafe {
+        if let Some(ticket) = (*node.cast::<NoteState>()).ticket {
+            guard(|| O::ended(ticket));
+        }
+    }
+}
+
+pub struct Plan<'a>(&'a pg_sys::PlannedStmt);
+
+impl Plan<'_> {
+    /// Each relation that the plan names, and whether it is one that a statement changes.
+    pub fn relations(&self) -> impl Iterator<Item = (Oid, bool)> {
+        // SAFETY: the range table lives as long as the plan.
+        let entries =
+            unsafe { pointers::<pg_sys::RangeTblEntry>(self.0.rtable).map(|entry| &*entry) };
+        entries
+            .filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)
+            .map(|entry| {
+                (
+                    entry.relid,
+                    entry.rellockmode == pg_sys::RowExclusiveLock as i32,
+                )
+            })
+    }
+
+    pub fn returns_changed_rows(&self) -> bool {
+        self.0.hasReturning || self.0.hasModifyingCTE
+    }
+}
+
+// The methods read the executor's state, which is valid until the statement ends.
+pub struct Started<'a> {
+    state: &'a EState,
+    context: *mut pg_sys::ExprContext,
+    pub target: Oid,
+    pub note: Value,
+    pub constants: Vec<Node>,
+    /// Whether its `AFTER` triggers fire with those of an outer statement, as a cascade's do.
+    pub defers_triggers: bool,
+}
+
+impl Started<'_> {
+    pub fn command(&self) -> CommandId {
+        self.state.es_output_cid
+    }
+
+    pub fn plan(&self) -> Plan<'_> {
+        // SAFETY: see the type.
+        Plan(unsafe { &*self.state.es_plannedstmt })
+    }
+
+    /// The statement as it was written.
+    pub fn source(&self) -> String {
+        if self.state.es_sourceText.is_null() {
+            return String::new();
+        }
+        // SAFETY: see the type.
+        let all = unsafe { CStr::from_ptr(self.state.es_sourceText) }.to_bytes();
+        let plan = self.plan().0;
+        let from = all.get(plan.stmt_location.max(0) as usize..).unwrap_or(all);
+        string_from_server(
+            from.get(..plan.stmt_len as usize)
+                .filter(|own| !own.is_empty())
+                .unwrap_or(from),
+        )
+    }
+
+    /// The type and value of `$number`, if it is bound.
+    pub fn parameter(&self, number: usize) -> Option<(Oid, Value)> {
+        let list = self.state.es_param_list_info;
+        let mut room = pg_sys::ParamExternData::default();
+        // SAFETY: see the type; the number is checked. A speculative fetch raises no error.
+        unsafe {
+            if list.is_null() || !(1..=(*list).numParams as usize).contains(&number) {
+                return None;
+            }
+            let data = match (*list).paramFetch {
+                Some(fetch) => {
+                    *pg_guard_ffi_boundary(|| fetch(list, number as i32, true, &raw mut room))
+                }
+                None => *(*list).params.as_ptr().add(number - 1),
+            };
+            (data.ptype != Oid::INVALID).then(|| {
+                (
+                    data.ptype,
+                    Value::new(data.value, data.isnull, layout(data.ptype).0),
+                )
+            })
+        }
+    }
+
+    /// The value of a constant or a bound parameter.
+    pub fn look_up(&self, node: Node) -> Option<Value> {
+        // SAFETY: each cast follows a check of the node's kind.
+        unsafe {
+            match node.kind() {
+                Kind::Constant => {
+                    let constant = node.cast::<pg_sys::Const>();
+                    Some(Value::new(
+                        constant.constvalue,
+                        constant.constisnull,
+                        constant.constlen as i16,
+                    ))
+                }
+                Kind::Parameter => {
+                    let parameter = node.cast::<pg_sys::Param>();
+                    self.parameter(parameter.paramid as usize)
+                        .filter(|(type_oid, _)| *type_oid == parameter.paramtype)
+                        .map(|(_, value)| value)
+                }
+                _ => None,
+            }
+        }
+    }
+
+    /// Evaluates an expression that reads no column.
+    pub fn evaluate(&self, node: Node) -> Value {
+        // SAFETY: the node's own context holds the statement's parameters.
+        unsafe { node.evaluate_in(self.context) }
+    }
+}
+
+impl Node {
+    unsafe fn evaluate_in(self, context: *mut pg_sys::ExprContext) -> Value {
+        // SAFETY: the callers pass a context with all that the node reads; a copy is completed.
+        unsafe {
+            let copy = pg_sys::copyObjectImpl(self.raw().cast());
+            pg_sys::fix_opfuncids(copy.cast());
+            let state =
+                pg_sys::ExecInitExprWithParams(copy.cast(), (*context).ecxt_param_list_info);
+            super::formula::run(state, context, layout(self.type_oid()).0)
+        }
+    }
+
+    /// Evaluates an expression that reads no column and no parameter.
+    pub fn evaluate_alone(self) -> Value {
+        // SAFETY: without a parameter list, reading one raises an error.
+        unsafe { self.evaluate_in(pg_sys::CreateStandaloneExprContext()) }
+    }
+}
+
+/// How many triggers are running inside each other.
+pub fn trigger_depth() -> usize {
+    // SAFETY: the function reads nothing of its argument.
+    unsafe { pg_sys::pg_trigger_depth(null_mut()).value() }
+}

@@ -1,0 +1,196 @@
+//! Expressions read from SQL text, and evaluated by PostgreSQL.
+
+use super::error::guard;
+use super::memory::pointers;
+use super::text::c_string;
+use super::value::layout;
+use super::{Node, Oid, Value, catalog, settings};
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use std::ptr::null_mut;
+
+/// Gives the type and collation of `$n`, if there is such a parameter.
+pub type ParameterTypes<'a> = &'a dyn Fn(usize) -> Option<(Oid, Oid)>;
+
+/// An analysed expression, with its parameters numbered from 1.
+pub struct Parsed {
+    pub node: Node,
+    /// The number in the text, and the type, of each parameter.
+    inputs: Vec<(usize, Oid)>,
+}
+
+struct Resolver<'a> {
+    types: ParameterTypes<'a>,
+    inputs: Vec<(usize, Oid)>,
+}
+
+unsafe extern "C-unwind" fn resolve(
+    state: *mut pg_sys::ParseState,
+    reference: *mut pg_sys::ParamRef,
+) -> *mut pg_sys::Node {
+    // SAFETY: entered from the parser, whose state holds the resolver of `parse`.
+    unsafe {
+        guard(|| {
+            let resolver = &mut *(*state).p_ref_hook_state.cast::<Resolver>();
+            let number = (*reference).number as usize;
+            (resolver.types)(number).map_or(null_mut(), |(type_oid, collation)| {
+                resolver.inputs.push((number, type_oid));
+                Node::parameter(resolver.inputs.len(), type_oid, collation).raw()
+            })
+        })
+    }
+}
+
+/// Analyses `sql`. Nothing that it calls runs yet.
+pub fn parse(sql: &str, types: ParameterTypes) -> Parsed {
+    let mut resolver = Resolver {
+        types,
+        inputs: Vec::new(),
+    };
+    // SAFETY: in this mode the parser returns one SELECT, whose first target is checked to exist.
+    let node = settings::with_safe_search_path(|| unsafe {
+        let statements =
+            pg_sys::raw_parser(c_string(sql), pg_sys::RawParseMode::RAW_PARSE_PLPGSQL_EXPR);
+        let select = pointers::<pg_sys::RawStmt>(statements)
+            .next()
+            .map(|raw| (*raw).stmt.cast::<pg_sys::SelectStmt>());
+        let target =
+            select.and_then(|select| pointers::<pg_sys::ResTarget>((*select).targetList).next());
+        let state = pg_sys::make_parsestate(null_mut());
+        (*state).p_paramref_hook = Some(resolve);
+        (*state).p_ref_hook_state = (&raw mut resolver).cast();
+        let raw = (*target.expect("an empty expression")).val;
+        let node = pg_sys::transformExpr(
+            state,
+            raw,
+            pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
+        );
+        pg_sys::assign_expr_collations(state, node);
+        pg_sys::free_parsestate(state);
+        Node::new(node).expect("an empty expression")
+    });
+    Parsed {
+        node,
+        inputs: resolver.inputs,
+    }
+}
+
+/// An expression ready to run. It lives in the memory context in which it was compiled.
+pub struct Formula {
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+    inputs: Vec<(usize, Oid)>,
+    length: i16,
+}
+
+impl Parsed {
+    /// A call of `function`, whose argument `n` is parameter `n`, if it takes and returns these types.
+    pub fn call(function: catalog::Function, types: &[Oid], result: Oid) -> Option<Self> {
+        let (mut declared, declared_result) = function.signature();
+        let fits = |(actual, declared): (&Oid, &Oid)| {
+            // SAFETY: a catalog look-up.
+            *actual == *declared
+                || catalog::base_type(*declared) == *declared
+                    && unsafe { pg_sys::IsBinaryCoercible(*actual, *declared) }
+        };
+        if declared.len() != types.len()
+            || !types.iter().zip(&declared).all(fits)
+            || function.returns_set()
+            || !function.is_plain()
+        {
+            return None;
+        }
+        // SAFETY: both arrays have `len` entries; the server raises an error if they are at odds.
+        let returned = unsafe {
+            pg_sys::enforce_generic_type_consistency(
+                types.as_ptr(),
+                declared.as_mut_ptr(),
+                types.len() as i32,
+                declared_result,
+                false,
+            )
+        };
+        let inputs: Vec<(usize, Oid)> = (1..).zip(types.iter().copied()).collect();
+        let collation = catalog::type_collation(types[0]);
+        let arguments: Vec<Node> = inputs
+            .iter()
+            .map(|(number, type_oid)| Node::parameter(*number, *type_oid, collation))
+            .collect();
+        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+        // SAFETY: the types were matched with the function's above.
+        let node = unsafe {
+            Node::new(pg_sys::makeFuncExpr(
+                function.0,
+                returned,
+                Node::list_of(&arguments),
+                catalog::type_collation(returned),
+                collation,
+                form,
+            ))
+        }?;
+        (returned == result).then_some(Self { node, inputs })
+    }
+
+    /// Checks the caller's right to execute each function.
+    pub fn compile(self) -> Formula {
+        // SAFETY: the parameter list has an entry of the right type for each parameter.
+        unsafe {
+            let parameters = pg_sys::makeParamList(self.inputs.len() as i32);
+            for (slot, (_, type_oid)) in (*parameters)
+                .params
+                .as_mut_slice(self.inputs.len())
+                .iter_mut()
+                .zip(&self.inputs)
+            {
+                (slot.ptype, slot.pflags) = (*type_oid, 0);
+            }
+            let context = pg_sys::CreateStandaloneExprContext();
+            (*context).ecxt_param_list_info = parameters;
+            let state = pg_sys::ExecInitExpr(
+                pg_sys::expression_planner(self.node.raw().cast()),
+                null_mut(),
+            );
+            Formula {
+                state,
+                context,
+                inputs: self.inputs,
+                length: layout(self.node.type_oid()).0,
+            }
+        }
+    }
+}
+
+impl Formula {
+    /// `input` gives the value of `$n`, which must be of the type given when parsing.
+    pub fn evaluate(&self, mut input: impl FnMut(usize) -> Value) -> Value {
+        // SAFETY: the list was made with one entry for each input.
+        unsafe {
+            let slots = (*(*self.context).ecxt_param_list_info)
+                .params
+                .as_mut_slice(self.inputs.len());
+            for (slot, (number, _)) in slots.iter_mut().zip(&self.inputs) {
+                let value = input(*number);
+                (slot.value, slot.isnull) = (value.datum, value.null);
+            }
+            run(self.state, self.context, self.length)
+        }
+    }
+}
+
+/// # Safety
+/// `context` supplies all that `state` reads, and the result's type has `length`.
+pub(super) unsafe fn run(
+    state: *mut pg_sys::ExprState,
+    context: *mut pg_sys::ExprContext,
+    length: i16,
+) -> Value {
+    let mut null = false;
+    // SAFETY: as for this function. The result stays valid while others read it.
+    unsafe {
+        let evaluate = (*state).evalfunc.expect("an expression that is not ready");
+        let mut datum = pg_guard_ffi_boundary(|| evaluate(state, context, &raw mut null));
+        if !null && length == super::value::VARLENA {
+            datum = pg_sys::MakeExpandedObjectReadOnlyInternal(datum);
+        }
+        Value::new(datum, null, length)
+    }
+}

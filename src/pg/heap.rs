@@ -1,0 +1,210 @@
+//! Direct access to upprov's own tables: no planner, no privileges, no triggers.
+//!
+//! Their indexes are B-trees on plain columns. A partial one leaves out the rows whose first key
+//! is NULL.
+
+use super::relation::{Place, Slot, Tuple};
+use super::transaction::CommandId;
+use super::value::unzip;
+use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
+use pgrx::pg_sys;
+use std::ffi::CStr;
+use std::ptr::null_mut;
+use std::rc::Rc;
+
+pub struct Heap {
+    pub relation: Relation,
+    indexes: Vec<Relation>,
+}
+
+/// A condition on the next column of an index.
+#[derive(Clone, Copy)]
+pub enum Bound {
+    Equal(i64),
+    AtLeast(i64),
+    EqualText(Value),
+}
+
+impl Heap {
+    pub fn open(name: &CStr, lock: Lock) -> Rc<Self> {
+        let Some(oid) = catalog::internal_relation(name) else {
+            let message = format!("table upprov.{} does not exist", name.to_string_lossy());
+            Error::new(State::ERRCODE_UNDEFINED_TABLE, message)
+                .hint("The schema upprov and its tables must keep their names.")
+                .raise()
+        };
+        let relation = Relation::open(oid, lock);
+        // SAFETY: each is an index of an open and locked table.
+        let open_index =
+            |oid| Relation(unsafe { pg_sys::index_open(oid, lock.min(Lock::RowExclusive) as i32) });
+        let indexes = relation.indexes().into_iter().map(open_index).collect();
+        Rc::new(Self { relation, indexes })
+    }
+
+    /// Adds a row, which a snapshot sees if it sees `command`.
+    pub fn insert(&self, values: &[Value], command: CommandId) {
+        let (mut datums, mut nulls) = unzip(values);
+        let table = self.relation.0;
+        // SAFETY: there is a value for each column, and each index is checked to be of the kind
+        // that needs no executor state.
+        unsafe {
+            assert_eq!(
+                values.len(),
+                (*self.relation.descriptor()).natts as usize,
+                "a changed internal table"
+            );
+            let tuple = pg_sys::heap_form_tuple(
+                self.relation.descriptor(),
+                datums.as_mut_ptr(),
+                nulls.as_mut_ptr(),
+            );
+            let insert = || pg_sys::heap_insert(table, tuple, command, 0, null_mut());
+            // Writing a large value needs a snapshot, and there is none at commit.
+            if (*tuple).t_len > 1900 && !pg_sys::ActiveSnapshotSet() {
+                Snapshot::active().run(insert)
+            } else {
+                insert()
+            }
+            for index in self
+                .indexes
+                .iter()
+                .filter(|index| (*(*index.0).rd_index).indisready)
+            {
+                let columns = index.key_columns();
+                if (*(*index.0).rd_rel).relam != pg_sys::BTREE_AM_OID
+                    || columns.contains(&0)
+                    || columns.len() > 2
+                    || (*(*index.0).rd_index).indnatts as usize != columns.len()
+                {
+                    let message = format!(
+                        "index \"{}\" on a table of upprov's is not supported",
+                        index.name()
+                    );
+                    Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
+                        .hint("Drop that index.")
+                        .raise();
+                }
+                let keys = [columns[0], columns[columns.len() - 1]]
+                    .map(|column| values[column as usize - 1]);
+                if !keys[0].null {
+                    let (mut datums, mut nulls) =
+                        (keys.map(|key| key.datum), keys.map(|key| key.null));
+                    let unchecked = pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO;
+                    pg_sys::index_insert(
+                        index.0,
+                        datums.as_mut_ptr(),
+                        nulls.as_mut_ptr(),
+                        &raw mut (*tuple).t_self,
+                        table,
+                        unchecked,
+                        false,
+                        null_mut(),
+                    );
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
+        }
+    }
+
+    /// The caller's locks must keep others from changing the row.
+    pub fn delete(&self, mut place: Place) {
+        // SAFETY: the server checks that a live row is there.
+        super::scratch(|| unsafe { pg_sys::simple_heap_delete(self.relation.0, &raw mut place.0) })
+    }
+
+    /// A cursor on the index whose keys are `columns`.
+    pub fn cursor(self: &Rc<Self>, columns: &[i16], snapshot: &Snapshot) -> Cursor {
+        // SAFETY: each is an open index.
+        let valid = |index: &&Relation| unsafe { (*(*index.0).rd_index).indisvalid };
+        let Some(index) = self
+            .indexes
+            .iter()
+            .filter(valid)
+            .find(|index| index.key_columns() == columns)
+        else {
+            let message = format!(
+                "an index of table upprov.{} is missing or invalid",
+                self.relation.name()
+            );
+            Error::new(State::ERRCODE_INDEX_CORRUPTED, message)
+                .hint("Use REINDEX.")
+                .raise()
+        };
+        // SAFETY: the cursor keeps the table, the index and the snapshot alive.
+        let scan = unsafe {
+            compat::begin_index_scan(
+                self.relation.0,
+                index.0,
+                snapshot.raw(),
+                columns.len() as i32,
+            )
+        };
+        Cursor {
+            scan,
+            slot: Slot::for_table(&self.relation),
+            _heap: Rc::clone(self),
+            _snapshot: snapshot.clone(),
+        }
+    }
+}
+
+/// An index scan that is used for many look-ups.
+pub struct Cursor {
+    scan: pg_sys::IndexScanDesc,
+    slot: Slot,
+    _heap: Rc<Heap>,
+    _snapshot: Snapshot,
+}
+
+impl Cursor {
+    /// Shows `visit` each row within `bounds`, in index order. Integer keys are `bigint`.
+    pub fn each<const N: usize>(&mut self, bounds: [Bound; N], mut visit: impl FnMut(&Tuple)) {
+        let mut keys = [pg_sys::ScanKeyData::default(); N];
+        // SAFETY: there is a key for each column, as checked, and the server copies them.
+        unsafe {
+            assert_eq!(N, (*self.scan).numberOfKeys as usize);
+            for (at, (key, bound)) in keys.iter_mut().zip(bounds).enumerate() {
+                let (strategy, function, datum) = match bound {
+                    Bound::Equal(number) => (
+                        pg_sys::BTEqualStrategyNumber,
+                        pg_sys::F_INT8EQ,
+                        number.into(),
+                    ),
+                    Bound::AtLeast(number) => (
+                        pg_sys::BTGreaterEqualStrategyNumber,
+                        pg_sys::F_INT8GE,
+                        number.into(),
+                    ),
+                    Bound::EqualText(text) => {
+                        (pg_sys::BTEqualStrategyNumber, pg_sys::F_TEXTEQ, text.datum)
+                    }
+                };
+                pg_sys::ScanKeyInit(
+                    key,
+                    at as i16 + 1,
+                    strategy as u16,
+                    Oid::from(function),
+                    datum,
+                );
+            }
+            pg_sys::index_rescan(self.scan, keys.as_mut_ptr(), N as i32, null_mut(), 0);
+            while pg_sys::index_getnext_slot(
+                self.scan,
+                pg_sys::ScanDirection::ForwardScanDirection,
+                self.slot.0.0,
+            ) {
+                error::check_interrupts();
+                visit(&self.slot.0);
+            }
+        }
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: begun once, by this value.
+            unsafe { pg_sys::index_endscan(self.scan) }
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Safe wrappers around PostgreSQL's C interface, and the only home of `unsafe`.
+//!
+//! Three facts carry most of the safety arguments:
+//!
+//! - A backend has one thread, and enters this library only through [`error::guard`].
+//! - pgrx turns an error inside a `pg_sys` call into a panic, so destructors run. One that holds
+//!   a server resource does nothing while panicking, since the abort releases it.
+//! - A [`Value`] or [`Node`] points into the memory context that was current when it was made.
+//!   Neither is kept past the call from the server, or the [`scratch`] block, that made it.
+#![allow(unsafe_code)]
+
+pub mod call;
+pub mod catalog;
+pub mod codec;
+mod compat;
+pub mod counter;
+pub mod error;
+pub mod event;
+pub mod executor;
+pub mod formula;
+pub mod heap;
+pub mod memory;
+pub mod node;
+pub mod planner;
+pub mod relation;
+pub mod rows;
+pub mod session;
+pub mod settings;
+pub mod spi;
+pub mod text;
+pub mod transaction;
+pub mod trigger;
+pub mod value;
+pub mod writer;
+
+pub use error::{Error, State};
+pub use memory::scratch;
+pub use node::Node;
+pub use pgrx::pg_sys::Oid;
+pub use relation::{Lock, Relation};
+pub use transaction::Snapshot;
+pub use value::Value;

@@ -1,0 +1,488 @@
+//! Analysed expressions.
+
+use super::catalog::Function;
+use super::error::guard;
+use super::memory::{list_of, make_node, pointers};
+use super::text::read_c_string;
+use super::{Oid, catalog, compat};
+use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary};
+use std::ffi::c_void;
+use std::ptr::{NonNull, null_mut};
+
+/// A node of an expression or query tree. Each cast below follows a check of its tag.
+#[derive(Clone, Copy)]
+pub struct Node(NonNull<pg_sys::Node>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Column {
+        relation: i32,
+        number: i16,
+    },
+    Constant,
+    /// A value that the client or a procedure bound.
+    Parameter,
+    Operator(Oid),
+    Not,
+    /// A change of type or collation that leaves the value alone.
+    Relabel,
+    CastThroughText,
+    DomainCheck,
+    /// `CURRENT_DATE`, `CURRENT_USER` and their like.
+    SessionValue,
+    /// The value that a `CASE` compares.
+    CaseOperand,
+    /// Any other computation that can be written as SQL and read back.
+    Computation,
+    Subquery,
+    /// An entry of a range table that reads a relation.
+    Table,
+    Other,
+}
+
+impl Node {
+    /// # Safety
+    /// `pointer` is null or a node.
+    pub(super) unsafe fn new<T>(pointer: *mut T) -> Option<Self> {
+        NonNull::new(pointer.cast()).map(Self)
+    }
+
+    /// # Safety
+    /// `list` is null or a list of nodes.
+    pub(super) unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
+        // SAFETY: as for this function.
+        unsafe {
+            pointers::<pg_sys::Node>(list)
+                .filter_map(|node| Self::new(node))
+                .collect()
+        }
+    }
+
+    fn made<T>(pointer: *mut T) -> Self {
+        Self(NonNull::new(pointer.cast()).expect("the server made no node"))
+    }
+
+    pub(super) fn raw(self) -> *mut pg_sys::Node {
+        self.0.as_ptr()
+    }
+
+    pub(super) fn tag(self) -> NodeTag {
+        // SAFETY: every node starts with its tag.
+        unsafe { (*self.raw()).type_ }
+    }
+
+    pub(super) unsafe fn cast<'a, T>(self) -> &'a mut T {
+        // SAFETY: the callers have checked the tag.
+        unsafe { &mut *self.raw().cast() }
+    }
+
+    pub fn kind(self) -> Kind {
+        use NodeTag::*;
+        // SAFETY: see the type.
+        unsafe {
+            match self.tag() {
+                T_Var => {
+                    let var = self.cast::<pg_sys::Var>();
+                    if var.varlevelsup == 0 {
+                        Kind::Column {
+                            relation: var.varno,
+                            number: var.varattno,
+                        }
+                    } else {
+                        Kind::Subquery
+                    }
+                }
+                T_Const => Kind::Constant,
+                T_Param
+                    if self.cast::<pg_sys::Param>().paramkind
+                        == pg_sys::ParamKind::PARAM_EXTERN =>
+                {
+                    Kind::Parameter
+                }
+                T_Param | T_SubLink | T_SubPlan | T_AlternativeSubPlan => Kind::Subquery,
+                T_OpExpr => Kind::Operator(self.cast::<pg_sys::OpExpr>().opno),
+                T_BoolExpr
+                    if self.cast::<pg_sys::BoolExpr>().boolop == pg_sys::BoolExprType::NOT_EXPR =>
+                {
+                    Kind::Not
+                }
+                T_RelabelType => Kind::Relabel,
+                T_CoerceViaIO => Kind::CastThroughText,
+                T_CoerceToDomain => Kind::DomainCheck,
+                T_SQLValueFunction => Kind::SessionValue,
+                T_CaseTestExpr => Kind::CaseOperand,
+                T_SubscriptingRef
+                    if !self
+                        .cast::<pg_sys::SubscriptingRef>()
+                        .refassgnexpr
+                        .is_null() =>
+                {
+                    Kind::Other
+                }
+                // Written as SQL, an implicit cast of each element to a length would turn explicit and truncate.
+                T_ArrayCoerceExpr
+                    if Self::made(self.cast::<pg_sys::ArrayCoerceExpr>().elemexpr)
+                        .children()
+                        .len()
+                        > 2 =>
+                {
+                    Kind::Other
+                }
+                T_FuncExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_BoolExpr
+                | T_ArrayCoerceExpr | T_CaseExpr | T_ArrayExpr | T_RowExpr | T_RowCompareExpr
+                | T_CoalesceExpr | T_MinMaxExpr | T_NullTest | T_BooleanTest
+                | T_SubscriptingRef | T_FieldSelect | T_CollateExpr => Kind::Computation,
+                T_RangeTblEntry
+                    if self.cast::<pg_sys::RangeTblEntry>().rtekind
+                        == pg_sys::RTEKind::RTE_NAMEDTUPLESTORE =>
+                {
+                    Kind::Table
+                }
+                T_RangeTblEntry
+                    if self.cast::<pg_sys::RangeTblEntry>().rtekind
+                        == pg_sys::RTEKind::RTE_RELATION =>
+                {
+                    Kind::Table
+                }
+                _ => Kind::Other,
+            }
+        }
+    }
+
+    /// Whether the node supplies the [`Kind::CaseOperand`]s below it.
+    pub fn binds_case_operand(self) -> bool {
+        // SAFETY: see the type.
+        self.tag() == NodeTag::T_ArrayCoerceExpr
+            || self.tag() == NodeTag::T_CaseExpr
+                && unsafe { !self.cast::<pg_sys::CaseExpr>().arg.is_null() }
+    }
+
+    pub fn type_oid(self) -> Oid {
+        // SAFETY: raises an error for a node that is no expression.
+        unsafe { pg_sys::exprType(self.raw()) }
+    }
+
+    /// False for `record` and its like. A literal whose type was left open counts as text.
+    pub fn has_fixed_type(self) -> bool {
+        self.type_oid() == pg_sys::UNKNOWNOID || !catalog::is_pseudo_type(self.type_oid())
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: as above.
+        unsafe { pg_sys::exprCollation(self.raw()) }
+    }
+
+    pub fn input_collation(self) -> Oid {
+        // SAFETY: takes any node.
+        unsafe { pg_sys::exprInputCollation(self.raw()) }
+    }
+
+    /// The functions that this node itself calls.
+    pub fn functions(self) -> Vec<Function> {
+        unsafe extern "C-unwind" fn add(function: Oid, all: *mut c_void) -> bool {
+            // SAFETY: `all` is the vector below.
+            unsafe { (*all.cast::<Vec<Function>>()).push(Function(function)) };
+            false
+        }
+        let mut all: Vec<Function> = Vec::new();
+        // SAFETY: takes any node.
+        unsafe { pg_sys::check_functions_in_node(self.raw(), Some(add), (&raw mut all).cast()) };
+        all
+    }
+
+    /// The nodes directly below, with lists flattened. A query's include its range table.
+    pub fn children(self) -> Vec<Node> {
+        unsafe extern "C-unwind" fn add(node: *mut pg_sys::Node, all: *mut c_void) -> bool {
+            // SAFETY: `all` is the vector below. This frame owns nothing.
+            unsafe {
+                match Node::new(node) {
+                    Some(list) if list.tag() == NodeTag::T_List => {
+                        return pg_sys::expression_tree_walker(node, Some(add), all);
+                    }
+                    Some(node) => (*all.cast::<Vec<Node>>()).push(node),
+                    None => {}
+                }
+            }
+            false
+        }
+        let mut all: Vec<Node> = Vec::new();
+        let (node, context) = (self.raw(), (&raw mut all).cast());
+        // SAFETY: each walker gets the kind of node that it takes.
+        unsafe {
+            match self.tag() {
+                NodeTag::T_RangeTblEntry | NodeTag::T_Const | NodeTag::T_Var | NodeTag::T_Param => {
+                    false
+                }
+                NodeTag::T_Query => pg_guard_ffi_boundary(|| {
+                    pg_sys::query_tree_walker(
+                        node.cast(),
+                        Some(add),
+                        context,
+                        pg_sys::QTW_EXAMINE_RTES_BEFORE as i32,
+                    )
+                }),
+                _ => pg_guard_ffi_boundary(|| {
+                    pg_sys::expression_tree_walker(node, Some(add), context)
+                }),
+            }
+        };
+        all
+    }
+
+    /// Shows `visit` this node and all below it, parents first.
+    pub fn walk(self, visit: &mut impl FnMut(Node)) {
+        let mut pending = vec![self];
+        while let Some(node) = pending.pop() {
+            visit(node);
+            pending.extend(node.children().into_iter().rev());
+        }
+    }
+
+    /// A copy of this node, with `replace` of each operand.
+    pub fn map_operands(self, mut replace: &mut dyn FnMut(Node) -> Node) -> Node {
+        unsafe extern "C-unwind" fn apply(
+            node: *mut pg_sys::Node,
+            replace: *mut c_void,
+        ) -> *mut pg_sys::Node {
+            // SAFETY: entered from the server, with the reference below.
+            unsafe {
+                guard(|| match Node::new(node) {
+                    None => null_mut(),
+                    Some(part) if matches!(part.tag(), NodeTag::T_List | NodeTag::T_CaseWhen) => {
+                        compat::mutate(node, apply, replace)
+                    }
+                    Some(operand) => {
+                        (*replace.cast::<&mut dyn FnMut(Node) -> Node>())(operand).raw()
+                    }
+                })
+            }
+        }
+        // SAFETY: the mutator copies the node, and checks the depth of the stack.
+        unsafe {
+            if self.tag() == NodeTag::T_ArrayCoerceExpr {
+                let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
+                let cast = copy.cast::<pg_sys::ArrayCoerceExpr>();
+                cast.arg = replace(Self::made(cast.arg)).raw().cast();
+                return copy;
+            }
+            Self::made(compat::mutate(self.raw(), apply, (&raw mut replace).cast()))
+        }
+    }
+
+    pub fn parameter(number: usize, type_oid: Oid, collation: Oid) -> Self {
+        // SAFETY: a new node of that tag.
+        unsafe {
+            let node = Self::made(make_node::<pg_sys::Param>(NodeTag::T_Param));
+            let parameter = node.cast::<pg_sys::Param>();
+            parameter.paramkind = pg_sys::ParamKind::PARAM_EXTERN;
+            (
+                parameter.paramid,
+                parameter.paramtype,
+                parameter.paramcollid,
+            ) = (number as i32, type_oid, collation);
+            (parameter.paramtypmod, parameter.location) = (-1, -1);
+            node
+        }
+    }
+
+    pub fn boolean(value: bool) -> Self {
+        // SAFETY: no pointers to get wrong.
+        Self::made(unsafe { pg_sys::makeBoolConst(value, false) })
+    }
+
+    pub fn collated(self, collation: Oid) -> Self {
+        // SAFETY: a new node of that tag.
+        unsafe {
+            let node = Self::made(make_node::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr));
+            let collate = node.cast::<pg_sys::CollateExpr>();
+            (collate.arg, collate.collOid, collate.location) = (self.raw().cast(), collation, -1);
+            node
+        }
+    }
+
+    /// A literal whose type the parser left open, as text.
+    pub fn resolved(self) -> Self {
+        if self.tag() != NodeTag::T_Const || self.type_oid() != pg_sys::UNKNOWNOID {
+            return self;
+        }
+        let (context, form) = (
+            pg_sys::CoercionContext::COERCION_IMPLICIT,
+            pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
+        );
+        // SAFETY: a constant needs no parse state.
+        Self::made(unsafe {
+            pg_sys::coerce_type(
+                null_mut(),
+                self.raw(),
+                pg_sys::UNKNOWNOID,
+                pg_sys::TEXTOID,
+                -1,
+                context,
+                form,
+                -1,
+            )
+        })
+    }
+
+    /// `column = value` for a column of relation number `relation`, if its type has an `=` of its own.
+    pub fn same_key(
+        relation: i32,
+        column: &super::relation::Attribute,
+        value: Node,
+    ) -> Option<Self> {
+        let (context, form) = (
+            pg_sys::CoercionContext::COERCION_IMPLICIT,
+            pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
+        );
+        // SAFETY: new nodes, over an operator whose default class takes the column's type.
+        unsafe {
+            let known = &*pg_sys::lookup_type_cache(
+                catalog::base_type(column.type_oid),
+                pg_sys::TYPECACHE_EQ_OPR as i32,
+            );
+            let operand = |node: *mut pg_sys::Node| {
+                pg_sys::coerce_type(
+                    null_mut(),
+                    node,
+                    pg_sys::exprType(node),
+                    known.btree_opintype,
+                    -1,
+                    context,
+                    form,
+                    -1,
+                )
+            };
+            let var = pg_sys::makeVar(
+                relation,
+                column.number,
+                column.type_oid,
+                -1,
+                column.collation,
+                0,
+            );
+            (known.eq_opr != Oid::INVALID
+                && known.btree_opintype != Oid::INVALID
+                && (column.collation == catalog::type_collation(column.type_oid)))
+            .then(|| {
+                let (left, right) = (operand(var.cast()), operand(value.raw()));
+                Self::made(pg_sys::make_opclause(
+                    known.eq_opr,
+                    pg_sys::BOOLOID,
+                    false,
+                    left.cast(),
+                    right.cast(),
+                    Oid::INVALID,
+                    column.collation,
+                ))
+                .simplified()
+            })
+        }
+    }
+
+    /// With constants folded and simple functions inlined.
+    pub fn simplified(self) -> Self {
+        // SAFETY: needs no planner state.
+        Self::made(unsafe { pg_sys::eval_const_expressions(null_mut(), self.raw()) })
+    }
+
+    /// The cost of evaluating it once, by which the planner orders conditions.
+    pub fn cost(self) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: needs no planner state.
+        unsafe { pg_sys::cost_qual_eval_node(&raw mut cost, self.raw(), null_mut()) };
+        cost.per_tuple
+    }
+
+    /// SQL for an expression whose only leaves are parameters. With `exact`, every cast is
+    /// written, so that it reads back as the same calls; without, it is for people.
+    pub fn to_sql(self, exact: bool) -> String {
+        use pg_sys::CoercionForm::{COERCE_EXPLICIT_CALL, COERCE_IMPLICIT_CAST, COERCE_SQL_SYNTAX};
+        // SAFETY: changes only a copy. The special syntaxes expect constants where there are now
+        // parameters, so they are never used.
+        unsafe {
+            let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
+            copy.walk(&mut |node| {
+                if node.tag() == NodeTag::T_FuncExpr {
+                    let call = node.cast::<pg_sys::FuncExpr>();
+                    let modifies_length =
+                        call.funcformat != COERCE_IMPLICIT_CAST && node.children().len() > 1;
+                    if exact || modifies_length || call.funcformat == COERCE_SQL_SYNTAX {
+                        call.funcformat = COERCE_EXPLICIT_CALL;
+                    }
+                }
+            });
+            let sql = super::settings::with_safe_search_path(|| {
+                pg_sys::deparse_expression(copy.raw(), null_mut(), false, exact)
+            });
+            read_c_string(sql).unwrap_or_default()
+        }
+    }
+
+    /// Equal for two expressions that mean the same; not for storing.
+    pub fn fingerprint(self, out: &mut Vec<u8>) {
+        use NodeTag::*;
+        self.walk(&mut |node| {
+            // SAFETY: see the type.
+            let words: [u32; 4] = unsafe {
+                match node.tag() {
+                    T_Param => {
+                        let it = node.cast::<pg_sys::Param>();
+                        [
+                            it.paramid as u32,
+                            it.paramtype.into(),
+                            it.paramcollid.into(),
+                            0,
+                        ]
+                    }
+                    T_OpExpr => {
+                        let it = node.cast::<pg_sys::OpExpr>();
+                        [
+                            it.opno.into(),
+                            it.inputcollid.into(),
+                            it.opresulttype.into(),
+                            (*it.args).length as u32,
+                        ]
+                    }
+                    // The commonest nodes are above; the rest take the slow way.
+                    _ => {
+                        let text = pg_sys::nodeToString(node.without_operands().raw().cast());
+                        out.extend(without_locations(std::ffi::CStr::from_ptr(text).to_bytes()));
+                        [0; 4]
+                    }
+                }
+            };
+            out.extend(
+                [node.tag() as u32]
+                    .iter()
+                    .chain(&words)
+                    .flat_map(|word| word.to_le_bytes()),
+            );
+        });
+    }
+
+    fn without_operands(self) -> Self {
+        // SAFETY: a new node of that tag.
+        let blank =
+            Self::made(unsafe { make_node::<pg_sys::CaseTestExpr>(NodeTag::T_CaseTestExpr) });
+        self.map_operands(&mut |_| blank)
+    }
+
+    pub(super) fn list_of(nodes: &[Node]) -> *mut pg_sys::List {
+        list_of(nodes.iter().map(|node| node.raw()))
+    }
+}
+
+/// A node's text without its place in the query string.
+fn without_locations(text: &[u8]) -> impl Iterator<Item = u8> {
+    let mut skip = false;
+    let keep = move |word: &&[u8]| {
+        !std::mem::replace(
+            &mut skip,
+            matches!(*word, b":location " | b":list_start " | b":list_end "),
+        )
+    };
+    text.split_inclusive(|byte| *byte == b' ')
+        .filter(keep)
+        .flatten()
+        .copied()
+}

@@ -1,0 +1,238 @@
+//! A view of each data-changing statement as it is planned.
+
+use super::error::guard;
+use super::executor::{self, Observer};
+use super::memory::{cells, pointers};
+use super::{Lock, Node, Relation};
+use pgrx::pg_sys::{self, CmdType, NodeTag, RangeTblEntry};
+use std::ffi::c_void;
+
+static mut PREVIOUS_HOOK: pg_sys::create_upper_paths_hook_type = None;
+
+/// What a plan carries to each of its executions.
+pub struct Note {
+    pub bytes: Vec<u8>,
+    /// Expressions without columns, to be evaluated when it starts.
+    pub constants: Vec<Node>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Verb {
+    Insert,
+    Update,
+    Delete,
+    Merge,
+}
+
+/// A statement after rewriting and simplification, so with its views and row security spelt out.
+// The methods only read the planner's state, which is complete at this stage.
+pub struct Planned<'a> {
+    root: &'a pg_sys::PlannerInfo,
+    query: &'a pg_sys::Query,
+    target: &'a RangeTblEntry,
+    pub verb: Verb,
+}
+
+pub(super) fn install<O: Observer>() {
+    // SAFETY: runs once, when the library is loaded. Plans made before then carry no note.
+    unsafe {
+        PREVIOUS_HOOK = pg_sys::create_upper_paths_hook;
+        pg_sys::create_upper_paths_hook = Some(on_upper_paths::<O>);
+        pg_sys::ResetPlanCache();
+    }
+}
+
+// This hook, unlike `planner_hook`, is still ahead when planning a table loads the library.
+unsafe extern "C-unwind" fn on_upper_paths<O: Observer>(
+    root: *mut pg_sys::PlannerInfo,
+    stage: pg_sys::UpperRelationKind::Type,
+    input: *mut pg_sys::RelOptInfo,
+    output: *mut pg_sys::RelOptInfo,
+    extra: *mut c_void,
+) {
+    // SAFETY: entered from the planner; this frame owns nothing.
+    unsafe {
+        if let Some(previous) = PREVIOUS_HOOK {
+            previous(root, stage, input, output, extra);
+        }
+        let query = &*(*root).parse;
+        let verb = match query.commandType {
+            _ if stage != pg_sys::UpperRelationKind::UPPERREL_FINAL => return,
+            CmdType::CMD_INSERT => Verb::Insert,
+            CmdType::CMD_UPDATE => Verb::Update,
+            CmdType::CMD_DELETE => Verb::Delete,
+            CmdType::CMD_MERGE => Verb::Merge,
+            _ => return,
+        };
+        guard(|| {
+            let target = &*cells(query.rtable)[query.resultRelation as usize - 1]
+                .ptr_value
+                .cast::<RangeTblEntry>();
+            if let Some(note) = O::planned(&Planned {
+                root: &*root,
+                query,
+                target,
+                verb,
+            }) {
+                executor::attach(root, target.relid, &note);
+            }
+        });
+    }
+}
+
+impl Planned<'_> {
+    pub fn target_oid(&self) -> super::Oid {
+        self.target.relid
+    }
+
+    pub fn target(&self) -> Relation {
+        Relation::open(self.target.relid, Lock::AlreadyHeld)
+    }
+
+    /// The number by which columns name the target.
+    pub fn target_number(&self) -> i32 {
+        self.query.resultRelation
+    }
+
+    pub fn excludes_partitions(&self) -> bool {
+        !self.target.inh
+    }
+
+    /// Whether it is, or holds, a data-changing `WITH` query.
+    pub fn has_writing_company(&self) -> bool {
+        self.query.hasModifyingCTE || !self.root.parent_root.is_null()
+    }
+
+    pub fn joins(&self) -> bool {
+        // SAFETY: see the type.
+        unsafe {
+            !matches!(Node::list((*self.query.jointree).fromlist)[..], [only] if only.tag() == NodeTag::T_RangeTblRef)
+        }
+    }
+
+    /// Whether the target's columns can be read in places that [`Self::parts`] does not reach.
+    pub fn has_lateral_reference(&self) -> bool {
+        self.root.hasLateralRTEs
+    }
+
+    /// Conditions of row security and of barrier views, which are tested first.
+    pub fn security_conditions(&self) -> Vec<Node> {
+        // SAFETY: see the type; by now each entry is a list of conjuncts.
+        unsafe {
+            pointers(self.target.securityQuals)
+                .flat_map(|level| Node::list(level))
+                .collect()
+        }
+    }
+
+    /// The conjuncts of every `WHERE` at this query's level.
+    pub fn conditions(&self) -> Vec<Node> {
+        let mut all = Vec::new();
+        // SAFETY: see the type; by now a `FromExpr`'s condition is a list of conjuncts.
+        unsafe {
+            let mut pending = Vec::from_iter(Node::new(self.query.jointree));
+            while let Some(node) = pending.pop() {
+                if node.tag() == NodeTag::T_FromExpr {
+                    let from = node.cast::<pg_sys::FromExpr>();
+                    all.extend(Node::list(from.quals.cast()));
+                    pending.extend(Node::list(from.fromlist));
+                } else if node.tag() == NodeTag::T_JoinExpr {
+                    pending.extend(Node::new(node.cast::<pg_sys::JoinExpr>().larg));
+                }
+            }
+        }
+        all
+    }
+
+    /// What row security and `WITH CHECK OPTION` demand of a new row.
+    pub fn new_row_conditions(&self) -> Vec<Node> {
+        // SAFETY: see the type; by now each condition is a list of conjuncts.
+        unsafe {
+            pointers::<pg_sys::WithCheckOption>(self.query.withCheckOptions)
+                .flat_map(|option| Node::list((*option).qual.cast()))
+                .collect()
+        }
+    }
+
+    /// The columns that an `INSERT` or `UPDATE` sets, and their values.
+    pub fn assignments(&self) -> Vec<(i16, Node)> {
+        // SAFETY: see the type; `update_colnos` runs parallel to the entries that are not junk.
+        unsafe {
+            let entries = pointers::<pg_sys::TargetEntry>(self.root.processed_tlist)
+                .filter(|entry| !(**entry).resjunk);
+            let updated = cells(self.root.update_colnos);
+            let column = |at: usize| {
+                updated
+                    .get(at)
+                    .map_or(at as i16 + 1, |cell| cell.int_value as i16)
+            };
+            entries
+                .enumerate()
+                .filter_map(|(at, entry)| Some((column(at), Node::new((*entry).expr)?)))
+                .collect()
+        }
+    }
+
+    /// For `ON CONFLICT`, the plain columns that it names.
+    pub fn conflict_columns(&self) -> Option<Vec<i16>> {
+        // SAFETY: see the type.
+        unsafe {
+            let plain =
+                |element: *mut pg_sys::InferenceElem| match Node::new((*element).expr)?.kind() {
+                    super::node::Kind::Column { number, .. }
+                        if (*element).infercollid == super::Oid::INVALID =>
+                    {
+                        Some(number)
+                    }
+                    _ => None,
+                };
+            Some(
+                pointers(self.query.onConflict.as_ref()?.arbiterElems)
+                    .filter_map(plain)
+                    .collect(),
+            )
+        }
+    }
+
+    /// The expressions at this query's level that decide which rows change, and how.
+    pub fn parts(&self) -> Vec<Node> {
+        // SAFETY: see the type.
+        let joins = unsafe { Node::new(self.query.jointree) };
+        let values = self.assignments().into_iter().map(|(_, value)| value);
+        joins
+            .into_iter()
+            .chain(self.security_conditions())
+            .chain(values)
+            .collect()
+    }
+
+    /// Shows `visit` every node of the query and its subqueries, apart from the target's entry.
+    pub fn walk(&self, visit: &mut impl FnMut(Node)) {
+        // SAFETY: see the type.
+        unsafe {
+            let subqueries = pointers::<pg_sys::PlannerInfo>((*self.root.glob).subroots)
+                .filter_map(|root| root.as_ref())
+                .map(|root| root.parse);
+            for query in subqueries
+                .chain([self.root.parse])
+                .filter_map(|query| Node::new(query))
+            {
+                query.walk(&mut |node| {
+                    let entry = (node.tag() == NodeTag::T_RangeTblEntry)
+                        .then(|| &*node.cast::<RangeTblEntry>());
+                    let passive = |entry: &RangeTblEntry| {
+                        matches!(
+                            entry.relkind as u8,
+                            pg_sys::RELKIND_VIEW | pg_sys::RELKIND_COMPOSITE_TYPE
+                        )
+                    };
+                    if !entry
+                        .is_some_and(|entry| std::ptr::eq(entry, self.target) || passive(entry))
+                    {
+                        visit(node);
+                    }
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,470 @@
+//! Open relations, their definitions and their rows.
+
+use super::text::read_c_string;
+use super::{Node, Oid, Snapshot, Value, catalog, compat, error, memory};
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use std::ptr::null_mut;
+
+unsafe extern "C-unwind" {
+    fn RelationGetPartitionQual(relation: pg_sys::Relation) -> *mut pg_sys::List;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lock {
+    AlreadyHeld = pg_sys::NoLock as isize,
+    AccessShare = pg_sys::AccessShareLock as isize,
+    RowExclusive = pg_sys::RowExclusiveLock as isize,
+    ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock as isize,
+    Share = pg_sys::ShareLock as isize,
+    Exclusive = pg_sys::ExclusiveLock as isize,
+    AccessExclusive = pg_sys::AccessExclusiveLock as isize,
+}
+
+impl Lock {
+    /// Waits for the lock, and holds it to the end of the transaction.
+    pub fn take(self, relation: Oid) {
+        // SAFETY: any OID can be locked.
+        unsafe { pg_sys::LockRelationOid(relation, self as i32) }
+    }
+
+    pub(super) fn try_take(self, relation: Oid) -> bool {
+        // SAFETY: any OID can be locked.
+        unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
+    }
+
+    /// Raises an error instead of waiting.
+    pub fn take_at_once(self, relation: Oid) {
+        if !self.try_take(relation) {
+            error::Error::new(
+                error::State::ERRCODE_LOCK_NOT_AVAILABLE,
+                "could not obtain lock",
+            )
+            .raise();
+        }
+    }
+
+    /// Gives back a lock under which nothing was done.
+    pub fn release(self, relation: Oid) {
+        // SAFETY: at worst, warns that the lock is not held.
+        unsafe { pg_sys::UnlockRelationOid(relation, self as i32) }
+    }
+}
+
+pub struct Attribute {
+    pub number: i16,
+    pub name: String,
+    pub type_oid: Oid,
+    pub collation: Oid,
+    pub not_null: bool,
+    pub is_stored_generated: bool,
+    pub is_virtual: bool,
+}
+
+pub struct Trigger {
+    pub name: String,
+    pub function: catalog::Function,
+    pub is_internal: bool,
+    pub is_disabled: bool,
+    pub always_fires: bool,
+    pub is_row: bool,
+    pub is_before_row: bool,
+    pub on_insert: bool,
+    pub on_update: bool,
+    pub on_delete: bool,
+    pub on_truncate: bool,
+    constraint_index: Oid,
+}
+
+impl Trigger {
+    /// For a foreign key's trigger, the numbers of the referenced columns.
+    pub fn referenced_columns(&self) -> Vec<i16> {
+        Relation::try_open(self.constraint_index, Lock::AccessShare)
+            .map_or_else(Vec::new, |index| index.key_columns().to_vec())
+    }
+}
+
+/// An open table, index or other relation. Its lock is held to the end of the transaction.
+pub struct Relation(pub(super) pg_sys::Relation);
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: opened once, by this value.
+            unsafe { pg_sys::RelationClose(self.0) }
+        }
+    }
+}
+
+// The methods read the cache entry, which stays valid while the relation is open and locked.
+impl Relation {
+    pub fn open(oid: Oid, lock: Lock) -> Self {
+        Self::try_open(oid, lock).unwrap_or_else(|| {
+            let message = format!("relation with OID {} does not exist", oid.to_u32());
+            error::Error::new(error::State::ERRCODE_UNDEFINED_TABLE, message).raise()
+        })
+    }
+
+    pub fn try_open(oid: Oid, lock: Lock) -> Option<Self> {
+        // SAFETY: returns an open relation or null.
+        let relation = unsafe { pg_sys::try_relation_open(oid, lock as i32) };
+        (!relation.is_null()).then(|| Self(relation))
+    }
+
+    fn entry(&self) -> &pg_sys::RelationData {
+        // SAFETY: see above.
+        unsafe { &*self.0 }
+    }
+
+    fn class(&self) -> &pg_sys::FormData_pg_class {
+        // SAFETY: see above.
+        unsafe { &*self.entry().rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.entry().rd_id
+    }
+
+    pub fn name(&self) -> String {
+        catalog::short_name(self.oid())
+    }
+
+    pub fn qualified_name(&self) -> String {
+        catalog::relation_name(self.oid()).unwrap_or_default()
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
+    }
+
+    pub fn row_type(&self) -> Oid {
+        self.class().reltype
+    }
+
+    /// `pg_class.relkind`.
+    pub fn kind(&self) -> u8 {
+        self.class().relkind as u8
+    }
+
+    /// `pg_class.relpersistence`.
+    pub fn persistence(&self) -> u8 {
+        self.class().relpersistence as u8
+    }
+
+    pub fn holds_rows(&self) -> bool {
+        self.kind() == pg_sys::RELKIND_RELATION
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.class().relispartition
+    }
+
+    pub fn is_typed(&self) -> bool {
+        self.class().reloftype != Oid::INVALID
+    }
+
+    /// Whether it is one of the tables that hold history.
+    pub fn is_internal(&self) -> bool {
+        catalog::internal_relation(c"tables").is_some_and(|tables| {
+            catalog::extension_of(tables) == catalog::extension_of(self.oid())
+        })
+    }
+
+    pub fn has_checks(&self) -> bool {
+        self.class().relchecks > 0
+    }
+
+    /// The columns of the unique indexes, unless expressions, predicates or partitions make that harder to say.
+    pub fn unique_columns(&self) -> Option<Vec<i16>> {
+        let mut columns = Vec::new();
+        for index in self
+            .indexes()
+            .into_iter()
+            .map(|oid| Self::open(oid, Lock::AccessShare))
+        {
+            // SAFETY: see above; this is an index.
+            let (definition, is_partial) = unsafe {
+                (
+                    &*index.entry().rd_index,
+                    !pg_sys::heap_attisnull(
+                        index.entry().rd_indextuple,
+                        pg_sys::Anum_pg_index_indpred as i32,
+                        null_mut(),
+                    ),
+                )
+            };
+            if definition.indisunique || definition.indisexclusion {
+                columns.extend(index.key_columns());
+                columns.extend(is_partial.then_some(0));
+            }
+        }
+        (self.holds_rows() && !columns.contains(&0)).then_some(columns)
+    }
+
+    pub fn is_heap(&self) -> bool {
+        // SAFETY: compares two addresses.
+        self.entry().rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
+    }
+
+    pub fn blocks(&self) -> u32 {
+        assert!(self.holds_rows());
+        // SAFETY: see above; the relation has storage.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) }
+    }
+
+    pub(super) fn descriptor(&self) -> pg_sys::TupleDesc {
+        self.entry().rd_att
+    }
+
+    /// The number of columns, with the dropped ones.
+    pub fn width(&self) -> usize {
+        // SAFETY: see above.
+        unsafe { (*self.descriptor()).natts as usize }
+    }
+
+    /// The columns that are not dropped.
+    pub fn attributes(&self) -> Vec<Attribute> {
+        // SAFETY: see above.
+        let all = unsafe { compat::attributes(self.descriptor()) };
+        let describe = |attribute: &pg_sys::FormData_pg_attribute| Attribute {
+            number: attribute.attnum,
+            // SAFETY: a name is a C string.
+            name: unsafe { read_c_string(attribute.attname.data.as_ptr()) }.unwrap_or_default(),
+            type_oid: attribute.atttypid,
+            collation: attribute.attcollation,
+            not_null: attribute.attnotnull,
+            is_stored_generated: attribute.attgenerated as u8 == b's',
+            is_virtual: attribute.attgenerated as u8 == b'v',
+        };
+        all.iter()
+            .filter(|attribute| !attribute.attisdropped)
+            .map(describe)
+            .collect()
+    }
+
+    /// The value that a column has in rows that were written before it was added.
+    pub fn missing_value(&self, column: i16) -> Value {
+        let mut null = true;
+        // SAFETY: see above; the index is checked.
+        unsafe {
+            let length = compat::attributes(self.descriptor())[column as usize - 1].attlen;
+            let datum = pg_sys::getmissingattr(self.descriptor(), column.into(), &raw mut null);
+            Value::new(datum, null, length)
+        }
+    }
+
+    /// A column's default or generation expression, simplified as the planner would.
+    pub fn default_of(&self, column: &Attribute) -> Option<Node> {
+        // SAFETY: see above; the expression is a new copy.
+        unsafe {
+            Node::new(pg_sys::build_column_default(self.0, column.number.into()))
+                .map(Node::simplified)
+        }
+    }
+
+    /// What a row must satisfy to lie in this partition, over relation number 1.
+    pub fn partition_conditions(&self) -> Vec<Node> {
+        // SAFETY: see above; the list is a new copy.
+        unsafe { Node::list(pg_guard_ffi_boundary(|| RelationGetPartitionQual(self.0))) }
+            .into_iter()
+            .map(Node::simplified)
+            .collect()
+    }
+
+    pub fn triggers(&self) -> Vec<Trigger> {
+        // SAFETY: see above.
+        let all = unsafe {
+            self.entry().trigdesc.as_ref().map_or(&[][..], |all| {
+                std::slice::from_raw_parts(all.triggers, all.numtriggers as usize)
+            })
+        };
+        let describe = |trigger: &pg_sys::Trigger| {
+            let is = |bit: u32| trigger.tgtype as u32 & bit != 0;
+            Trigger {
+                // SAFETY: a name is a C string.
+                name: unsafe { read_c_string(trigger.tgname) }.unwrap_or_default(),
+                function: catalog::Function(trigger.tgfoid),
+                is_internal: trigger.tgisinternal,
+                is_disabled: trigger.tgenabled as u8 == pg_sys::TRIGGER_DISABLED,
+                always_fires: trigger.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
+                is_row: is(pg_sys::TRIGGER_TYPE_ROW),
+                is_before_row: is(pg_sys::TRIGGER_TYPE_BEFORE) && is(pg_sys::TRIGGER_TYPE_ROW),
+                on_insert: is(pg_sys::TRIGGER_TYPE_INSERT),
+                on_update: is(pg_sys::TRIGGER_TYPE_UPDATE),
+                on_delete: is(pg_sys::TRIGGER_TYPE_DELETE),
+                on_truncate: is(pg_sys::TRIGGER_TYPE_TRUNCATE),
+                constraint_index: trigger.tgconstrindid,
+            }
+        };
+        all.iter().map(describe).collect()
+    }
+
+    pub fn indexes(&self) -> Vec<Oid> {
+        // SAFETY: see above; the list is a new copy.
+        unsafe { memory::take_oids(pg_sys::RelationGetIndexList(self.0)) }
+    }
+
+    /// For an index, the table columns that it is sorted by.
+    pub(super) fn key_columns(&self) -> &[i16] {
+        // SAFETY: see above; `rd_index` is null unless this is an index.
+        unsafe {
+            self.entry().rd_index.as_ref().map_or(&[], |index| {
+                index.indkey.values.as_slice(index.indnkeyatts as usize)
+            })
+        }
+    }
+
+    /// Raises an error if a running query or a pending trigger of this session uses the table.
+    pub fn refuse_if_in_use(&self, what: &std::ffi::CStr) {
+        // SAFETY: see above.
+        unsafe { pg_sys::CheckTableNotInUse(self.0, what.as_ptr()) }
+    }
+
+    /// Makes every backend forget its plans for this relation, and what it has cached of it.
+    pub fn invalidate(&self) {
+        // SAFETY: see above.
+        unsafe { pg_sys::CacheInvalidateRelcache(self.0) }
+    }
+
+    /// Shows `visit` each row, until it returns false.
+    pub fn scan(&self, snapshot: &Snapshot, visit: impl FnMut(&Tuple) -> bool) {
+        self.scan_blocks(snapshot, None, visit);
+    }
+
+    /// Shows `visit` each row of one block, or of all.
+    pub fn scan_blocks(
+        &self,
+        snapshot: &Snapshot,
+        only: Option<u32>,
+        mut visit: impl FnMut(&Tuple) -> bool,
+    ) {
+        use pg_sys::ScanOptions::{SO_ALLOW_PAGEMODE, SO_ALLOW_STRAT, SO_TYPE_SEQSCAN};
+        assert!(self.holds_rows() && self.is_heap(), "not a heap table");
+        let slot = Slot::for_table(self);
+        let flags = SO_TYPE_SEQSCAN | SO_ALLOW_STRAT | SO_ALLOW_PAGEMODE;
+        // SAFETY: a heap, as checked; the relation, snapshot and slot outlive the scan.
+        unsafe {
+            let scan =
+                pg_sys::heap_beginscan(self.0, snapshot.raw(), 0, null_mut(), null_mut(), flags);
+            if let Some(block) = only {
+                pg_sys::heap_setscanlimits(scan, block, 1);
+            }
+            while pg_sys::heap_getnextslot(
+                scan,
+                pg_sys::ScanDirection::ForwardScanDirection,
+                slot.0.0,
+            ) {
+                error::check_interrupts();
+                if !visit(&slot.0) {
+                    break;
+                }
+            }
+            pg_sys::heap_endscan(scan);
+        }
+    }
+}
+
+/// Where a row lies in its table.
+#[derive(Clone, Copy)]
+pub struct Place(pub(super) pg_sys::ItemPointerData);
+
+/// One row, lent for the time of a callback.
+pub struct Tuple(pub(super) *mut pg_sys::TupleTableSlot);
+
+impl Tuple {
+    /// The value of column `number`, counted from 1.
+    #[inline]
+    pub fn get(&self, number: i16) -> Value {
+        let at = number as usize - 1;
+        // SAFETY: the slot holds a row, the index is checked, and the column is deformed first.
+        unsafe {
+            let attributes = compat::attributes((*self.0).tts_tupleDescriptor);
+            let length = attributes[at].attlen;
+            if (*self.0).tts_nvalid < number {
+                pg_sys::slot_getsomeattrs_int(self.0, attributes.len() as i32);
+            }
+            Value::new(
+                *(*self.0).tts_values.add(at),
+                *(*self.0).tts_isnull.add(at),
+                length,
+            )
+        }
+    }
+
+    pub fn text(&self, number: i16) -> Option<String> {
+        self.get(number).present().map(Value::as_text)
+    }
+
+    pub fn place(&self) -> Place {
+        // SAFETY: the slot holds a row.
+        Place(unsafe { (*self.0).tts_tid })
+    }
+
+    pub(super) fn stored(&self) -> pg_sys::HeapTuple {
+        // SAFETY: the slot holds a row.
+        unsafe { pg_sys::ExecFetchSlotHeapTuple(self.0, false, null_mut()) }
+    }
+
+    /// The transaction that wrote this row of a table.
+    pub fn writer(&self) -> pg_sys::TransactionId {
+        // SAFETY: the header is valid while the slot holds the row.
+        unsafe { pg_sys::HeapTupleHeaderGetXmin((*self.stored()).t_data) }
+    }
+}
+
+/// Room for one row.
+pub(super) struct Slot(pub Tuple);
+
+impl Slot {
+    pub fn for_table(relation: &Relation) -> Self {
+        // SAFETY: the relation is open, and the slot pins its descriptor.
+        Self(Tuple(unsafe {
+            pg_sys::table_slot_create(relation.0, null_mut())
+        }))
+    }
+
+    /// # Safety
+    /// `descriptor` outlives the slot.
+    pub unsafe fn new(
+        descriptor: pg_sys::TupleDesc,
+        kind: *const pg_sys::TupleTableSlotOps,
+    ) -> Self {
+        // SAFETY: as for this function.
+        Self(Tuple(unsafe {
+            pg_sys::MakeSingleTupleTableSlot(descriptor, kind)
+        }))
+    }
+
+    pub fn clear(&self) {
+        let slot = self.0.0;
+        // SAFETY: every kind of slot can be cleared.
+        unsafe {
+            let clear = (*(*slot).tts_ops).clear.expect("a slot without operations");
+            pg_guard_ffi_boundary(|| clear(slot));
+        }
+    }
+
+    /// Holds `values`, one for each column, until it is cleared.
+    pub fn fill(&self, values: &[Value]) -> &Tuple {
+        let slot = self.0.0;
+        self.clear();
+        // SAFETY: the arrays have one entry for each column, as checked.
+        unsafe {
+            assert_eq!(values.len(), (*(*slot).tts_tupleDescriptor).natts as usize);
+            for (at, value) in values.iter().enumerate() {
+                (*slot).tts_values.add(at).write(value.datum);
+                (*slot).tts_isnull.add(at).write(value.null);
+            }
+            pg_sys::ExecStoreVirtualTuple(slot);
+        }
+        &self.0
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: made once, by this value.
+            unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.0.0) }
+        }
+    }
+}

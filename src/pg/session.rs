@@ -1,0 +1,110 @@
+//! Who is running, and what they may do.
+
+use super::text::read_c_string;
+use super::{Oid, catalog, settings};
+use pgrx::pg_sys;
+
+/// The role that the session has set, outside any `SECURITY DEFINER` function.
+pub fn role_name() -> String {
+    // SAFETY: reads a global.
+    catalog::role_name(unsafe { pg_sys::GetOuterUserId() })
+}
+
+pub fn application_name() -> Option<String> {
+    // SAFETY: the server keeps null or a C string here.
+    unsafe { read_c_string(pg_sys::application_name) }.filter(|name| !name.is_empty())
+}
+
+pub fn owns(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    catalog::owner(relation)
+        .is_some_and(|owner| unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), owner) })
+}
+
+#[derive(Clone, Copy)]
+pub enum Privilege {
+    Select = pg_sys::ACL_SELECT as isize,
+    Insert = pg_sys::ACL_INSERT as isize,
+    Update = pg_sys::ACL_UPDATE as isize,
+    Delete = pg_sys::ACL_DELETE as isize,
+}
+
+/// Whether the caller has `privilege` on the table, or else on each of `columns`.
+pub fn may(privilege: Privilege, relation: Oid, columns: impl IntoIterator<Item = i16>) -> bool {
+    let granted = |result| result == pg_sys::AclResult::ACLCHECK_OK;
+    let mode = privilege as pg_sys::AclMode;
+    // SAFETY: catalog look-ups.
+    unsafe {
+        let user = pg_sys::GetUserId();
+        let mut columns = columns.into_iter().peekable();
+        granted(pg_sys::pg_class_aclcheck(relation, user, mode))
+            || columns.peek().is_some()
+                && columns.all(|column| {
+                    granted(pg_sys::pg_attribute_aclcheck(relation, column, user, mode))
+                })
+    }
+}
+
+pub fn may_select_all(relation: Oid) -> bool {
+    may_on_columns(Privilege::Select, relation, pg_sys::AclMaskHow::ACLMASK_ALL)
+}
+
+pub fn may_on_any_column(privilege: Privilege, relation: Oid) -> bool {
+    may_on_columns(privilege, relation, pg_sys::AclMaskHow::ACLMASK_ANY)
+}
+
+fn may_on_columns(privilege: Privilege, relation: Oid, how: pg_sys::AclMaskHow::Type) -> bool {
+    // SAFETY: catalog look-ups, the first of which tells whether the relation still exists.
+    unsafe {
+        pg_sys::get_rel_relkind(relation) != 0
+            && (may(privilege, relation, [])
+                || pg_sys::pg_attribute_aclcheck_all(
+                    relation,
+                    pg_sys::GetUserId(),
+                    privilege as pg_sys::AclMode,
+                    how,
+                ) == pg_sys::AclResult::ACLCHECK_OK)
+    }
+}
+
+pub fn row_security_applies(relation: Oid) -> bool {
+    // SAFETY: a catalog look-up.
+    unsafe {
+        pg_sys::check_enable_rls(relation, Oid::INVALID, true)
+            == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+    }
+}
+
+/// Whether a foreign key's trigger is running the current query.
+pub fn in_referential_action() -> bool {
+    // SAFETY: reads a global, which only those triggers and `as_owner` set.
+    unsafe { pg_sys::InNoForceRLSOperation() }
+}
+
+/// Runs `body` as a table's owner, with the precautions that `VACUUM` and `REINDEX` take, and
+/// seeing all rows as a foreign key does.
+pub fn as_owner<R>(owner: Oid, body: impl FnOnce() -> R) -> R {
+    let flags = pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_NOFORCE_RLS;
+    switch(owner, flags, || settings::with_safe_search_path(body))
+}
+
+/// Runs `body`, which must run nothing that a user wrote, as the first superuser.
+pub fn as_superuser<R>(body: impl FnOnce() -> R) -> R {
+    switch(Oid::from(pg_sys::BOOTSTRAP_SUPERUSERID), 0, body)
+}
+
+fn switch<R>(role: Oid, flags: u32, body: impl FnOnce() -> R) -> R {
+    let (mut user, mut context) = (Oid::INVALID, 0);
+    // SAFETY: the user is put back below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&raw mut user, &raw mut context);
+        pg_sys::SetUserIdAndSecContext(
+            role,
+            context | (pg_sys::SECURITY_LOCAL_USERID_CHANGE | flags) as i32,
+        );
+    }
+    let result = body();
+    // SAFETY: as above.
+    unsafe { pg_sys::SetUserIdAndSecContext(user, context) };
+    result
+}

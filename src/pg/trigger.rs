@@ -1,0 +1,178 @@
+//! What a trigger is called with.
+
+use super::call::{Argument, Call, Returned};
+use super::relation::{Place, Tuple};
+use super::transaction::CommandId;
+use super::{Error, Oid, Relation, State, Value};
+use pgrx::pg_sys::{self, Datum, NodeTag};
+use std::mem::ManuallyDrop;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Insert,
+    Update,
+    Delete,
+    Truncate,
+}
+
+// The methods read the trigger's data, which is valid for the call.
+pub struct Fired(&'static pg_sys::TriggerData);
+
+/// The row that a trigger returns.
+pub struct Answer(pg_sys::HeapTuple);
+
+pub(super) fn context<T>(call: Call, tag: NodeTag) -> &'static T {
+    // SAFETY: the cast follows a check of the tag.
+    unsafe {
+        match (*call.0).context.as_ref() {
+            Some(node) if node.type_ == tag => &*(*call.0).context.cast(),
+            _ => Error::new(
+                State::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
+                "this function must be called by a trigger",
+            )
+            .raise(),
+        }
+    }
+}
+
+impl Argument for Fired {
+    const SQL_TYPE: Option<&str> = None;
+    fn read(call: Call, _: usize) -> Self {
+        Self(context(call, NodeTag::T_TriggerData))
+    }
+}
+
+impl Returned for Answer {
+    const SQL_TYPE: &str = "trigger";
+    fn into_value(self) -> Value {
+        // SAFETY: the server reads this datum as a pointer; "no row" is a null pointer, never NULL.
+        unsafe { Value::new(Datum::from(self.0), false, 8) }
+    }
+}
+
+impl Answer {
+    pub const NONE: Self = Self(std::ptr::null_mut());
+}
+
+impl Fired {
+    pub fn relation(&self) -> ManuallyDrop<Relation> {
+        ManuallyDrop::new(Relation(self.0.tg_relation))
+    }
+
+    pub fn operation(&self) -> Operation {
+        match self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+            pg_sys::TRIGGER_EVENT_INSERT => Operation::Insert,
+            pg_sys::TRIGGER_EVENT_UPDATE => Operation::Update,
+            pg_sys::TRIGGER_EVENT_DELETE => Operation::Delete,
+            _ => Operation::Truncate,
+        }
+    }
+
+    /// The old row and the new one, where the operation has them.
+    pub fn rows(&self) -> (Option<Tuple>, Option<Tuple>) {
+        let row = |slot: *mut pg_sys::TupleTableSlot| (!slot.is_null()).then_some(Tuple(slot));
+        match self.operation() {
+            Operation::Insert => (None, row(self.0.tg_trigslot)),
+            _ => (row(self.0.tg_trigslot), row(self.0.tg_newslot)),
+        }
+    }
+
+    fn new_tuple(&self) -> pg_sys::HeapTuple {
+        let tuple = if self.operation() == Operation::Insert {
+            self.0.tg_trigtuple
+        } else {
+            self.0.tg_newtuple
+        };
+        assert!(!tuple.is_null(), "a trigger without a new row");
+        tuple
+    }
+
+    /// The new row, with one column replaced.
+    pub fn with_column(&self, number: i16, mut value: Value) -> Answer {
+        let mut number = i32::from(number);
+        let descriptor = self.relation().descriptor();
+        // SAFETY: see the type; the server checks the column's number.
+        Answer(unsafe {
+            pg_sys::heap_modify_tuple_by_cols(
+                self.new_tuple(),
+                descriptor,
+                1,
+                &raw mut number,
+                &raw mut value.datum,
+                &raw mut value.null,
+            )
+        })
+    }
+
+    /// In an `AFTER` row trigger, the command that changed the row.
+    pub fn command(&self) -> CommandId {
+        // SAFETY: see the type; this transaction wrote or deleted the row.
+        unsafe {
+            if self.operation() == Operation::Delete {
+                return pg_sys::HeapTupleHeaderGetCmax((*self.0.tg_trigtuple).t_data);
+            }
+            let header = (*self.new_tuple()).t_data;
+            let combined = u32::from((*header).t_infomask) & pg_sys::HEAP_COMBOCID != 0;
+            if combined {
+                pg_sys::HeapTupleHeaderGetCmin(header)
+            } else {
+                pg_sys::HeapTupleGetRawCommandId(header)
+            }
+        }
+    }
+}
+
+/// Whether the innermost activity is `COPY … FROM` reading a row.
+pub fn is_copying_row() -> bool {
+    unsafe extern "C-unwind" {
+        fn CopyFromErrorCallback(argument: *mut std::ffi::c_void);
+    }
+    // SAFETY: only compares addresses.
+    let callback = unsafe { pg_sys::error_context_stack.as_ref() }.and_then(|top| top.callback);
+    callback.is_some_and(|callback| {
+        std::ptr::fn_addr_eq(
+            callback,
+            CopyFromErrorCallback as unsafe extern "C-unwind" fn(_),
+        )
+    })
+}
+
+/// Whether the client's own statement is `COPY … FROM`.
+pub fn client_is_copying() -> bool {
+    // SAFETY: the active portal and its statements outlive the call; the cast follows a check.
+    unsafe {
+        let statements = pg_sys::ActivePortal
+            .as_ref()
+            .map_or(std::ptr::null_mut(), |portal| portal.stmts);
+        super::memory::pointers::<pg_sys::PlannedStmt>(statements)
+            .filter_map(|statement| super::Node::new((*statement).utilityStmt))
+            .any(|utility| {
+                utility.tag() == NodeTag::T_CopyStmt && utility.cast::<pg_sys::CopyStmt>().is_from
+            })
+    }
+}
+
+/// Whether the row at `place` was deleted in order to move it to another partition.
+pub fn was_moved(relation: Oid, place: Place) -> bool {
+    let relation = Relation::open(relation, super::Lock::AlreadyHeld);
+    let mut tuple = pg_sys::HeapTupleData {
+        t_self: place.0,
+        ..Default::default()
+    };
+    let mut buffer = 0;
+    // SAFETY: the header is read while its buffer is pinned.
+    unsafe {
+        pg_sys::heap_fetch(
+            relation.0,
+            &raw mut pg_sys::SnapshotAnyData,
+            &raw mut tuple,
+            &raw mut buffer,
+            false,
+        ) && {
+            let moved =
+                u32::from((*tuple.t_data).t_ctid.ip_posid) == pg_sys::MovedPartitionsOffsetNumber;
+            pg_sys::ReleaseBuffer(buffer);
+            moved
+        }
+    }
+}

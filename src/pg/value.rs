@@ -1,0 +1,257 @@
+//! One SQL value.
+
+use super::text::{checked_for_server, read_c_string, string_from_server};
+use super::{Error, Oid, State};
+use pgrx::pg_sys::{self, Datum};
+
+/// The type length of a variable-length value.
+pub(super) const VARLENA: i16 = -1;
+
+/// A datum, or NULL. It knows its type's length, so that it is never read in the wrong way.
+#[derive(Clone, Copy)]
+pub struct Value {
+    pub(super) datum: Datum,
+    pub(super) null: bool,
+    pub(super) length: i16,
+}
+
+impl Value {
+    pub const NULL: Self = Self {
+        datum: Datum::null(),
+        null: true,
+        length: 0,
+    };
+
+    /// # Safety
+    /// Unless `null`, `datum` is a value of a type whose length is `length`.
+    pub(super) unsafe fn new(datum: Datum, null: bool, length: i16) -> Self {
+        Self {
+            datum,
+            null,
+            length,
+        }
+    }
+
+    /// Any type that is an integer inside: `bigint`, `integer`, `boolean`, `timestamptz`, `oid`.
+    pub fn integer(value: impl Into<i64>) -> Self {
+        Self {
+            datum: Datum::from(value.into()),
+            null: false,
+            length: 8,
+        }
+    }
+
+    pub fn oid(oid: Oid) -> Self {
+        Self::integer(oid.to_u32())
+    }
+
+    /// A `bytea`, or another variable-length type given its contents.
+    pub fn bytes(bytes: &[u8]) -> Self {
+        let size = bytes.len() + pg_sys::VARHDRSZ;
+        // SAFETY: `palloc` refuses a size that the header cannot hold.
+        unsafe {
+            let varlena = pg_sys::palloc(size).cast::<u8>();
+            pgrx::set_varsize_4b(varlena.cast(), size as i32);
+            varlena
+                .add(pg_sys::VARHDRSZ)
+                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            Self::new(Datum::from(varlena), false, VARLENA)
+        }
+    }
+
+    pub fn text(text: &str) -> Self {
+        Self::bytes(&checked_for_server(text))
+    }
+
+    pub fn optional<T>(value: Option<T>, make: impl FnOnce(T) -> Self) -> Self {
+        value.map_or(Self::NULL, make)
+    }
+
+    /// A one-dimensional array of non-null `elements`.
+    pub fn array(element_type: Oid, elements: impl IntoIterator<Item = Value>) -> Self {
+        let mut datums: Vec<Datum> = elements.into_iter().map(|element| element.datum).collect();
+        let (length, by_value, align) = layout(element_type);
+        // SAFETY: the layout is the element type's own.
+        unsafe {
+            let count = datums.len() as i32;
+            let array = pg_sys::construct_array(
+                datums.as_mut_ptr(),
+                count,
+                element_type,
+                length.into(),
+                by_value,
+                align,
+            );
+            Self::new(Datum::from(array), false, VARLENA)
+        }
+    }
+
+    /// Reads `text` as a value of `type_oid`.
+    pub fn parse(type_oid: Oid, text: &str) -> Self {
+        let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: the type's own input function makes the value.
+        unsafe {
+            pg_sys::getTypeInputInfo(type_oid, &raw mut input, &raw mut parameter);
+            let datum =
+                pg_sys::OidInputFunctionCall(input, super::text::c_string(text), parameter, -1);
+            Self::new(datum, false, layout(type_oid).0)
+        }
+    }
+
+    /// The text form of a value of `type_oid`.
+    pub fn print(self, type_oid: Oid) -> Option<String> {
+        let (mut output, mut variable) = (Oid::INVALID, false);
+        // SAFETY: the value is of the type, and is not NULL when its output function runs.
+        self.present().and_then(|value| unsafe {
+            pg_sys::getTypeOutputInfo(type_oid, &raw mut output, &raw mut variable);
+            assert_eq!(variable, value.length == VARLENA, "a value of another type");
+            read_c_string(pg_sys::OidOutputFunctionCall(output, value.datum))
+        })
+    }
+
+    pub fn present(self) -> Option<Self> {
+        (!self.null).then_some(self)
+    }
+
+    pub fn as_integer(self) -> i64 {
+        let word = self.datum.value();
+        match self.length {
+            1 => (word as u8).into(),
+            2 => (word as i16).into(),
+            4 => (word as i32).into(),
+            _ => word as i64,
+        }
+    }
+
+    pub fn as_oid(self) -> Oid {
+        Oid::from(self.datum.value() as u32)
+    }
+
+    pub fn is_true(self) -> bool {
+        !self.null && self.as_integer() != 0
+    }
+
+    /// Lends the contents of a variable-length value.
+    #[inline]
+    pub fn with_bytes<R>(self, read: impl FnOnce(&[u8]) -> R) -> R {
+        if self.null || self.length != VARLENA {
+            Error::new(
+                State::ERRCODE_DATA_CORRUPTED,
+                "upprov expected a variable-length value",
+            )
+            .raise();
+        }
+        let stored = self.datum.cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: checked above to be a varlena; a copy is freed after the loan has ended.
+        unsafe {
+            let in_line = !pgrx::varatt_is_1b_e(stored)
+                && (pgrx::varatt_is_1b(stored) || pgrx::varatt_is_4b_u(stored));
+            let plain = if in_line {
+                stored
+            } else {
+                pg_sys::pg_detoast_datum_packed(stored)
+            };
+            let result = read(pgrx::varlena_to_byte_slice(plain));
+            if plain != stored {
+                pg_sys::pfree(plain.cast());
+            }
+            result
+        }
+    }
+
+    pub fn as_bytes(self) -> Vec<u8> {
+        self.with_bytes(<[u8]>::to_vec)
+    }
+
+    pub fn as_text(self) -> String {
+        self.with_bytes(string_from_server)
+    }
+
+    /// The elements of an array; none for NULL.
+    pub fn elements(self) -> Vec<Value> {
+        if self.null {
+            return Vec::new();
+        }
+        assert_eq!(self.length, VARLENA, "not an array");
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        // SAFETY: the array names its element type, and the server fills `count` entries.
+        unsafe {
+            let array =
+                pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let element_type = (*array).elemtype;
+            let (length, by_value, align) = layout(element_type);
+            pg_sys::deconstruct_array(
+                array,
+                element_type,
+                length.into(),
+                by_value,
+                align,
+                &raw mut datums,
+                &raw mut nulls,
+                &raw mut count,
+            );
+            (0..count as usize)
+                .map(|at| Self::new(*datums.add(at), *nulls.add(at), length))
+                .collect()
+        }
+    }
+}
+
+/// A non-null value of any type, copied out of the server's memory.
+#[derive(Clone)]
+pub struct Owned {
+    value: Value,
+    /// What the datum pointed to, unless it is passed by value.
+    bytes: Option<std::rc::Rc<[u8]>>,
+}
+
+impl Owned {
+    pub fn new(type_oid: Oid, value: Value) -> Self {
+        let (length, by_value, _) = layout(type_oid);
+        assert!(
+            !value.null && value.length == length,
+            "a value of another type"
+        );
+        let bytes = match length {
+            _ if by_value => None,
+            VARLENA => Some(value.with_bytes(|bytes| bytes.into())),
+            // SAFETY: the datum points to a value of this length.
+            1.. => Some(
+                unsafe { std::slice::from_raw_parts(value.datum.cast_mut_ptr(), length as usize) }
+                    .into(),
+            ),
+            _ => Error::new(
+                State::ERRCODE_FEATURE_NOT_SUPPORTED,
+                "values of a pseudo-type are not supported",
+            )
+            .raise(),
+        };
+        Self { value, bytes }
+    }
+
+    pub fn value(&self) -> Value {
+        match &self.bytes {
+            None => self.value,
+            Some(bytes) if self.value.length == VARLENA => Value::bytes(bytes),
+            Some(bytes) => Value {
+                datum: Datum::from(super::text::palloc_c_string(bytes)),
+                ..self.value
+            },
+        }
+    }
+}
+
+/// A type's length, whether it is passed by value, and its alignment.
+pub(super) fn layout(type_oid: Oid) -> (i16, bool, std::ffi::c_char) {
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    // SAFETY: fills the three locals, or raises an error.
+    unsafe {
+        pg_sys::get_typlenbyvalalign(type_oid, &raw mut length, &raw mut by_value, &raw mut align)
+    };
+    (length, by_value, align)
+}
+
+/// Splits values into the two arrays that the server's tuple functions take.
+pub(super) fn unzip(values: &[Value]) -> (Vec<Datum>, Vec<bool>) {
+    values.iter().map(|value| (value.datum, value.null)).unzip()
+}
