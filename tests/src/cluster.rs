@@ -52,7 +52,7 @@ impl Cluster {
         let parts = ["--bindir", "--pkglibdir", "--sharedir"].map(|part| self.pg_config(part));
         output_of(
             Command::new("cp")
-                .args(["-R", "--preserve=mode", "--parents"])
+                .args(["-R", "--parents"])
                 .args(&parts)
                 .arg(&self.directory),
         );

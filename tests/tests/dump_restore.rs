@@ -20,8 +20,8 @@ fn dump_and_restore(db: &Db, cluster: &Cluster, dump: &[&str], restore: &[&str])
     let mut command = cluster.command(restore[0]);
     output_of(
         command
-            .args(&restore[1..])
             .args(["--dbname", "restored"])
+            .args(&restore[1..])
             .arg(&file),
     );
 }
@@ -37,7 +37,7 @@ fn assert_survives(dump: &[&str], restore: &[&str]) {
     shop::assert_tracking_goes_on(&restored);
 }
 
-const PSQL: [&str; 2] = ["psql", "--set=ON_ERROR_STOP=1"];
+const PSQL: [&str; 3] = ["psql", "--set=ON_ERROR_STOP=1", "--file"];
 
 #[test]
 fn the_original_is_exact() {
