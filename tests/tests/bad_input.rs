@@ -248,7 +248,7 @@ fn other_bad_arguments() {
         &[
             ("SELECT prov_eval_trust('p', '{}', 7)", "22023", &["7"]),
             ("SELECT prov_trusted('{}', 'NaN')", "22023", &["NaN"]),
-            ("SELECT prov_without('p', NULL)", "22023", &[]),
+            ("SELECT prov_without('p', NULL)", "22004", &[]),
         ],
     );
     let nonsense = [

@@ -60,7 +60,7 @@ fn row_local_statements() {
             "UPDATE t SET note = nullif(note, 'bike'), n = greatest(n, 15)",
             "UPDATE t SET tags[2] = id WHERE 2 = ANY (tags)",
             "UPDATE t SET tags = tags || ARRAY[id, n]",
-            "UPDATE t SET doc['k'] = to_jsonb(id) WHERE doc ? 'k'",
+            "UPDATE t SET doc['k'] = to_jsonb(n) WHERE doc ? 'k'",
             "UPDATE t SET doc = doc || '{\"z\": true}' WHERE doc ->> 'k' IS NULL",
             "DELETE FROM t WHERE n IS NULL",
             "DELETE FROM t WHERE NOT n > 10",
