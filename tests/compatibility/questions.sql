@@ -1,0 +1,17 @@
+TABLE items;
+TABLE notes;
+SELECT relation, since, exact_only FROM prov_tables;
+SELECT name, id, committed_at, role, actor, application, statements, rows, undone_by FROM prov_transactions;
+SELECT transaction, relation, class, rows FROM prov_statements;
+SELECT sql FROM prov_statements WHERE transaction IN ('move', 'upsert');
+SELECT * FROM prov_what_if(NULL::items, prov_without('move'));
+SELECT * FROM prov_what_if(NULL::items, prov_without('repair'));
+SELECT * FROM prov_what_if(NULL::items, prov_without('first', 'row#2', 'cascade'));
+SELECT * FROM prov_what_if(NULL::notes, prov_without('cascade', 'truncate'));
+SELECT * FROM prov_diff(NULL::items, prov_without('tx#5'));
+SELECT kind, relation, transaction FROM prov_caveats(prov_without('add'));
+SELECT id, prov_eval(prov, prov_without('move')) FROM items;
+SELECT version, transaction, committed_at, "row" FROM items, prov_history(prov) WHERE id = 1;
+SELECT i.* FROM prov_transactions t, prov_as_of(NULL::items, committed_at) i WHERE t.name = 'mistake';
+SELECT * FROM prov_annotated(NULL::notes);
+SELECT * FROM prov_undo(prov_without('move'), dry_run => true, force => true);
