@@ -10,7 +10,7 @@ setup
 teardown { SELECT conclude(); }
 
 session a
-setup { BEGIN; SET LOCAL enable_seqscan = off; SET LOCAL deadlock_timeout = '1min'; SELECT label('shared'); }
+setup { BEGIN; SET LOCAL deadlock_timeout = '1min'; SELECT label('shared'); }
 step a_read_2  { SELECT v FROM t WHERE id = 2; }
 step a_write_1 { UPDATE t SET v = v + 1 WHERE id = 1; }
 step a_write_2 { UPDATE t SET v = v + 1 WHERE id = 2; }
@@ -18,7 +18,7 @@ step a_insert  { INSERT INTO t VALUES (4, 40); }
 step a_commit  { COMMIT; }
 
 session b
-setup { BEGIN; SET LOCAL enable_seqscan = off; SET LOCAL deadlock_timeout = '10ms'; SELECT label('shared'); }
+setup { BEGIN; SET LOCAL deadlock_timeout = '10ms'; SELECT label('shared'); }
 step b_read_1  { SELECT v FROM t WHERE id = 1; }
 step b_write_1 { UPDATE t SET v = v + 1 WHERE id = 1; }
 step b_write_2 { UPDATE t SET v = v + 1 WHERE id = 2; }
@@ -33,4 +33,4 @@ permutation a_write_1 b_skip a_commit b_commit
 
 # Write skew, and then a deadlock.
 permutation a_read_2 b_read_1 a_write_1 b_write_2 a_commit b_commit
-permutation a_write_1 b_write_2 a_write_2 b_write_1(*, a_write_2) a_commit b_commit
+permutation a_write_1 b_write_2 a_write_2(b_write_1) b_write_1(*) a_commit b_commit

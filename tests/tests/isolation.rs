@@ -43,6 +43,11 @@ fn regress(db: &Db, level: &str, functions: &str, output: &Path) -> bool {
         "ALTER DATABASE {} SET default_transaction_isolation = '{level}'",
         db.name()
     ));
+    // Serializable locks what a plan reads, and tracking renews the statistics that choose it.
+    db.run(&format!(
+        "ALTER DATABASE {} SET enable_seqscan = off",
+        db.name()
+    ));
     let library = PathBuf::from(db.tool("pg_config", &["--pkglibdir"]).trim());
     let program = library.join("pgxs/src/test/isolation/pg_isolation_regress");
     let run = db

@@ -255,6 +255,7 @@ fn an_empty_partition_can_be_detached_or_dropped() {
     s.connect()
         .run("INSERT INTO high VALUES (1, 1, 1); UPDATE high SET v = 2; TRUNCATE high");
     assert_eq!(s.internal_row_counts(), history);
+    s.run("ALTER TABLE high ADD IF NOT EXISTS prov upexpr");
     s.run("ALTER TABLE t ATTACH PARTITION high FOR VALUES FROM (10) TO (30)");
     s.run("SELECT prov_undo(prov_without('q'))");
     assert_eq!(s.bag("SELECT id, k, v FROM t"), before);

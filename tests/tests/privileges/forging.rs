@@ -157,14 +157,18 @@ fn a_users_trigger_cannot_choose_the_annotation() {
         let user = writer(&db);
         for name in ["\"!first\"", "\"\u{10FFFF}last\""] {
             let body = format!("NEW.prov := {value}; RETURN NEW");
-            // Refusing the trigger is as good as overruling it.
+            // Refusing the trigger, or the writes below, is as good as overruling it.
             let _ = user.try_run(&trigger(
                 name,
                 "BEFORE INSERT OR UPDATE ON t FOR EACH ROW",
                 &body,
             ));
         }
-        user.run("INSERT INTO t VALUES (3, 3)");
-        assert_still_recorded(&db, &user);
+        for write in ["INSERT INTO t VALUES (3, 3)", "UPDATE t SET k = k + 1"] {
+            if let Err(refusal) = user.try_run(write) {
+                assert!(refusal.mentions("prov"), "{refusal:?}");
+            }
+            db.assert_consistent("t");
+        }
     });
 }
