@@ -30,6 +30,10 @@ choose_server() {
         [[ -d $download ]] || download_server "$download"
         pg_config=$download/bin/pg_config
     fi
+    # One server gets one path, since cargo rebuilds the bindings when it changes.
+    local beside_server
+    beside_server=$("$pg_config" --bindir)/pg_config
+    if [[ -x $beside_server ]]; then pg_config=$beside_server; fi
     pg_config=$(realpath -s "$pg_config")
 }
 

@@ -171,3 +171,21 @@ fn forgotten_history_stays_forgotten() {
     restored.fails(&without("old"), "42704");
     assert_sound(&restored);
 }
+
+#[test]
+fn a_table_restored_without_its_history_refuses_writes_until_untracked() {
+    let db = Db::new();
+    db.run("CREATE TABLE t AS SELECT 1 AS v; SELECT prov_track('t'); UPDATE t SET v = 2");
+    for part in ["--schema-only", "--table=t"] {
+        let cluster = new_cluster();
+        let restored = cluster.connect("restored");
+        restored.run("CREATE EXTENSION upprov");
+        dump_and_restore(&db, &cluster, &[part], &PSQL);
+
+        let write = "INSERT INTO t (v) VALUES (3)";
+        assert!(restored.error(write).hint.contains("prov_untrack"));
+        restored.run("SELECT prov_untrack('t'); SELECT prov_track('t')");
+        restored.run(write);
+        assert_sound(&restored);
+    }
+}
