@@ -99,7 +99,7 @@ fn whole_rows_can_be_sorted_hashed_and_compared() {
     db.run("UPDATE t SET v = v + 1");
     let rows = db.bag("TABLE t");
     for plan in [
-        "SET enable_hashagg = off",
+        "SET jit = off; SET enable_hashagg = off",
         "RESET enable_hashagg; SET enable_sort = off",
     ] {
         db.run(plan);

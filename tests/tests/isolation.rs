@@ -39,15 +39,12 @@ fn spec_names() -> Vec<String> {
 fn regress(db: &Db, level: &str, functions: &str, output: &Path) -> bool {
     db.run(include_str!("../specs/common.sql"));
     db.run(functions);
-    db.run(&format!(
-        "ALTER DATABASE {} SET default_transaction_isolation = '{level}'",
-        db.name()
-    ));
-    // Serializable locks what a plan reads, and tracking renews the statistics that choose it.
-    db.run(&format!(
-        "ALTER DATABASE {} SET enable_seqscan = off",
-        db.name()
-    ));
+    // Serializable locks what a plan reads, and tracking renews the statistics that choose it. The
+    // cost of a disabled scan would have every other query compiled.
+    let isolation = format!("default_transaction_isolation = '{level}'");
+    for setting in [&isolation, "enable_seqscan = off", "jit = off"] {
+        db.run(&format!("ALTER DATABASE {} SET {setting}", db.name()));
+    }
     let library = PathBuf::from(db.tool("pg_config", &["--pkglibdir"]).trim());
     let program = library.join("pgxs/src/test/isolation/pg_isolation_regress");
     let run = db

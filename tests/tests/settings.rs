@@ -10,7 +10,7 @@ const SETTINGS: [&str; 2] = [
      SET LOCAL standard_conforming_strings = off; SET LOCAL quote_all_identifiers = on;",
     "SET LOCAL DateStyle = 'Postgres, YMD'; SET LOCAL TimeZone = 'Asia/Kolkata';
      SET LOCAL IntervalStyle = iso_8601; SET LOCAL extra_float_digits = 0;
-     SET LOCAL transform_null_equals = on; SET LOCAL enable_seqscan = off;
+     SET LOCAL transform_null_equals = on; SET LOCAL enable_seqscan = off; SET LOCAL jit = off;
      SET LOCAL default_text_search_config = simple; SET LOCAL search_path = shadow, public, pg_catalog;",
 ];
 
