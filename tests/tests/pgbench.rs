@@ -70,7 +70,7 @@ fn each_transaction_accounts_for_its_delta(protocol: &str) {
 
     // Half of them at once: each balance is the sum of the history rows that remain.
     let half: Vec<&str> = names.iter().step_by(2).map(String::as_str).collect();
-    let world = format!("(SELECT {})", without(&half));
+    let world = format!("prov_without(VARIADIC '{{{}}}')", half.join(","));
     let what_if = |table: &str| format!("prov_what_if(NULL::{table}, {world})");
     let remaining = format!("SELECT count(*) FROM {}", what_if("pgbench_history"));
     assert_eq!(db.value(&remaining), "5000");

@@ -100,8 +100,24 @@ fn assignments_round_and_pad_as_the_column_does() {
                 "'{}'",
                 r#"UPDATE t SET v = '{"b":  1, "a": 2, "a": 3}'"#,
             ),
-            ("point", "'(1,2)'", "UPDATE t SET v[0] = v[1] + 0.1"),
             ("int[]", "'{1}'", "UPDATE t SET v = '[0:1]={5,6}'"),
+        ],
+    );
+}
+
+#[test]
+fn assignments_to_a_part_of_a_column() {
+    let db = Db::new();
+    db.run("CREATE TYPE pair AS (x int, y int[])");
+    check_cases(
+        &db,
+        &[
+            ("point", "'(1,2)'", "UPDATE t SET v[0] = v[1] + 0.1"),
+            ("int[]", "'{1,2}', NULL", "UPDATE t SET v[1] = 7, v[3] = id"),
+            ("int[]", "'{1,2,3}'", "UPDATE t SET v[1:2] = '{8,9}'"),
+            ("jsonb", "'{}'", "UPDATE t SET v['a']['b'] = '1'"),
+            ("pair", "'(1,{2})'", "UPDATE t SET v.x = (v).x + 1"),
+            ("pair", "'(1,{2})'", "UPDATE t SET v.x = 5, v.y[2] = 6"),
         ],
     );
 }

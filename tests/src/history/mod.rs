@@ -77,6 +77,8 @@ impl History {
             seed,
             script: Vec::new(),
         };
+        // These tiny tables have no statistics, so their estimates would have queries compiled.
+        history.run("SET jit = off");
         for table in TABLES {
             history.run(&layout.create(table));
             history.track(table);
