@@ -513,6 +513,16 @@ CREATE FUNCTION upprov.stamp_input(label text)
 RETURNS upexpr
 LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_input';
 
+CREATE FUNCTION upprov.stamp_update(old upexpr, written upexpr)
+RETURNS upexpr
+LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_update';
+
+-- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
+GRANT EXECUTE ON FUNCTION
+    upprov.load_library, upprov.unstamped, upprov.stamp_input, upprov.stamp_update,
+    upprov.hidden_tables, upprov.own_transaction, upprov.undone_transactions, upprov.statements_of
+TO PUBLIC;
+
 CREATE FUNCTION upprov.begin_statement()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'begin_statement';

@@ -4,7 +4,7 @@ use super::{MAX_VERSIONS, OrRaise};
 use crate::engine::annotated;
 use crate::engine::archive::Archive;
 use crate::pg::Snapshot;
-use crate::pg::call::{Aggregate, Numeric, sql_functions};
+use crate::pg::call::{Aggregate, Call, Numeric, sql_functions};
 use upprov_algebra::{Expr, Sum, Var};
 
 sql_functions![
@@ -52,13 +52,16 @@ fn prov_normalize(expression: Expr) -> Expr {
     expression.normalize().or_raise()
 }
 
-fn prov_expand(expression: Expr) -> Expr {
+fn prov_expand(call: Call, expression: Expr) -> Expr {
     if !expression.has_anchors() {
         return expression;
     }
     let archive = Archive::new(Snapshot::active());
     expression
-        .expand(|anchor| annotated::expand(&archive, anchor, MAX_VERSIONS.get()).or_raise())
+        .expand(|anchor| {
+            call.memo(|warned| annotated::expand(&archive, anchor, MAX_VERSIONS.get(), warned))
+                .or_raise()
+        })
         .or_raise()
 }
 

@@ -8,7 +8,7 @@ use crate::journal::record::UNCOMMITTED;
 use crate::journal::{Change, Image};
 use crate::pg::call::{Call, Regclass, UpexprValue, sql_functions};
 use crate::pg::rows::{RowBuilder, Sink};
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, formula, scratch};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, formula, scratch, session};
 use upprov_algebra::stamp;
 
 sql_functions![prov_history, prov_verify];
@@ -43,8 +43,11 @@ fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
                 .filter(|position| *position != UNCOMMITTED);
             let statement =
                 change.and_then(|change| texts.get(&archive, change.part, change.order.statement));
+            // A cast to JSON can be the owner's code.
             let row = Value::optional(image, |image| {
-                to_json.evaluate(|_| builder.composite(layout.values(image, None)))
+                session::as_owner(relation.owner(), || {
+                    to_json.evaluate(|_| builder.composite(layout.values(image, None)))
+                })
             });
             let [name, statement] =
                 [name, statement].map(|text| Value::optional(text.as_deref(), Value::text));

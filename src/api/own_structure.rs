@@ -17,14 +17,17 @@ use upprov_algebra::{Expr, FromSemiring, Leaf, Semiring, Var, laws};
 
 sql_functions![prov_eval_in, prov_check_structure];
 
+/// A function, and what a message calls its result.
+type Operator = (Formula, String);
+
 /// The user's functions, called with the caller's rights.
 struct Operators {
     type_oid: Oid,
     zero: Owned,
     one: Owned,
-    plus: Formula,
-    times: Formula,
-    minus: Formula,
+    plus: Operator,
+    times: Operator,
+    minus: Operator,
     /// Without the type's own equality, values are equal when their text is.
     equal: Option<Formula>,
 }
@@ -53,7 +56,7 @@ impl Operators {
                 let name = catalog::type_name(type_oid);
                 Error::new(State::ERRCODE_DATATYPE_MISMATCH, format!("function {} must take two arguments of type {name} and return that type", function.name())).raise()
             });
-            call.compile()
+            (call.compile(), format!("the result of function {}", function.name()))
         });
         let equal = catalog::equality(type_oid).and_then(|function| {
             Parsed::call(function, &[type_oid, type_oid], pgrx::pg_sys::BOOLOID)
@@ -69,12 +72,12 @@ impl Operators {
         }
     }
 
-    fn apply(&self, operator: &Formula, a: &Owned, b: &Owned) -> Owned {
+    fn apply(&self, (operator, result): &Operator, a: &Owned, b: &Owned) -> Owned {
         error::check_interrupts();
         scratch(|| {
             own(
                 self.type_oid,
-                "the result of an operator",
+                result,
                 operator.evaluate(|number| [a, b][number - 1].value()),
             )
         })
@@ -152,6 +155,7 @@ impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
 }
 
 fn prov_eval_in(
+    call: Call,
     expression: Expr,
     valuation: Jsonb,
     zero: Element,
@@ -180,7 +184,7 @@ fn prov_eval_in(
             .get(&variable.name())
             .unwrap_or(&operators.one)
             .clone(),
-        Leaf::Anchor(anchor) => {
+        Leaf::Anchor(anchor) => call.memo(|warned| {
             annotated::evaluate(
                 &archive,
                 FromSemiring(&operators),
@@ -190,9 +194,10 @@ fn prov_eval_in(
                 },
                 anchor,
                 MAX_VERSIONS.get(),
+                warned,
             )
             .1
-        }
+        }),
     });
     Element(operators.type_oid, result.value())
 }

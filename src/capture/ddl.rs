@@ -53,6 +53,15 @@ fn refuse_tampering(what: &str, table: Oid) -> ! {
     )
 }
 
+fn refuse_loss_of_index(tables: &[Table], name: &str) {
+    if let Some(table) = tables
+        .iter()
+        .find(|table| equipment::lacks_index(table.relation))
+    {
+        refuse_tampering(&format!("index \"{name}\""), table.relation);
+    }
+}
+
 fn refuse_partition_with_rows(verb: &str, partition: Oid) -> ! {
     let hint = "History must see rows come and go. Insert them through the parent, or TRUNCATE the partition first.";
     refuse(
@@ -196,18 +205,8 @@ fn after_drop(_: Event) -> Handled {
                     .into_iter()
                     .for_each(|root| refuse_tampering(&format!("trigger \"{name}\""), root));
             }
-            "index"
-                if is_named
-                    && name.starts_with(equipment::INDEX_PREFIX)
-                    && !is_restoring()
-                    && tables
-                        .iter()
-                        .any(|table| equipment::lacks_index(table.relation)) =>
-            {
-                refuse(
-                    format!("cannot drop index \"{name}\", which upprov needs to track its table"),
-                    "Use prov_untrack to stop tracking.",
-                )
+            "index" if is_named && name.starts_with(equipment::INDEX_PREFIX) && !is_restoring() => {
+                refuse_loss_of_index(&tables, &name)
             }
             _ => {}
         }
@@ -291,7 +290,13 @@ fn after_ddl(event: Event) -> Handled {
                     .filter(is_tracked)
                     .map(catalog::partition_root),
             ),
-            Ddl::RenameTrigger { .. } | Ddl::Detach { .. } | Ddl::DropTable(_) => {}
+            Ddl::RenameRelation(name) if name.starts_with(equipment::INDEX_PREFIX) => {
+                refuse_loss_of_index(&tables, &name)
+            }
+            Ddl::RenameRelation(_)
+            | Ddl::RenameTrigger { .. }
+            | Ddl::Detach { .. }
+            | Ddl::DropTable(_) => {}
         }
     }
     let sql = "WITH changed AS (

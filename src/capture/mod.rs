@@ -6,6 +6,7 @@ mod ddl;
 pub mod equipment;
 pub mod label;
 mod running;
+mod stamps;
 mod start;
 mod template;
 pub mod track;
@@ -15,6 +16,7 @@ use crate::journal::{layout, pending};
 use crate::pg::Oid;
 use crate::pg::executor::{self, Observer, Plan, Started};
 use crate::pg::planner::{Note, Planned};
+use crate::pg::projection::Update;
 use crate::pg::transaction::{self, Events, Subtransaction};
 
 struct Capture;
@@ -41,6 +43,10 @@ impl Observer for Capture {
     fn ended(ticket: u32) {
         running::end(ticket);
         pending::relieve();
+    }
+
+    fn update_started(update: Update) {
+        stamps::stamp_in_plan(update);
     }
 }
 

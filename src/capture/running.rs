@@ -4,7 +4,7 @@ use crate::journal::pending::{self, Statement};
 use crate::journal::{Layout, TableId};
 use crate::pg::executor::{self, Plan};
 use crate::pg::transaction::{self, CommandId, Subtransaction};
-use crate::pg::{session, trigger};
+use crate::pg::{Oid, session, trigger};
 use std::cell::RefCell;
 use upprov_algebra::Var;
 
@@ -33,6 +33,10 @@ struct State {
     unplanned: Option<Running>,
     /// Cascades that have ended, in the order of their commands.
     late: Vec<(Statement, Subtransaction)>,
+    /// What the client's statement reads, which its triggers may pass on.
+    outer_reads: Vec<Oid>,
+    /// The truncation of a whole partitioned table, and the partitions whose rows are yet to come.
+    truncation: Option<(Statement, Vec<Oid>)>,
     /// What triggers and functions have read since the client's statement began.
     nested_reads: Vec<TableId>,
     /// Which table's statement has been noted to read which, since then.
@@ -53,6 +57,8 @@ impl State {
 
     fn reset(&mut self) {
         self.unplanned = None;
+        self.truncation = None;
+        self.outer_reads.clear();
         self.late.clear();
         self.nested_reads.clear();
         self.noted.clear();
@@ -75,6 +81,11 @@ pub fn query_starts(plan: &Plan) {
             || state.unplanned.is_some() && trigger::client_is_copying();
         if !is_nested {
             state.reset();
+            state.outer_reads.extend(
+                plan.relations()
+                    .filter(|(_, is_target)| plan.writes() && !is_target)
+                    .map(|(relation, _)| relation),
+            );
         }
         is_nested
     });
@@ -110,7 +121,17 @@ pub fn begin(statement: Statement, origin: Origin, plan: Option<&Plan>) {
         })
     });
     let (variable, trigger_depth) = (pending::variable(statement.part), executor::trigger_depth());
+    let outer = if trigger_depth > usize::from(origin == Origin::Trigger) {
+        STATE.with_borrow_mut(|state| std::mem::take(&mut state.outer_reads))
+    } else {
+        Vec::new()
+    };
+    let outer: Vec<TableId> = outer
+        .into_iter()
+        .filter_map(|relation| Some(Layout::of(relation)?.table.id))
+        .collect();
     STATE.with_borrow_mut(|state| {
+        state.nested_reads.extend(outer);
         if origin == Origin::Trigger && trigger_depth <= 1 && state.open.is_empty() {
             state.reset();
         }
@@ -173,6 +194,7 @@ pub fn roll_back(subtransaction: Subtransaction) {
                 .pop_if(|(_, own)| *own >= subtransaction)
                 .is_some()
             {}
+            state.truncation = None;
             state.noted.clear();
         }
     });
@@ -188,6 +210,10 @@ pub fn is_planned(table: TableId) -> bool {
             .rev()
             .any(|running| running.statement.table == table && running.trigger_depth + 1 == depth)
     })
+}
+
+pub fn innermost<R>(with: impl FnOnce(&Running) -> R) -> Option<R> {
+    STATE.with_borrow(|state| state.open.last().map(with))
 }
 
 /// From a `BEFORE` row trigger: lends the statement that is changing the row.
@@ -228,5 +254,22 @@ pub fn by_command<R>(
             .chain(late);
         all.find(|statement| (statement.table, statement.command) == (table, command))
             .map(with)
+    })
+}
+
+pub fn begin_truncation(statement: Statement, partitions: Vec<Oid>) {
+    STATE.with_borrow_mut(|state| state.truncation = Some((statement, partitions)));
+}
+
+/// The truncation of the whole table, if that is why `partition` is being emptied.
+pub fn join_truncation(partition: Oid) -> Option<Statement> {
+    STATE.with_borrow_mut(|state| {
+        let (statement, partitions) = state.truncation.as_mut()?;
+        partitions.swap_remove(
+            partitions
+                .iter()
+                .position(|waiting| *waiting == partition)?,
+        );
+        Some(statement.clone())
     })
 }

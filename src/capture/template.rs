@@ -28,7 +28,7 @@ pub fn forget_texts() {
 pub struct Facts {
     /// Whether it reads a column.
     pub reads_row: bool,
-    reads_case_operand: bool,
+    pub reads_case_operand: bool,
     pub volatility: Volatility,
 }
 
@@ -139,6 +139,15 @@ impl<'a> Templates<'a> {
         {
             return self.constant(node);
         }
+        // A domain without constraints: written as a cast, it would be checked against those of the future.
+        if kind == Kind::Relabel
+            && catalog::base_type(node.type_oid())
+                == catalog::base_type(node.children()[0].type_oid())
+            && catalog::base_type(node.type_oid()) != node.type_oid()
+            && node.collation() == node.children()[0].collation()
+        {
+            return self.template(node.children()[0]);
+        }
         self.depends_on_settings |=
             !matches!(vetting::check(node, true), Ok(Volatility::Immutable));
         let copy = node.map_operands(&mut |operand| self.template(operand));
@@ -188,11 +197,14 @@ impl<'a> Templates<'a> {
 fn computation(expression: Node) -> Vec<Oid> {
     let mut steps = vec![catalog::base_type(expression.type_oid())];
     expression.walk(&mut |node| {
-        steps.extend(
-            node.functions()
-                .into_iter()
-                .flat_map(|function| [function.0, node.input_collation()]),
-        )
+        steps.extend(node.functions().into_iter().flat_map(|function| {
+            [
+                function.0,
+                Some(node.input_collation())
+                    .filter(|own| *own != pgrx::pg_sys::DEFAULT_COLLATION_OID)
+                    .unwrap_or(Oid::INVALID),
+            ]
+        }))
     });
     steps
 }

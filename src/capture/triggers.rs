@@ -1,34 +1,26 @@
-//! The triggers that keep `prov` current and record each row's change.
+//! The triggers that record statements that have no plan, and each row's change.
 
 use super::classify::INTERCEPTED;
 use super::running::{self, Origin};
-use super::{label, start};
+use super::start;
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Command, Layout, clock};
 use crate::pg::call::sql_functions;
-use crate::pg::relation::{Place, Tuple};
+use crate::pg::relation::Tuple;
 use crate::pg::trigger::{self, Answer, Fired, Operation};
-use crate::pg::{Error, Oid, Snapshot, State, Value, executor, scratch, transaction};
+use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use std::cell::RefCell;
 use std::rc::Rc;
-use upprov_algebra::{Anchor, Var, stamp};
+use upprov_algebra::Anchor;
 
-sql_functions![begin_statement, stamp_row, record_row, record_truncate];
-
-/// The last update of a partition's row at one trigger depth, in case it turns into a move.
-struct Stamped {
-    relation: Oid,
-    place: Place,
-    stamp: Vec<u8>,
-}
+sql_functions![begin_statement, record_row, record_truncate];
 
 thread_local! {
-    static STAMPED: RefCell<Vec<Option<Stamped>>> = RefCell::default();
     static CELLS: RefCell<[Vec<u8>; 2]> = RefCell::default();
 }
 
-fn layout_of(fired: &Fired) -> Rc<Layout> {
+pub fn layout_of(fired: &Fired) -> Rc<Layout> {
     Layout::of(fired.relation().oid()).unwrap_or_else(|| {
         Error::new(
             State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
@@ -60,83 +52,6 @@ fn begin_statement(fired: Fired) -> Answer {
         running::begin(statement, Origin::Trigger, None);
     }
     Answer::NONE
-}
-
-fn stamp_row(fired: Fired) -> Answer {
-    let (layout, (old, new)) = (layout_of(&fired), fired.rows());
-    let written = new.and_then(|new| new.get(layout.prov).present());
-    if written.is_some_and(|written| written.with_bytes(stamp::anchor_of).is_none()) {
-        Error::new(State::ERRCODE_GENERATED_ALWAYS, format!("cannot write a value to column \"prov\" of table \"{}\"", layout.table.name()))
-            .detail("upprov maintains that column, and ignores only NULL and anchored values.")
-            .hint("If the value was meant for a column that was added after prov, give the statement a column list.")
-            .raise();
-    }
-    let is_copy = trigger::is_copying_row();
-    let stamp_by = |variable: &Var| stamp(&layout, old.as_ref(), written, variable);
-    let stamped = running::current(layout.table.id, |running| {
-        if is_copy
-            && running.origin == Origin::Trigger
-            && running.statement.shape.shape.reason() == Some(start::UNSEEN)
-            && running.statement.shape.shape.command == Command::Insert
-        {
-            running
-                .statement
-                .reshape(start::unplanned_shape(&layout, Command::Insert, true));
-        }
-        stamp_by(&running.variable)
-    });
-    let stamp = stamped.unwrap_or_else(|| stamp_by(&pending::variable(label::current_part())));
-    fired.with_column(layout.prov, Value::bytes(&stamp))
-}
-
-fn stamp(layout: &Layout, old: Option<&Tuple>, written: Option<Value>, by: &Var) -> Vec<u8> {
-    let mut out = Vec::with_capacity(32);
-    let is_partition = layout.relation != layout.table.relation;
-    let remembered = |new: Option<Stamped>| {
-        let depth = executor::trigger_depth();
-        STAMPED.with_borrow_mut(|all| {
-            all.resize_with(all.len().max(depth + 1), || None);
-            std::mem::replace(&mut all[depth], new)
-        })
-    };
-    let Some(old) = old else {
-        let is_moving = |last: &Stamped| {
-            written.is_some_and(|written| written.with_bytes(|written| written == last.stamp))
-                && trigger::was_moved(last.relation, last.place)
-        };
-        match is_partition
-            .then(|| remembered(None))
-            .flatten()
-            .filter(is_moving)
-        {
-            Some(moving) => out = moving.stamp,
-            None => stamp::first(&mut out, by, clock::next_row()),
-        }
-        return out;
-    };
-    match old
-        .get(layout.prov)
-        .present()
-        .filter(|_| layout.anchor(old).is_some())
-    {
-        Some(last) => last.with_bytes(|last| stamp::next(&mut out, last, by)),
-        // The row was written with triggers off, and enters history now.
-        None => stamp::bare(
-            &mut out,
-            Anchor {
-                row: clock::next_row(),
-                version: 1,
-            },
-        ),
-    }
-    if is_partition {
-        remembered(Some(Stamped {
-            relation: layout.relation,
-            place: old.place(),
-            stamp: out.clone(),
-        }));
-    }
-    out
 }
 
 fn record_row(fired: Fired) -> Answer {
@@ -211,7 +126,15 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
 fn record_truncate(fired: Fired) -> Answer {
     let (layout, relation) = (layout_of(&fired), fired.relation());
     let snapshot = Snapshot::latest();
-    let statement = start::truncation(&layout, &relation);
+    let statement = running::join_truncation(relation.oid())
+        .unwrap_or_else(|| start::truncation(&layout, &relation));
+    if !relation.holds_rows() {
+        running::begin_truncation(
+            statement,
+            catalog::family(relation.oid(), Lock::AlreadyHeld).split_off(1),
+        );
+        return Answer::NONE;
+    }
     relation.scan(&snapshot, |row| {
         record_change(&layout, &statement, Some(row), None);
         true

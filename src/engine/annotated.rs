@@ -93,20 +93,24 @@ fn warn_of_by_effect(archive: &Archive, table: &str, part: Part) {
     .warn();
 }
 
-/// The annotation of an anchored version in `structure`, with a warning if it may be inexact.
+/// The annotation of an anchored version in `structure`, with a warning if it may be inexact
+/// and the caller has not been `warned` yet.
 pub fn evaluate<S: UpdateStructure>(
     archive: &Archive,
     structure: S,
     variables: &dyn Variables<S>,
     anchor: Anchor,
     max_versions: usize,
+    warned: &mut bool,
 ) -> (S, S::Value) {
     let mut recorder = Recorder {
         max_versions,
         ..Recorder::default()
     };
     let result = anchors::annotation(archive, structure, variables, anchor, &mut recorder);
-    if let Some(part) = recorder.by_effect {
+    if let Some(part) = recorder.by_effect
+        && !std::mem::replace(warned, true)
+    {
         warn_of_by_effect(
             archive,
             &anchors::table_of(archive, anchor).table.name(),
@@ -120,6 +124,7 @@ pub fn expand(
     archive: &Archive,
     anchor: Anchor,
     max_versions: usize,
+    warned: &mut bool,
 ) -> Result<Expr, upprov_algebra::Error> {
     let (normal, root) = evaluate(
         archive,
@@ -127,6 +132,7 @@ pub fn expand(
         &Symbols(archive),
         anchor,
         max_versions,
+        warned,
     );
     normal.0.export(root)
 }

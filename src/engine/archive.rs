@@ -4,6 +4,7 @@ use super::live;
 use crate::journal::inputs::{Inputs, RowLabels};
 use crate::journal::undos::{Subject, Undone};
 use crate::journal::{Layout, Order, Part, Reader, Table, TableId, clock};
+use crate::pg::session::Privilege;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, session};
 use std::cell::{OnceCell, RefCell, RefMut};
 use std::rc::Rc;
@@ -26,6 +27,12 @@ pub struct Archive {
 /// History shows whole rows, so it takes the right to select every column of every row.
 pub fn may_read(relation: Oid) -> bool {
     session::may_select_all(relation) && !session::row_security_applies(relation)
+}
+
+pub fn may_write(relation: Oid) -> bool {
+    [Privilege::Insert, Privilege::Update, Privilege::Delete]
+        .into_iter()
+        .any(|privilege| session::may_on_any_column(privilege, relation))
 }
 
 pub fn require_reader(relation: Oid) {

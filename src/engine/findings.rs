@@ -56,10 +56,15 @@ struct Findings<'a, 'i> {
     passing: Differences,
     /// The current row's version and its maker, if the table never held it.
     latest: Option<(Image, Part)>,
+    /// The last row whose values a by-effect statement left in doubt.
+    uncertain_row: Option<u64>,
 }
 
 impl Watcher for Findings<'_, '_> {
-    fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, _: bool) {
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, exact: bool) {
+        if !exact && !moves.is_empty() && self.uncertain_row == Some(step.row) {
+            self.doubt(step, Doubt::ByEffect("is by-effect too"));
+        }
         let Some(Move { target, .. }) = moves.first() else {
             return;
         };
@@ -85,6 +90,9 @@ impl Watcher for Findings<'_, '_> {
     fn doubt(&mut self, step: Step, doubt: Doubt) {
         let (layout, row) = (&self.timeline.layout, step.row);
         let table = layout.table.id;
+        if matches!(doubt, Doubt::ByEffect(_)) {
+            self.uncertain_row = Some(row);
+        }
         let mut note =
             |kind, what: &dyn Fn() -> String| self.influence.doubt(kind, table, table, step, what);
         match doubt {
@@ -143,6 +151,7 @@ pub fn examine(
         is_constrained: &is_constrained,
         passing: Differences::new(),
         latest: None,
+        uncertain_row: None,
     };
     let (mut differences, mut verdicts, mut untouched) =
         (Differences::new(), Verdicts::new(rows.all), Vec::new());

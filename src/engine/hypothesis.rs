@@ -1,7 +1,7 @@
 //! From the names in a valuation to the transactions and rows that they stand for.
 
 use super::annotations::Variables;
-use super::archive::Archive;
+use super::archive::{self, Archive};
 use super::timeline::BEGINNING;
 use crate::journal::undos::Subject;
 use crate::journal::{Header, TableId};
@@ -39,7 +39,12 @@ impl Hypothesis {
 
     /// A misspelt name would read as "nothing changes", so it is refused.
     pub fn strict(archive: &Archive, valuation: &BTreeMap<String, bool>) -> Self {
-        let hypothesis = Self::resolve(archive, valuation.iter(), |table| archive.may_read(table));
+        let hypothesis = Self::resolve(archive, valuation.iter(), |table| {
+            archive.may_read(table)
+                || archive
+                    .table(table)
+                    .is_some_and(|table| archive::may_write(table.relation))
+        });
         if let Some(name) = hypothesis.unknown.first() {
             refuse_unknown(archive, name);
         }

@@ -8,6 +8,7 @@ use crate::journal::shape::{Formula, Input};
 use crate::journal::undos::Subject;
 use crate::journal::{Class, Command, Header, Image, Layout, Part, Reader, Shape, TableId};
 use crate::pg::codec::Codec;
+use crate::pg::deparse::ASSIGNED;
 use crate::pg::text::{quote_literal, quote_name};
 use crate::pg::{catalog, transaction};
 use pgrx::pg_sys;
@@ -194,7 +195,13 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
             let assignments: Vec<String> = shape
                 .assignments
                 .iter()
-                .map(|(column, formula)| format!("{} = {}", name(*column), show(formula)))
+                .map(|(column, formula)| {
+                    if formula.sql.starts_with(ASSIGNED) {
+                        show(formula)
+                    } else {
+                        format!("{} = {}", name(*column), show(formula))
+                    }
+                })
                 .collect();
             format!(
                 "UPDATE {table} SET {}{predicate}",

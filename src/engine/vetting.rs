@@ -139,7 +139,7 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         | Kind::Relabel
         | Kind::Not
         | Kind::CaseOperand => Ok(Volatility::Immutable),
-        Kind::SessionValue if !varies => Ok(Volatility::Stable),
+        Kind::SessionValue | Kind::DomainCheck if !varies => Ok(Volatility::Stable),
         Kind::CastThroughText => {
             let plain = |type_oid| {
                 let scalar = catalog::element_type(type_oid).unwrap_or(type_oid);
@@ -168,7 +168,7 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         Kind::Subquery | Kind::Table => Err(Obstacle::new("has a subquery")),
         Kind::DomainCheck => Err(Obstacle::new("casts to a domain inside an expression")),
         Kind::SessionValue | Kind::Other => Err(Obstacle::new(
-            "uses a construct that cannot be replayed, such as a cursor, a sequence, or an assignment to an element or field",
+            "uses a construct that cannot be replayed, such as a cursor or a sequence",
         )),
     }
 }

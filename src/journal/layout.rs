@@ -19,7 +19,7 @@ pub struct TriggerDefinition {
 }
 
 /// The triggers that tracking adds. They fire in the order of their names, so these come before and
-/// after the user's. Only the first is on a partitioned table too.
+/// after the user's. A partitioned table has only the first, and at the top also the last.
 pub const TRIGGERS: [TriggerDefinition; 4] = [
     TriggerDefinition {
         name: "!upprov_begin",
@@ -54,7 +54,9 @@ pub fn is_own_trigger(name: &str) -> bool {
 impl TriggerDefinition {
     /// Each partition has its own, since one that it inherited could be restored before its rows.
     pub fn belongs_on(&self, relation: &Relation) -> bool {
-        relation.holds_rows() || self.name == TRIGGERS[0].name
+        relation.holds_rows()
+            || self.name == TRIGGERS[0].name
+            || self.level == "STATEMENT" && !relation.is_partition()
     }
 }
 
@@ -74,6 +76,8 @@ pub struct Layout {
     pub prov: i16,
     /// Whether the user has a `BEFORE` row trigger here, on insert, update and delete.
     pub intercepted: [bool; 3],
+    /// What can stand in for the stamping trigger in an update, if that is on and fires alone.
+    pub stamper: Option<catalog::Function>,
     width: usize,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
 }
@@ -167,12 +171,23 @@ impl Layout {
             ];
         }
         let prov = prov.unwrap_or_else(|| changed(PROV));
+        let before_update: Vec<_> = relation
+            .triggers()
+            .into_iter()
+            .filter(|trigger| trigger.is_before_row && trigger.on_update && !trigger.is_disabled)
+            .collect();
+        let stamps_alone = matches!(&before_update[..], [only] if only.function.is_internal())
+            && !relation.is_partition();
+        let stamper = stamps_alone
+            .then(|| catalog::internal_function(c"stamp_update"))
+            .flatten();
         Self {
             table,
             relation: relation.oid(),
             fields,
             prov,
             intercepted,
+            stamper,
             width: relation.width(),
             shapes: RefCell::default(),
         }

@@ -181,6 +181,19 @@ pub fn internal_relation(name: &CStr) -> Option<Oid> {
     }
 }
 
+/// The one function of this name in the same schema.
+pub fn internal_function(name: &CStr) -> Option<Function> {
+    // SAFETY: see above; the strings are only read.
+    scratch(|| unsafe {
+        let path = super::memory::list_of(
+            [c"upprov", name].map(|part| pg_sys::makeString(part.as_ptr().cast_mut())),
+        );
+        super::session::as_superuser(|| {
+            valid(pg_sys::LookupFuncName(path, -1, std::ptr::null(), true)).map(Function)
+        })
+    })
+}
+
 /// The quoted, schema-qualified name of a relation that exists.
 pub fn relation_name(relation: Oid) -> Option<String> {
     // SAFETY: see above.

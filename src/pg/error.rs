@@ -3,6 +3,7 @@
 use super::text::{palloc_c_string, to_server_lossy};
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary, panic::CaughtError};
 use std::any::Any;
+use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::{null, null_mut};
@@ -17,7 +18,6 @@ unsafe extern "C-unwind" {
     fn errdetail_internal(format: *const c_char, ...) -> c_int;
     fn errhint(format: *const c_char, ...) -> c_int;
     fn errcontext_msg(format: *const c_char, ...) -> c_int;
-    fn pg_re_throw() -> !;
 }
 
 /// A message for the client, with its SQLSTATE.
@@ -110,36 +110,78 @@ impl Report {
     }
 }
 
+thread_local! {
+    /// The last error that the server raised under a [`guard`].
+    static ORIGINAL: Cell<*mut pg_sys::ErrorData> = const { Cell::new(null_mut()) };
+}
+
+/// Runs while the server builds a message, before pgrx reduces an error to a few of its fields.
+pub(super) unsafe extern "C-unwind" fn keep_original(_: *mut c_void) {
+    unsafe extern "C-unwind" {
+        fn CopyErrorData() -> *mut pg_sys::ErrorData;
+        fn FreeErrorData(data: *mut pg_sys::ErrorData);
+    }
+    // SAFETY: a message is being built. The copy lasts until the transaction has been cleaned up,
+    // which is after the error is reported.
+    unsafe {
+        let lasting = if pg_sys::TopTransactionContext.is_null() {
+            pg_sys::TopMemoryContext
+        } else {
+            pg_sys::TopTransactionContext
+        };
+        let previous = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, lasting);
+        let copy = CopyErrorData();
+        if (*copy).elevel == pg_sys::PGERROR as c_int {
+            ORIGINAL.set(copy)
+        } else {
+            FreeErrorData(copy)
+        }
+        pg_sys::CurrentMemoryContext = previous;
+    }
+}
+
 /// Runs `body` for the server, and turns its panic into the server's kind of error.
 ///
-/// pgrx's own guard rebuilds a server error from a few fields. This one throws the original again,
-/// so that its context, constraint name and encoding reach the client.
+/// An error from the server is thrown again as it was, so that its SQLSTATE, context, constraint
+/// name and encoding reach the client.
 ///
 /// # Safety
 /// May long-jump: the caller is entered from C and owns nothing that needs dropping.
 #[inline]
 pub unsafe fn guard<R>(body: impl FnOnce() -> R) -> R {
-    match catch_unwind(AssertUnwindSafe(body)) {
-        Ok(result) => result,
-        // SAFETY: as for this function.
-        Err(payload) => unsafe { throw(payload) },
+    // SAFETY: the entry is unlinked before it goes out of scope. The rest is as for this function.
+    unsafe {
+        let mut entry = pg_sys::ErrorContextCallback {
+            previous: pg_sys::error_context_stack,
+            callback: Some(keep_original),
+            arg: null_mut(),
+        };
+        pg_sys::error_context_stack = &raw mut entry;
+        let outcome = catch_unwind(AssertUnwindSafe(body));
+        pg_sys::error_context_stack = entry.previous;
+        outcome.unwrap_or_else(|payload| throw(payload))
     }
 }
 
 #[cold]
 unsafe fn throw(payload: Box<dyn Any + Send>) -> ! {
-    if server_state(&*payload).is_some() {
-        drop(payload);
-        // SAFETY: pgrx copied the error but left it on the server's error stack.
-        unsafe { pg_re_throw() }
+    unsafe extern "C-unwind" {
+        fn ThrowErrorData(data: *mut pg_sys::ErrorData);
     }
-    // SAFETY: the payload is consumed before the jump.
+    let original = ORIGINAL.replace(null_mut());
+    // SAFETY: the payload is consumed before the jump. If it stands for an error of the server's,
+    // that was the last one kept.
     unsafe {
-        let report = pg_sys::panic::pgrx_extern_c_guard(|| match payload.downcast::<Error>() {
-            Ok(error) => error.into_report(),
-            Err(other) => resume_unwind(other),
-        });
-        report.emit(pg_sys::PGERROR);
+        if server_state(&*payload).is_some() && !original.is_null() {
+            drop(payload);
+            ThrowErrorData(original);
+        } else {
+            let report = pg_sys::panic::pgrx_extern_c_guard(|| match payload.downcast::<Error>() {
+                Ok(error) => error.into_report(),
+                Err(other) => resume_unwind(other),
+            });
+            report.emit(pg_sys::PGERROR);
+        }
     }
     unreachable!("an error returned to its caller")
 }

@@ -49,6 +49,8 @@ pub enum Ddl {
         relation: Oid,
         from: String,
     },
+    /// A table or an index had this name.
+    RenameRelation(String),
     CreateTable,
     DropTable(Oid),
     /// An enum's value is renamed, or a composite type's attributes change.
@@ -113,6 +115,9 @@ impl Event {
                                 Ddl::RenameColumn { relation, from, to },
                                 Ddl::ChangeTextForm(pg_sys::get_rel_type_id(relation)),
                             ]
+                        }
+                        pg_sys::ObjectType::OBJECT_INDEX | pg_sys::ObjectType::OBJECT_TABLE => {
+                            vec![Ddl::RenameRelation(text((*rename.relation).relname))]
                         }
                         pg_sys::ObjectType::OBJECT_TRIGGER => vec![Ddl::RenameTrigger {
                             relation: find(rename.relation),

@@ -8,6 +8,7 @@ use super::error::guard;
 use super::memory::{list_of, make_node, pointers};
 use super::node::Kind;
 use super::planner::{self, Note, Planned};
+use super::projection::Update;
 use super::text::string_from_server;
 use super::transaction::CommandId;
 use super::value::{VARLENA, layout};
@@ -23,6 +24,7 @@ pub trait Observer {
     /// A statement with a note has started. A ticket asks for a call of `ended`.
     fn started(statement: &Started) -> Option<u32>;
     fn ended(ticket: u32);
+    fn update_started(update: Update);
 }
 
 static mut PREVIOUS_HOOK: pg_sys::ExecutorStart_hook_type = None;
@@ -110,6 +112,11 @@ unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc,
     unsafe {
         guard(|| O::starting(&Plan(&*(*query).plannedstmt)));
         PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
+            && let Some(update) = Update::of(query)
+        {
+            guard(|| O::update_started(update));
+        }
     }
 }
 
@@ -168,6 +175,10 @@ impl Plan<'_> {
                     entry.rellockmode == pg_sys::RowExclusiveLock as i32,
                 )
             })
+    }
+
+    pub fn writes(&self) -> bool {
+        self.0.commandType != pg_sys::CmdType::CMD_SELECT || self.0.hasModifyingCTE
     }
 
     pub fn returns_changed_rows(&self) -> bool {

@@ -1,12 +1,30 @@
 //! Expressions read from SQL text, and evaluated by PostgreSQL.
 
+use super::deparse::ASSIGNED;
 use super::error::guard;
 use super::memory::pointers;
-use super::text::c_string;
+use super::text::{c_string, read_c_string};
 use super::value::layout;
 use super::{Node, Oid, Value, catalog, settings};
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 use std::ptr::null_mut;
+
+unsafe extern "C-unwind" {
+    fn transformAssignmentIndirection(
+        state: *mut pg_sys::ParseState,
+        whole: *mut pg_sys::Node,
+        name: *const std::ffi::c_char,
+        is_subscripting: bool,
+        type_oid: Oid,
+        modifier: i32,
+        collation: Oid,
+        path: *mut pg_sys::List,
+        first: *mut pg_sys::ListCell,
+        value: *mut pg_sys::Node,
+        context: pg_sys::CoercionContext::Type,
+        location: i32,
+    ) -> *mut pg_sys::Node;
+}
 
 /// Gives the type and collation of `$n`, if there is such a parameter.
 pub type ParameterTypes<'a> = &'a dyn Fn(usize) -> Option<(Oid, Oid)>;
@@ -40,6 +58,63 @@ unsafe extern "C-unwind" fn resolve(
     }
 }
 
+/// # Safety
+/// `raw` is an expression from the parser.
+unsafe fn analyse(state: *mut pg_sys::ParseState, raw: *mut pg_sys::Node) -> *mut pg_sys::Node {
+    // SAFETY: each cast follows a check of the tag.
+    unsafe {
+        let call =
+            ((*raw).type_ == pg_sys::NodeTag::T_FuncCall).then(|| &*raw.cast::<pg_sys::FuncCall>());
+        let assignment = call.filter(|call| {
+            read_c_string(pg_sys::NameListToString(call.funcname)).as_deref() == Some(ASSIGNED)
+        });
+        match assignment.map(|call| Node::list(call.args)).as_deref() {
+            Some([target, value]) if target.tag() == pg_sys::NodeTag::T_A_Indirection => {
+                pg_sys::check_stack_depth();
+                let target = target.cast::<pg_sys::A_Indirection>();
+                let (whole, value, path) = (
+                    analyse(state, target.arg),
+                    analyse(state, value.raw()),
+                    target.indirection,
+                );
+                let (type_oid, collation) = (
+                    catalog::base_type(pg_sys::exprType(whole)),
+                    pg_sys::exprCollation(whole),
+                );
+                let context = pg_sys::CoercionContext::COERCION_ASSIGNMENT;
+                let outer = std::mem::replace(
+                    &mut (*state).p_expr_kind,
+                    pg_sys::ParseExprKind::EXPR_KIND_UPDATE_TARGET,
+                );
+                let assign = || {
+                    transformAssignmentIndirection(
+                        state,
+                        whole,
+                        c"".as_ptr(),
+                        false,
+                        type_oid,
+                        -1,
+                        collation,
+                        path,
+                        (*path).elements,
+                        value,
+                        context,
+                        -1,
+                    )
+                };
+                let assigned = pg_guard_ffi_boundary(assign);
+                (*state).p_expr_kind = outer;
+                assigned
+            }
+            _ => pg_sys::transformExpr(
+                state,
+                raw,
+                pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
+            ),
+        }
+    }
+}
+
 /// Analyses `sql`. Nothing that it calls runs yet.
 pub fn parse(sql: &str, types: ParameterTypes) -> Parsed {
     let mut resolver = Resolver {
@@ -59,11 +134,7 @@ pub fn parse(sql: &str, types: ParameterTypes) -> Parsed {
         (*state).p_paramref_hook = Some(resolve);
         (*state).p_ref_hook_state = (&raw mut resolver).cast();
         let raw = (*target.expect("an empty expression")).val;
-        let node = pg_sys::transformExpr(
-            state,
-            raw,
-            pg_sys::ParseExprKind::EXPR_KIND_EXECUTE_PARAMETER,
-        );
+        let node = analyse(state, raw);
         pg_sys::assign_expr_collations(state, node);
         pg_sys::free_parsestate(state);
         Node::new(node).expect("an empty expression")

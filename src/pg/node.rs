@@ -3,7 +3,6 @@
 use super::catalog::Function;
 use super::error::guard;
 use super::memory::{list_of, make_node, pointers};
-use super::text::read_c_string;
 use super::{Oid, catalog, compat};
 use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary};
 use std::ffi::c_void;
@@ -58,7 +57,7 @@ impl Node {
         }
     }
 
-    fn made<T>(pointer: *mut T) -> Self {
+    pub(super) fn made<T>(pointer: *mut T) -> Self {
         Self(NonNull::new(pointer.cast()).expect("the server made no node"))
     }
 
@@ -111,14 +110,6 @@ impl Node {
                 T_CoerceToDomain => Kind::DomainCheck,
                 T_SQLValueFunction => Kind::SessionValue,
                 T_CaseTestExpr => Kind::CaseOperand,
-                T_SubscriptingRef
-                    if !self
-                        .cast::<pg_sys::SubscriptingRef>()
-                        .refassgnexpr
-                        .is_null() =>
-                {
-                    Kind::Other
-                }
                 // Written as SQL, an implicit cast of each element to a length would turn explicit and truncate.
                 T_ArrayCoerceExpr
                     if Self::made(self.cast::<pg_sys::ArrayCoerceExpr>().elemexpr)
@@ -131,7 +122,9 @@ impl Node {
                 T_FuncExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_BoolExpr
                 | T_ArrayCoerceExpr | T_CaseExpr | T_ArrayExpr | T_RowExpr | T_RowCompareExpr
                 | T_CoalesceExpr | T_MinMaxExpr | T_NullTest | T_BooleanTest
-                | T_SubscriptingRef | T_FieldSelect | T_CollateExpr => Kind::Computation,
+                | T_SubscriptingRef | T_FieldSelect | T_FieldStore | T_CollateExpr => {
+                    Kind::Computation
+                }
                 T_RangeTblEntry
                     if self.cast::<pg_sys::RangeTblEntry>().rtekind
                         == pg_sys::RTEKind::RTE_NAMEDTUPLESTORE =>
@@ -393,96 +386,7 @@ impl Node {
         cost.per_tuple
     }
 
-    /// SQL for an expression whose only leaves are parameters. With `exact`, every cast is
-    /// written, so that it reads back as the same calls; without, it is for people.
-    pub fn to_sql(self, exact: bool) -> String {
-        use pg_sys::CoercionForm::{COERCE_EXPLICIT_CALL, COERCE_IMPLICIT_CAST, COERCE_SQL_SYNTAX};
-        // SAFETY: changes only a copy. The special syntaxes expect constants where there are now
-        // parameters, so they are never used.
-        unsafe {
-            let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
-            copy.walk(&mut |node| {
-                if node.tag() == NodeTag::T_FuncExpr {
-                    let call = node.cast::<pg_sys::FuncExpr>();
-                    let modifies_length =
-                        call.funcformat != COERCE_IMPLICIT_CAST && node.children().len() > 1;
-                    if exact || modifies_length || call.funcformat == COERCE_SQL_SYNTAX {
-                        call.funcformat = COERCE_EXPLICIT_CALL;
-                    }
-                }
-            });
-            let sql = super::settings::with_safe_search_path(|| {
-                pg_sys::deparse_expression(copy.raw(), null_mut(), false, exact)
-            });
-            read_c_string(sql).unwrap_or_default()
-        }
-    }
-
-    /// Equal for two expressions that mean the same; not for storing.
-    pub fn fingerprint(self, out: &mut Vec<u8>) {
-        use NodeTag::*;
-        self.walk(&mut |node| {
-            // SAFETY: see the type.
-            let words: [u32; 4] = unsafe {
-                match node.tag() {
-                    T_Param => {
-                        let it = node.cast::<pg_sys::Param>();
-                        [
-                            it.paramid as u32,
-                            it.paramtype.into(),
-                            it.paramcollid.into(),
-                            0,
-                        ]
-                    }
-                    T_OpExpr => {
-                        let it = node.cast::<pg_sys::OpExpr>();
-                        [
-                            it.opno.into(),
-                            it.inputcollid.into(),
-                            it.opresulttype.into(),
-                            (*it.args).length as u32,
-                        ]
-                    }
-                    // The commonest nodes are above; the rest take the slow way.
-                    _ => {
-                        let text = pg_sys::nodeToString(node.without_operands().raw().cast());
-                        out.extend(without_locations(std::ffi::CStr::from_ptr(text).to_bytes()));
-                        [0; 4]
-                    }
-                }
-            };
-            out.extend(
-                [node.tag() as u32]
-                    .iter()
-                    .chain(&words)
-                    .flat_map(|word| word.to_le_bytes()),
-            );
-        });
-    }
-
-    fn without_operands(self) -> Self {
-        // SAFETY: a new node of that tag.
-        let blank =
-            Self::made(unsafe { make_node::<pg_sys::CaseTestExpr>(NodeTag::T_CaseTestExpr) });
-        self.map_operands(&mut |_| blank)
-    }
-
     pub(super) fn list_of(nodes: &[Node]) -> *mut pg_sys::List {
         list_of(nodes.iter().map(|node| node.raw()))
     }
-}
-
-/// A node's text without its place in the query string.
-fn without_locations(text: &[u8]) -> impl Iterator<Item = u8> {
-    let mut skip = false;
-    let keep = move |word: &&[u8]| {
-        !std::mem::replace(
-            &mut skip,
-            matches!(*word, b":location " | b":list_start " | b":list_end "),
-        )
-    };
-    text.split_inclusive(|byte| *byte == b' ')
-        .filter(keep)
-        .flatten()
-        .copied()
 }

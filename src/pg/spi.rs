@@ -13,7 +13,8 @@ pub use super::compat::ENFORCED;
 const BATCH: i64 = 1000;
 
 fn connected<R>(body: impl FnOnce() -> R) -> R {
-    settings::with_safe_search_path(|| {
+    // The planner misjudges these small queries, and compiling one would take longer than running it.
+    settings::with(&[settings::SAFE_SEARCH_PATH, ("jit", "off")], || {
         // SAFETY: finished below, or by the abort that follows an error.
         unsafe { pg_sys::SPI_connect() };
         let result = body();

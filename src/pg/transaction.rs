@@ -69,21 +69,14 @@ pub fn attempt<R>(body: impl FnOnce() -> R) -> Option<R> {
                 Some(result)
             }
             Err(payload) => {
-                let state = server_state(&*payload);
-                let ours = payload.is::<super::Error>();
                 pg_sys::CurrentMemoryContext = context;
-                let saved = state.map(|_| pg_sys::CopyErrorData());
-                pg_sys::FlushErrorState();
                 pg_sys::RollbackAndReleaseCurrentSubTransaction();
                 pg_sys::CurrentMemoryContext = context;
                 pg_sys::CurrentResourceOwner = owner;
-                match (state, saved) {
-                    (Some(state), Some(saved)) if is_outside_cause(state) => {
-                        pg_sys::ReThrowError(saved)
-                    }
-                    (None, _) if !ours => resume_unwind(payload),
-                    _ => None,
+                if server_state(&*payload).map_or(!payload.is::<super::Error>(), is_outside_cause) {
+                    resume_unwind(payload);
                 }
+                None
             }
         };
         pg_sys::CurrentMemoryContext = context;

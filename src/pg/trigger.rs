@@ -127,14 +127,18 @@ pub fn is_copying_row() -> bool {
     unsafe extern "C-unwind" {
         fn CopyFromErrorCallback(argument: *mut std::ffi::c_void);
     }
-    // SAFETY: only compares addresses.
-    let callback = unsafe { pg_sys::error_context_stack.as_ref() }.and_then(|top| top.callback);
-    callback.is_some_and(|callback| {
-        std::ptr::fn_addr_eq(
-            callback,
-            CopyFromErrorCallback as unsafe extern "C-unwind" fn(_),
-        )
-    })
+    type Callback = unsafe extern "C-unwind" fn(*mut std::ffi::c_void);
+    // SAFETY: the entries are those of running functions; only addresses are compared.
+    let entries = unsafe {
+        std::iter::successors(pg_sys::error_context_stack.as_ref(), |entry| {
+            entry.previous.as_ref()
+        })
+    };
+    let innermost = entries
+        .filter_map(|entry| entry.callback)
+        .find(|callback| !std::ptr::fn_addr_eq(*callback, super::error::keep_original as Callback));
+    innermost
+        .is_some_and(|callback| std::ptr::fn_addr_eq(callback, CopyFromErrorCallback as Callback))
 }
 
 /// Whether the client's own statement is `COPY … FROM`.

@@ -58,7 +58,7 @@ impl<'a> Rows<'a> {
 
 /// The rows that come, go, or change in some columns.
 pub struct Delta<'a> {
-    outcome: &'a Outcome,
+    pub outcome: &'a Outcome,
     columns: Vec<usize>,
     /// Sorted.
     rows: Vec<u64>,

@@ -5,11 +5,11 @@ use super::delta::{self, Delta};
 use crate::engine::archive::{self, Archive};
 use crate::engine::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
 use crate::engine::outcome::Outcome;
-use crate::journal::Layout;
+use crate::journal::{Image, Layout, Order, Part};
 use crate::pg::spi::{ENFORCED, Query};
 use crate::pg::text::quote_name;
 use crate::pg::{Lock, Oid, Relation, catalog, session};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 struct End {
@@ -117,9 +117,18 @@ pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveat
         {
             key.left_without_parent(children.as_ref(), parents, &mut orphans);
         }
-        orphans
-            .into_iter()
-            .for_each(|(row, values)| caveats.add(key.caveat(archive, row, &values)));
+        let removers = children
+            .as_ref()
+            .map(|children| key.removers(archive, children, &orphans))
+            .unwrap_or_default();
+        for (row, values) in orphans {
+            caveats.add(key.caveat(
+                archive,
+                row,
+                &values,
+                row.and_then(|row| removers.get(&row).copied()),
+            ));
+        }
     }
 }
 
@@ -132,6 +141,14 @@ impl End {
             .iter()
             .map(|column| format!("{alias}.{}", quote_name(column)))
             .collect()
+    }
+
+    fn key(&self, layout: &Layout, row: &Image) -> Image {
+        Image::from_cells(
+            self.columns
+                .iter()
+                .filter_map(|name| Some(row.cell(layout.table.column_named(name)?))),
+        )
     }
 
     fn rows(&self, spool: &str) -> String {
@@ -247,7 +264,66 @@ impl ForeignKey {
         });
     }
 
-    fn caveat(&self, archive: &Archive, row: Option<u64>, values: &str) -> Caveat {
+    /// For each orphan that would come back, the transaction that last took its parent's key away.
+    fn removers(
+        &self,
+        archive: &Archive,
+        children: &Delta,
+        orphans: &[Orphan],
+    ) -> BTreeMap<u64, Part> {
+        let returning: BTreeSet<u64> = orphans
+            .iter()
+            .filter_map(|(row, _)| row.filter(|_| children.replaces(*row)))
+            .collect();
+        let Some(parent) = self
+            .parent
+            .layout()
+            .filter(|_| !returning.is_empty() && archive::may_read(self.parent.root))
+        else {
+            return BTreeMap::new();
+        };
+        let mut keys = BTreeMap::new();
+        children.outcome.differences.each(|difference| {
+            if let Some(image) = difference
+                .hypothetical
+                .filter(|_| returning.contains(&difference.row))
+            {
+                keys.insert(
+                    difference.row,
+                    self.child.key(&children.outcome.layout, &image),
+                );
+            }
+        });
+        let mut last: BTreeMap<&Image, Option<(Order, Part)>> =
+            keys.values().map(|key| (key, None)).collect();
+        archive.reader.each_record(parent.table.id, |record, _| {
+            for (old, new) in record
+                .body()
+                .changes()
+                .map(|change| change.images(&parent.table))
+            {
+                let [old, new] =
+                    [old, new].map(|image| image.map(|image| self.parent.key(&parent, &image)));
+                if let Some(last) = old
+                    .filter(|old| Some(old) != new.as_ref())
+                    .and_then(|old| last.get_mut(&old))
+                {
+                    *last = (*last).max(Some((record.order(), record.body().part)));
+                }
+            }
+        });
+        keys.iter()
+            .filter_map(|(row, key)| Some((*row, last[key]?.1)))
+            .collect()
+    }
+
+    fn caveat(
+        &self,
+        archive: &Archive,
+        row: Option<u64>,
+        values: &str,
+        remover: Option<Part>,
+    ) -> Caveat {
         let row = row.filter(|_| archive::may_read(self.child.root));
         let culprit = |(row, layout): (u64, Rc<Layout>)| {
             delta::culprit(
@@ -257,7 +333,9 @@ impl ForeignKey {
                 &delta::columns_named(&layout, &self.child.columns, None),
             )
         };
-        let transaction = row.zip(self.child.layout()).and_then(culprit);
+        let transaction = remover
+            .map(|part| archive.reader.name(part))
+            .or_else(|| row.zip(self.child.layout()).and_then(culprit));
         let constraint = format!("foreign key constraint \"{}\"", self.name);
         let detail = format!(
             "{} of table {} would refer to key ({})={values}, which table {} would not hold; that breaks {constraint}",

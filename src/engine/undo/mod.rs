@@ -143,10 +143,7 @@ fn lock_and_resolve(valuation: &BTreeMap<String, bool>) -> (Archive, Hypothesis)
 /// Nobody may lock a table, or switch off work in it, who could not write it.
 fn authorize_lock(relation: Oid) -> Oid {
     archive::require_reader(relation);
-    if ![Privilege::Insert, Privilege::Update, Privilege::Delete]
-        .into_iter()
-        .any(|privilege| session::may_on_any_column(privilege, relation))
-    {
+    if !archive::may_write(relation) {
         deny(relation, "INSERT, UPDATE or DELETE");
     }
     relation

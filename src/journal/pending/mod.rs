@@ -33,7 +33,7 @@ pub struct Statement {
     pub shape: Rc<Interned>,
     shape_id: i64,
     /// A relation of the table that this transaction has locked.
-    relation: Oid,
+    pub relation: Oid,
 }
 
 impl Statement {

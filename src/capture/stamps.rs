@@ -1,0 +1,137 @@
+//! Keeps the `prov` column current.
+
+use super::running::{self, Origin};
+use super::triggers::layout_of;
+use super::{label, start};
+use crate::journal::{Command, Layout, clock, pending};
+use crate::pg::call::{Upexpr, UpexprValue, sql_functions};
+use crate::pg::projection::Update;
+use crate::pg::relation::{Place, Tuple};
+use crate::pg::trigger::{self, Answer, Fired};
+use crate::pg::{Error, Oid, State, Value, catalog, executor};
+use std::cell::RefCell;
+use upprov_algebra::{Anchor, Var, stamp};
+
+sql_functions![stamp_row, stamp_update];
+
+/// The last update of a partition's row at one trigger depth, in case it turns into a move.
+struct Stamped {
+    relation: Oid,
+    place: Place,
+    stamp: Vec<u8>,
+}
+
+thread_local! {
+    static STAMPED: RefCell<Vec<Option<Stamped>>> = RefCell::default();
+}
+
+fn refuse_unless_anchored(written: Option<Value>, table: Oid) {
+    if written.is_some_and(|written| written.with_bytes(stamp::anchor_of).is_none()) {
+        let message = format!(
+            "cannot write a value to column \"prov\" of table \"{}\"",
+            catalog::short_name(table)
+        );
+        Error::new(State::ERRCODE_GENERATED_ALWAYS, message)
+            .detail("upprov maintains that column, and ignores only NULL and anchored values.")
+            .hint("If the value was meant for a column that was added after prov, give the statement a column list.")
+            .raise();
+    }
+}
+
+fn next_version(old: Option<Value>, by: &Var) -> Vec<u8> {
+    let mut out = Vec::with_capacity(32);
+    match old.filter(|old| old.with_bytes(stamp::anchor_of).is_some()) {
+        Some(old) => old.with_bytes(|old| stamp::next(&mut out, old, by)),
+        // The row was written with triggers off, and enters history now.
+        None => stamp::bare(
+            &mut out,
+            Anchor {
+                row: clock::next_row(),
+                version: 1,
+            },
+        ),
+    }
+    out
+}
+
+pub fn stamp_in_plan(update: Update) {
+    if let Some(layout) = Layout::of(update.relation())
+        && let Some(stamper) = layout.stamper
+        && running::innermost(|running| running.statement.table == layout.table.id) == Some(true)
+    {
+        update.compute_instead_of_triggers(layout.prov, stamper);
+    }
+}
+
+fn stamp_update(old: Option<UpexprValue>, written: Option<UpexprValue>) -> Option<Upexpr> {
+    running::innermost(|running| {
+        refuse_unless_anchored(written.map(|written| written.0), running.statement.relation);
+        Upexpr(next_version(old.map(|old| old.0), &running.variable))
+    })
+}
+
+fn stamp_row(fired: Fired) -> Answer {
+    let (layout, (old, new)) = (layout_of(&fired), fired.rows());
+    let written = new.and_then(|new| new.get(layout.prov).present());
+    refuse_unless_anchored(written, layout.table.relation);
+    let is_copy = trigger::is_copying_row();
+    let stamp_by = |variable: &Var| match &old {
+        Some(old) => updated(&layout, old, variable),
+        None => inserted(&layout, written, variable),
+    };
+    let stamped = running::current(layout.table.id, |running| {
+        let shape = &running.statement.shape.shape;
+        if is_copy
+            && running.origin == Origin::Trigger
+            && shape.command == Command::Insert
+            && shape.reason() == Some(start::UNSEEN)
+        {
+            running
+                .statement
+                .reshape(start::unplanned_shape(&layout, Command::Insert, true));
+        }
+        stamp_by(&running.variable)
+    });
+    let stamp = stamped.unwrap_or_else(|| stamp_by(&pending::variable(label::current_part())));
+    fired.with_column(layout.prov, Value::bytes(&stamp))
+}
+
+/// Replaces what is remembered at this depth. Only the row of a partition can move.
+fn remember(layout: &Layout, new: impl FnOnce() -> Option<Stamped>) -> Option<Stamped> {
+    if layout.relation == layout.table.relation {
+        return None;
+    }
+    let depth = executor::trigger_depth();
+    STAMPED.with_borrow_mut(|all| {
+        all.resize_with(all.len().max(depth + 1), || None);
+        std::mem::replace(&mut all[depth], new())
+    })
+}
+
+fn updated(layout: &Layout, old: &Tuple, by: &Var) -> Vec<u8> {
+    let stamp = next_version(old.get(layout.prov).present(), by);
+    remember(layout, || {
+        Some(Stamped {
+            relation: layout.relation,
+            place: old.place(),
+            stamp: stamp.clone(),
+        })
+    });
+    stamp
+}
+
+/// A row that arrives from another partition keeps its identity.
+fn inserted(layout: &Layout, written: Option<Value>, by: &Var) -> Vec<u8> {
+    let is_moving = |last: &Stamped| {
+        written.is_some_and(|written| written.with_bytes(|written| written == last.stamp))
+            && trigger::was_moved(last.relation, last.place)
+    };
+    remember(layout, || None)
+        .filter(is_moving)
+        .map(|moving| moving.stamp)
+        .unwrap_or_else(|| {
+            let mut out = Vec::with_capacity(32);
+            stamp::first(&mut out, by, clock::next_row());
+            out
+        })
+}

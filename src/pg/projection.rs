@@ -1,0 +1,106 @@
+//! Has an `UPDATE` compute one more column, in place of a `BEFORE` row trigger.
+//!
+//! For such a trigger the executor first locks the row: with a record in WAL, and in the strongest
+//! mode whenever the statement assigns a key column, even to its own value. That would make an
+//! update wait for foreign-key checks that it otherwise passes.
+
+use super::catalog::Function;
+use super::memory::{self, cells, list_of, pointers};
+use super::{Oid, compat};
+use pgrx::pg_sys::{self, NodeTag};
+use std::ptr::null_mut;
+
+/// A plain `UPDATE` of one relation that has been started, but has not run yet.
+// The methods use its executor state, which belongs to this execution alone.
+pub struct Update(*mut pg_sys::ModifyTableState);
+
+impl Update {
+    /// # Safety
+    /// The executor has just started `query`.
+    pub(super) unsafe fn of(query: *mut pg_sys::QueryDesc) -> Option<Self> {
+        // SAFETY: the cast follows a check of the tag.
+        unsafe {
+            let top = (*query).planstate.as_mut()?;
+            let state = (top.type_ == NodeTag::T_ModifyTableState)
+                .then_some((&raw mut *top).cast::<pg_sys::ModifyTableState>())?;
+            let is_plain =
+                (*state).operation == pg_sys::CmdType::CMD_UPDATE && (*state).mt_nrels == 1;
+            (is_plain && !(*(*state).resultRelInfo).ri_TrigDesc.is_null()).then_some(Self(state))
+        }
+    }
+
+    pub fn relation(&self) -> Oid {
+        // SAFETY: see the type.
+        unsafe { (*(*(*self.0).resultRelInfo).ri_RelationDesc).rd_id }
+    }
+
+    /// Skips all `BEFORE` row triggers, and sets `column` to `function` of its old value and of the
+    /// value that the statement assigns to it, or NULL. All three must be of the column's type.
+    pub fn compute_instead_of_triggers(self, column: i16, function: Function) {
+        // SAFETY: see the type. This builds what the executor would build at the first row, with
+        // one more entry, in the memory where it would.
+        unsafe {
+            let (node, target) = (&mut (*self.0).ps, &mut *(*self.0).resultRelInfo);
+            memory::within((*node.state).es_query_cxt, || {
+                let (relation, none) = (target.ri_RelationDesc, Oid::INVALID);
+                let type_oid = compat::attributes((*relation).rd_att)[column as usize - 1].atttypid;
+                let assigned = cells(
+                    cells((*node.plan.cast::<pg_sys::ModifyTable>()).updateColnosLists)[0]
+                        .ptr_value
+                        .cast(),
+                );
+                let mut written: *mut pg_sys::Expr =
+                    pg_sys::makeConst(type_oid, -1, none, -1, 0.into(), true, false).cast();
+                let (mut entries, mut columns) = (null_mut(), null_mut());
+                let mut assign = |number: i32, value: *mut pg_sys::Expr| {
+                    entries = pg_sys::lappend(
+                        entries,
+                        pg_sys::makeTargetEntry(value, 0, null_mut(), false).cast(),
+                    );
+                    columns = pg_sys::lappend_int(columns, number);
+                };
+                for (entry, number) in pointers((*(*node.plan).lefttree).targetlist).zip(assigned) {
+                    let value = pg_sys::makeVarFromTargetEntry(pg_sys::OUTER_VAR, entry).cast();
+                    if number.int_value == i32::from(column) {
+                        written = value
+                    } else {
+                        assign(number.int_value, value)
+                    }
+                }
+                let old = pg_sys::makeVar(1, column, type_oid, -1, none, 0).cast();
+                let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+                assign(
+                    column.into(),
+                    pg_sys::makeFuncExpr(
+                        function.0,
+                        type_oid,
+                        list_of([old, written]),
+                        none,
+                        none,
+                        form,
+                    )
+                    .cast(),
+                );
+
+                target.ri_oldTupleSlot =
+                    pg_sys::table_slot_create(relation, &raw mut (*node.state).es_tupleTable);
+                target.ri_newTupleSlot =
+                    pg_sys::table_slot_create(relation, &raw mut (*node.state).es_tupleTable);
+                if node.ps_ExprContext.is_null() {
+                    pg_sys::ExecAssignExprContext(node.state, node);
+                }
+                target.ri_projectNew = pg_sys::ExecBuildUpdateProjection(
+                    entries,
+                    true,
+                    columns,
+                    (*relation).rd_att,
+                    node.ps_ExprContext,
+                    target.ri_newTupleSlot,
+                    node,
+                );
+                target.ri_projectNewInfoValid = true;
+                (*target.ri_TrigDesc).trig_update_before_row = false;
+            });
+        }
+    }
+}
