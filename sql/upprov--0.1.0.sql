@@ -341,6 +341,9 @@ COMMENT ON FUNCTION prov_forget IS
 -- History. The library writes these tables directly and knows their columns by position. No index
 -- is unique, so that no writer ever waits for another here.
 
+-- Below, no name may resolve to what somebody else has put in the extension's schema.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
 CREATE SEQUENCE upprov.last_row;
 CREATE SEQUENCE upprov.last_transaction;
 CREATE SEQUENCE upprov.last_serial;
@@ -429,6 +432,16 @@ CREATE TABLE upprov.undos (
     undone_row bigint
 );
 
+-- Members of pg_write_all_data could otherwise forge history.
+CREATE FUNCTION upprov.refuse_write() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT pg_has_role((SELECT relowner FROM pg_class WHERE oid = TG_RELID), 'USAGE') THEN
+        RAISE insufficient_privilege USING MESSAGE = 'permission denied for table ' || TG_TABLE_NAME;
+    END IF;
+    RETURN NULL;
+END $$;
+
 DO $$
 DECLARE
     member record;
@@ -450,6 +463,9 @@ BEGIN
         -- A publication FOR ALL TABLES would otherwise forbid deleting from them.
         IF member.relkind = 'r' THEN
             EXECUTE format('ALTER TABLE %s REPLICA IDENTITY FULL', member.name);
+            EXECUTE format(
+                'CREATE TRIGGER refuse_write BEFORE INSERT OR UPDATE OR DELETE ON %s '
+                'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_write()', member.name);
         END IF;
     END LOOP;
 END $$;
@@ -478,26 +494,26 @@ SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committ
 FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
 WHERE (SELECT upprov.hidden_tables() = '{}') OR NOT tables && (SELECT upprov.hidden_tables());
 
-CREATE VIEW prov_transactions AS
+CREATE VIEW @extschema@.prov_transactions AS
 SELECT name, id, committed_at, role, actor, application, statements, rows, undone_by
 FROM upprov.visible_transactions LEFT JOIN upprov.undone_transactions() USING (id, part);
-COMMENT ON VIEW prov_transactions IS 'a row for each recorded transaction and label';
+COMMENT ON VIEW @extschema@.prov_transactions IS 'a row for each recorded transaction and label';
 
-CREATE VIEW prov_statements AS
+CREATE VIEW @extschema@.prov_statements AS
 SELECT t.name AS transaction, s.relation, s.class, s.sql, s.rows
 FROM upprov.visible_transactions t, LATERAL upprov.statements_of(t.id, t.part) s;
-COMMENT ON VIEW prov_statements IS 'a row for each recorded statement';
+COMMENT ON VIEW @extschema@.prov_statements IS 'a row for each recorded statement';
 
-CREATE VIEW prov_tables WITH (security_barrier) AS
+CREATE VIEW @extschema@.prov_tables WITH (security_barrier) AS
 SELECT relation, since,
        (SELECT coalesce(sum(pg_column_size(body) + 64), 0) FROM upprov.journal j WHERE j.table_id = t.id)
            AS history_bytes,
        exact_only
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
 WHERE id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
-COMMENT ON VIEW prov_tables IS 'a row for each tracked table';
+COMMENT ON VIEW @extschema@.prov_tables IS 'a row for each tracked table';
 
-GRANT SELECT ON prov_transactions, prov_statements, prov_tables TO PUBLIC;
+GRANT SELECT ON @extschema@.prov_transactions, @extschema@.prov_statements, @extschema@.prov_tables TO PUBLIC;
 
 -- Capture
 
@@ -506,15 +522,15 @@ RETURNS boolean
 LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'load_library';
 
 CREATE FUNCTION upprov.unstamped()
-RETURNS upexpr
+RETURNS @extschema@.upexpr
 LANGUAGE c IMMUTABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'unstamped';
 
 CREATE FUNCTION upprov.stamp_input(label text)
-RETURNS upexpr
+RETURNS @extschema@.upexpr
 LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_input';
 
-CREATE FUNCTION upprov.stamp_update(old upexpr, written upexpr)
-RETURNS upexpr
+CREATE FUNCTION upprov.stamp_update(old @extschema@.upexpr, written @extschema@.upexpr)
+RETURNS @extschema@.upexpr
 LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_update';
 
 -- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
@@ -526,22 +542,33 @@ TO PUBLIC;
 CREATE FUNCTION upprov.begin_statement()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'begin_statement';
-REVOKE ALL ON FUNCTION upprov.begin_statement FROM PUBLIC;
 
 CREATE FUNCTION upprov.stamp_row()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_row';
-REVOKE ALL ON FUNCTION upprov.stamp_row FROM PUBLIC;
 
 CREATE FUNCTION upprov.record_row()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'record_row';
-REVOKE ALL ON FUNCTION upprov.record_row FROM PUBLIC;
 
 CREATE FUNCTION upprov.record_truncate()
 RETURNS trigger
 LANGUAGE c AS 'MODULE_PATHNAME', 'record_truncate';
-REVOKE ALL ON FUNCTION upprov.record_truncate FROM PUBLIC;
+
+-- Whoever could attach these to a table could write any history.
+DO $$
+DECLARE
+    revocation text;
+BEGIN
+    FOR revocation IN
+        SELECT format('REVOKE ALL ON FUNCTION %s FROM %s',
+                      p.oid::regprocedure, coalesce(nullif(grantee, 0)::regrole::text, 'PUBLIC'))
+        FROM pg_proc p, aclexplode(coalesce(proacl, acldefault('f', proowner)))
+        WHERE pronamespace = 'upprov'::regnamespace AND prorettype = 'trigger'::regtype AND grantee <> proowner
+    LOOP
+        EXECUTE revocation;
+    END LOOP;
+END $$;
 
 CREATE FUNCTION upprov.before_ddl()
 RETURNS event_trigger

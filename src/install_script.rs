@@ -18,6 +18,7 @@ pub fn assert_declares(symbol: &str, (arguments, result): (Vec<&str>, &str)) {
         "{symbol} is not in the install script"
     );
     for declaration in declarations {
+        let declaration = declaration.replace("@extschema@.", "");
         let (head, tail) = declaration.split_once("RETURNS ").expect("a result type");
         let list =
             &head[head.find('(').expect("arguments") + 1..head.rfind(')').expect("arguments")];

@@ -7,19 +7,18 @@ use crate::journal::layout::is_users;
 use crate::journal::shape::ConstantType;
 use crate::journal::{Class, Command, Layout, Shape};
 use crate::pg::catalog::{self, Volatility};
-use crate::pg::codec::Codec;
 use crate::pg::node::Kind;
 use crate::pg::planner::{Note, Planned, Verb};
 use crate::pg::relation::Trigger;
-use crate::pg::{Node, Relation};
-
-pub const INTERCEPTED: &str = "fires a BEFORE row trigger, which may change or skip rows";
+use crate::pg::{Lock, Node, Relation};
 
 /// A shape in the making. Its expressions are still trees.
 pub struct Draft<'a> {
     layout: &'a Layout,
     templates: Templates<'a>,
     shape: Shape,
+    /// Whether a `BEFORE` row trigger sees the whole row.
+    is_intercepted: bool,
     conditions: Vec<Node>,
     assignments: Vec<(usize, Node)>,
     generated: Vec<(usize, Node)>,
@@ -74,6 +73,7 @@ impl<'a> Draft<'a> {
             layout,
             templates,
             shape,
+            is_intercepted: false,
             conditions: Vec::new(),
             assignments: Vec::new(),
             generated: Vec::new(),
@@ -87,12 +87,33 @@ impl<'a> Draft<'a> {
             Command::Truncate => trigger.on_truncate,
             Command::Merge | Command::Undo => !trigger.on_truncate,
         };
-        for trigger in relation.triggers().into_iter().filter(fires) {
+        let partitions = if relation.holds_rows() {
+            &[]
+        } else {
+            layout.partitions_with_triggers()
+        };
+        let below = partitions
+            .iter()
+            .filter_map(|partition| Relation::try_open(*partition, Lock::AccessShare))
+            .flat_map(|partition| partition.triggers());
+        let all = relation
+            .triggers()
+            .into_iter()
+            .map(|trigger| (trigger, false))
+            .chain(
+                below
+                    .filter(|trigger| trigger.is_row)
+                    .map(|trigger| (trigger, true)),
+            );
+        for (trigger, is_below) in all.filter(|(trigger, _)| fires(trigger)) {
             if is_users(&trigger) {
                 draft.shape.runs_user_code |= !catalog::is_built_in(trigger.function.0)
                     && trigger.function.volatility() == Volatility::Volatile;
                 if trigger.is_before_row {
-                    draft.obstruct(Obstacle::new(INTERCEPTED));
+                    draft.is_intercepted = true;
+                    draft.obstruct(Obstacle::new(
+                        "fires a BEFORE row trigger, which may change or skip rows",
+                    ));
                 }
             } else if trigger.is_internal
                 && !trigger.is_disabled
@@ -100,12 +121,14 @@ impl<'a> Draft<'a> {
                     .iter()
                     .any(|start| trigger.function.name().starts_with(start))
             {
-                draft.shape.cascading.extend(
-                    trigger
-                        .referenced_columns()
-                        .into_iter()
-                        .filter_map(|number| Some(layout.column_at(number)?.0)),
-                );
+                let referenced = trigger.referenced_columns();
+                let columns = layout
+                    .live_fields()
+                    .filter(|(_, field)| is_below || referenced.contains(&field.attribute.number));
+                draft
+                    .shape
+                    .cascading
+                    .extend(columns.map(|(column, _)| column));
             }
         }
         draft.shape.cascading.sort_unstable();
@@ -142,7 +165,8 @@ impl<'a> Draft<'a> {
 
     /// An upsert of known key values meets only the rows that have them.
     fn upsert(&mut self, statement: &Planned) {
-        let may_change_key = !self.shape.is_exact();
+        let may_change_key =
+            self.is_intercepted || !statement.target().keys_use_column_collations();
         self.obstruct(Obstacle::new("has an ON CONFLICT clause"));
         let values = statement.assignments();
         for number in statement
@@ -175,11 +199,7 @@ impl<'a> Draft<'a> {
     }
 
     fn change_of_rows(&mut self, statement: &Planned, relation: &Relation) {
-        let is_intercepted = self.layout.intercepted[if self.shape.command == Command::Update {
-            1
-        } else {
-            2
-        }];
+        let is_intercepted = self.is_intercepted;
         if statement.joins() {
             self.obstruct(Obstacle::new("has a join or a subquery"));
         }
@@ -359,10 +379,7 @@ impl<'a> Draft<'a> {
 
     /// The shape, and the expressions of its constants.
     pub fn finish(mut self) -> (Shape, Vec<Node>) {
-        let describe = |constant: &Node| ConstantType {
-            name: catalog::type_name(constant.type_oid()),
-            encoding: Codec::new(constant.type_oid()).encoding,
-        };
+        let describe = |constant: &Node| ConstantType::of(self.layout, constant.type_oid());
         self.shape.constants = self.templates.constants.iter().map(describe).collect();
         self.shape.keys.sort_unstable();
         if self.templates.depends_on_settings {

@@ -155,15 +155,10 @@ fn before_rewrite(_: Event) -> Handled {
 }
 
 fn after_drop(_: Event) -> Handled {
-    let (gone, tables): (Vec<Table>, Vec<Table>) = tracked_tables()
-        .into_iter()
-        .partition(|table| catalog::relation_name(table.relation).is_none());
-    gone.iter()
-        .for_each(|table| purge::remove_table(table.id, true));
+    let mut tables = tracked_tables();
     if tables.is_empty() {
         return Handled;
     }
-    let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
     let sql = "SELECT object_type, objid, address_names[cardinality(address_names)], original,
                       (SELECT c.oid FROM pg_class c, pg_namespace n
                        WHERE (nspname, relname, relnamespace) = (address_names[1], address_names[2], n.oid) AND object_type = 'trigger')
@@ -177,15 +172,26 @@ fn after_drop(_: Event) -> Handled {
             row.get(5).present().map(|table| table.as_oid()),
         )
     });
+    let is_gone = |table: &mut Table| {
+        dropped
+            .iter()
+            .any(|(kind, oid, ..)| kind == "table" && *oid == table.relation)
+    };
+    tables
+        .extract_if(.., is_gone)
+        .for_each(|table| purge::remove_table(table.id, true));
+    let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
+    // A restore that cleans up first has dropped the triggers by now.
+    let is_recording =
+        |root| is_tracked(root) && equipment::is_on(&Relation::open(root, Lock::AccessShare));
     for (kind, oid, name, is_named, on_table) in dropped {
         match kind.as_str() {
             "table"
-                if !is_restoring()
-                    && GUARDED.with_borrow(|guarded| {
-                        guarded
-                            .iter()
-                            .any(|(member, root)| *member == oid && is_tracked(*root))
-                    }) =>
+                if GUARDED.with_borrow(|guarded| {
+                    guarded
+                        .iter()
+                        .any(|(member, root)| *member == oid && is_recording(*root))
+                }) =>
             {
                 refuse(
                     format!(
@@ -302,7 +308,8 @@ fn after_ddl(event: Event) -> Handled {
     let sql = "WITH changed AS (
                    SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
                    LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
-               SELECT oid FROM changed UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid";
+               SELECT oid FROM changed UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid
+               UNION SELECT confrelid FROM changed, pg_constraint WHERE conrelid = changed.oid AND contype = 'f'";
     let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
     let roots: Vec<Oid> = changed
         .iter()
@@ -315,6 +322,12 @@ fn after_ddl(event: Event) -> Handled {
         .filter(|table| roots.contains(&table.relation))
     {
         follow_members(table.relation, &changed, has_new_members);
+        // A statement's class depends on the triggers of the partitions that it can reach.
+        if changed.iter().any(|member| *member != table.relation) || has_new_members {
+            catalog::family(table.relation, Lock::AlreadyHeld)
+                .into_iter()
+                .for_each(catalog::invalidate_if_partitioned);
+        }
         let retyped: Vec<&String> = retyped
             .iter()
             .filter(|(relation, _)| *relation == table.relation)

@@ -57,6 +57,7 @@ impl Events for Capture {
 
     fn ended() {
         running::roll_back(0);
+        stamps::forget_issued();
         pending::discard();
     }
 

@@ -1,5 +1,6 @@
 //! The statements whose rows may still arrive, and the tables that they read.
 
+use super::stamps::Stamped;
 use crate::journal::pending::{self, Statement};
 use crate::journal::{Layout, TableId};
 use crate::pg::executor::{self, Plan};
@@ -21,6 +22,7 @@ pub struct Running {
     pub statement: Statement,
     pub origin: Origin,
     pub variable: Var,
+    pub stamped: Option<Stamped>,
     trigger_depth: usize,
     subtransaction: Subtransaction,
 }
@@ -148,6 +150,7 @@ pub fn begin(statement: Statement, origin: Origin, plan: Option<&Plan>) {
             statement,
             origin,
             variable,
+            stamped: None,
             trigger_depth,
             subtransaction: transaction::subtransaction(),
         };

@@ -8,21 +8,33 @@ use crate::pg::call::{Upexpr, UpexprValue, sql_functions};
 use crate::pg::projection::Update;
 use crate::pg::relation::{Place, Tuple};
 use crate::pg::trigger::{self, Answer, Fired};
-use crate::pg::{Error, Oid, State, Value, catalog, executor};
+use crate::pg::{Error, Oid, State, Value, catalog};
+use rustc_hash::FxHashSet;
 use std::cell::RefCell;
 use upprov_algebra::{Anchor, Var, stamp};
 
 sql_functions![stamp_row, stamp_update];
 
-/// The last update of a partition's row at one trigger depth, in case it turns into a move.
-struct Stamped {
+/// A statement's last update of a partition's row, in case it turns into a move.
+pub struct Stamped {
     relation: Oid,
     place: Place,
     stamp: Vec<u8>,
 }
 
 thread_local! {
-    static STAMPED: RefCell<Vec<Option<Stamped>>> = RefCell::default();
+    /// The anchors of rows on their way in, where a later trigger could put another in their place.
+    static ISSUED: RefCell<FxHashSet<(u64, u64)>> = RefCell::default();
+}
+
+/// Whether an inserted row has an anchor that it was given here.
+pub fn was_issued(layout: &Layout, anchor: Anchor) -> bool {
+    !layout.is_overridable
+        || ISSUED.with_borrow_mut(|issued| issued.remove(&(anchor.row, anchor.version)))
+}
+
+pub fn forget_issued() {
+    ISSUED.take();
 }
 
 fn refuse_unless_anchored(written: Option<Value>, table: Oid) {
@@ -75,9 +87,9 @@ fn stamp_row(fired: Fired) -> Answer {
     let written = new.and_then(|new| new.get(layout.prov).present());
     refuse_unless_anchored(written, layout.table.relation);
     let is_copy = trigger::is_copying_row();
-    let stamp_by = |variable: &Var| match &old {
-        Some(old) => updated(&layout, old, variable),
-        None => inserted(&layout, written, variable),
+    let stamp_by = |variable: &Var, last: &mut Option<Stamped>| match &old {
+        Some(old) => updated(&layout, old, variable, last),
+        None => inserted(&layout, written, variable, last.take()),
     };
     let stamped = running::current(layout.table.id, |running| {
         let shape = &running.statement.shape.shape;
@@ -90,48 +102,43 @@ fn stamp_row(fired: Fired) -> Answer {
                 .statement
                 .reshape(start::unplanned_shape(&layout, Command::Insert, true));
         }
-        stamp_by(&running.variable)
+        stamp_by(&running.variable, &mut running.stamped)
     });
-    let stamp = stamped.unwrap_or_else(|| stamp_by(&pending::variable(label::current_part())));
+    let stamp =
+        stamped.unwrap_or_else(|| stamp_by(&pending::variable(label::current_part()), &mut None));
     fired.with_column(layout.prov, Value::bytes(&stamp))
 }
 
-/// Replaces what is remembered at this depth. Only the row of a partition can move.
-fn remember(layout: &Layout, new: impl FnOnce() -> Option<Stamped>) -> Option<Stamped> {
-    if layout.relation == layout.table.relation {
-        return None;
-    }
-    let depth = executor::trigger_depth();
-    STAMPED.with_borrow_mut(|all| {
-        all.resize_with(all.len().max(depth + 1), || None);
-        std::mem::replace(&mut all[depth], new())
-    })
-}
-
-fn updated(layout: &Layout, old: &Tuple, by: &Var) -> Vec<u8> {
+fn updated(layout: &Layout, old: &Tuple, by: &Var, last: &mut Option<Stamped>) -> Vec<u8> {
     let stamp = next_version(old.get(layout.prov).present(), by);
-    remember(layout, || {
-        Some(Stamped {
+    if layout.relation != layout.table.relation {
+        *last = Some(Stamped {
             relation: layout.relation,
             place: old.place(),
             stamp: stamp.clone(),
-        })
-    });
+        });
+    }
     stamp
 }
 
 /// A row that arrives from another partition keeps its identity.
-fn inserted(layout: &Layout, written: Option<Value>, by: &Var) -> Vec<u8> {
+fn inserted(layout: &Layout, written: Option<Value>, by: &Var, last: Option<Stamped>) -> Vec<u8> {
     let is_moving = |last: &Stamped| {
         written.is_some_and(|written| written.with_bytes(|written| written == last.stamp))
             && trigger::was_moved(last.relation, last.place)
     };
-    remember(layout, || None)
+    let stamp = last
         .filter(is_moving)
         .map(|moving| moving.stamp)
         .unwrap_or_else(|| {
             let mut out = Vec::with_capacity(32);
             stamp::first(&mut out, by, clock::next_row());
             out
-        })
+        });
+    if layout.is_overridable {
+        ISSUED.with_borrow_mut(|issued| {
+            issued.extend(stamp::anchor_of(&stamp).map(|anchor| (anchor.row, anchor.version)))
+        });
+    }
+    stamp
 }

@@ -13,7 +13,7 @@ use crate::pg::codec::Codec;
 use crate::pg::executor::{self, Started};
 use crate::pg::node::Kind;
 use crate::pg::transaction::{self, CommandId};
-use crate::pg::{Error, Lock, Node, Relation, State, Value, scratch, settings, text};
+use crate::pg::{Error, Lock, Node, Relation, State, Value, catalog, scratch, settings, text};
 use std::rc::Rc;
 
 /// How much of a by-effect statement's text, and of each parameter in it, is kept.
@@ -46,6 +46,11 @@ pub fn planned(started: &Started) -> Option<u32> {
     if !shape.shape.is_exact() {
         refuse_if_exact_only(&layout, &shape.shape);
         Cell::Bytes(scratch(|| source(started)).as_bytes()).put(&mut constants);
+        if started.plan().may_concern_others(|relation| {
+            catalog::partition_root(relation) == layout.table.relation
+        }) {
+            Cell::Null.put(&mut constants);
+        }
     }
     let statement = begin(&layout, started.command(), shape, constants);
     let ticket = statement.number;

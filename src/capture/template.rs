@@ -106,7 +106,8 @@ impl<'a> Templates<'a> {
     pub fn constant(&mut self, node: Node) -> Node {
         let node = node.resolved();
         self.constants.push(node);
-        let (type_oid, collation) = (node.type_oid(), catalog::type_collation(node.type_oid()));
+        let type_oid = catalog::base_type(node.type_oid());
+        let collation = catalog::type_collation(type_oid);
         let parameter = Node::parameter(
             Input::Constant(self.constants.len() - 1).parameter(),
             type_oid,

@@ -1,8 +1,7 @@
 //! The triggers that record statements that have no plan, and each row's change.
 
-use super::classify::INTERCEPTED;
 use super::running::{self, Origin};
-use super::start;
+use super::{stamps, start};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Command, Layout, clock};
@@ -56,16 +55,7 @@ fn begin_statement(fired: Fired) -> Answer {
 
 fn record_row(fired: Fired) -> Answer {
     let (layout, (old, new), command) = (layout_of(&fired), fired.rows(), fired.command());
-    let intercepted = layout.intercepted[fired.operation() as usize];
     let record = |statement: &mut Statement| {
-        // A partition can have triggers that its parent lacks.
-        if intercepted && statement.shape.shape.reads.is_some()
-            || intercepted && statement.shape.shape.is_exact()
-        {
-            let mut shape = statement.shape.shape.clone().demoted(INTERCEPTED);
-            (shape.reads, shape.runs_user_code) = (None, true);
-            statement.reshape(layout.intern(shape));
-        }
         start::refuse_if_exact_only(&layout, &statement.shape.shape);
         record_change(&layout, statement, old.as_ref(), new.as_ref());
     };
@@ -88,7 +78,7 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
     });
     let anchor = match new {
         None => next.unwrap_or_else(|| Anchor { row: clock::next_row(), version: 1 }),
-        Some(new) => layout.anchor(new).filter(|anchor| next.is_none_or(|next| next == *anchor)).unwrap_or_else(|| {
+        Some(new) => layout.anchor(new).filter(|anchor| next.map_or_else(|| stamps::was_issued(layout, *anchor), |next| next == *anchor)).unwrap_or_else(|| {
             Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, format!("column \"prov\" of table \"{}\" was not set by upprov", layout.table.name()))
                 .hint("Trigger \"~upprov_stamp\" must be enabled, and no later trigger may change that column.")
                 .raise()

@@ -4,7 +4,7 @@ use super::vetting;
 use crate::journal::image;
 use crate::journal::shape::{self, Input};
 use crate::journal::{Image, Layout, Shape};
-use crate::pg::codec::{Codec, Encoding};
+use crate::pg::codec::Codec;
 use crate::pg::formula::{self, Formula, Parsed};
 use crate::pg::{Error, Oid, State, Value, catalog, scratch, settings};
 
@@ -24,9 +24,9 @@ fn unusable(why: &str) -> ! {
 }
 
 impl Type {
-    fn named(name: &str, encoding: Encoding) -> Self {
-        let oid = catalog::type_named(name);
-        let codec = Codec::stored(oid, encoding).unwrap_or_else(|| unusable("a type has changed"));
+    fn of(codec: Option<Codec>) -> Self {
+        let codec = codec.unwrap_or_else(|| unusable("a type has changed"));
+        let oid = codec.base_type();
         Self {
             oid,
             collation: catalog::type_collation(oid),
@@ -42,7 +42,7 @@ impl Type {
                 codec: field.codec,
             },
             (_, Some(dropped)) if dropped.collation.is_none() => {
-                Self::named(&dropped.type_name, dropped.encoding)
+                Self::of(Codec::named(&dropped.type_name, dropped.encoding))
             }
             _ => unusable("a column is gone"),
         }
@@ -61,7 +61,7 @@ impl<'a> Inputs<'a> {
         let constants = shape
             .constants
             .iter()
-            .map(|constant| Type::named(&constant.name, constant.encoding))
+            .map(|constant| Type::of(constant.codec(layout)))
             .collect();
         Self {
             layout,

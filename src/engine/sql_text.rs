@@ -10,7 +10,7 @@ use crate::journal::{Class, Command, Header, Image, Layout, Part, Reader, Shape,
 use crate::pg::codec::Codec;
 use crate::pg::deparse::ASSIGNED;
 use crate::pg::text::{quote_literal, quote_name};
-use crate::pg::{catalog, transaction};
+use crate::pg::{catalog, session, transaction};
 use pgrx::pg_sys;
 use std::collections::BTreeMap;
 
@@ -146,8 +146,15 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
         .as_ref()
         .and_then(|body| body.constants)
         .unwrap_or_default();
-    if let Cell::Bytes(source) = image::cell(constants, shape.constants.len()) {
-        return String::from_utf8_lossy(source).into();
+    // The owner could read any statement's text anyway, from a trigger.
+    let may_see_source = image::cell(constants, shape.constants.len() + 1) == Cell::Absent
+        || session::owns(layout.relation);
+    match image::cell(constants, shape.constants.len()) {
+        Cell::Bytes(source) if may_see_source => return String::from_utf8_lossy(source).into(),
+        Cell::Bytes(_) => {
+            return "/* names other tables, so only this one's owner may read it */".into();
+        }
+        Cell::Null | Cell::Absent => {}
     }
     let table = catalog::visible_name(layout.relation);
     let name = |column: usize| {
@@ -158,12 +165,7 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
     };
     let constant = |index: usize| {
         let kind = shape.constants.get(index)?;
-        let show = || {
-            literal(
-                image::cell(constants, index),
-                Codec::stored(catalog::type_named(&kind.name), kind.encoding),
-            )
-        };
+        let show = || literal(image::cell(constants, index), kind.codec(layout));
         let may_be_gone = kind.name.contains('.') && !kind.name.starts_with("pg_catalog.");
         Some(if may_be_gone {
             transaction::attempt(show).unwrap_or("?".into())

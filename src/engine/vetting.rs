@@ -140,6 +140,15 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         | Kind::Not
         | Kind::CaseOperand => Ok(Volatility::Immutable),
         Kind::SessionValue | Kind::DomainCheck if !varies => Ok(Volatility::Stable),
+        // Text such as "now" or "today" reads the clock.
+        Kind::CastThroughText
+            if varies
+                && TIME_TYPES[..5].contains(
+                    &catalog::element_type(node.type_oid()).unwrap_or(node.type_oid()),
+                ) =>
+        {
+            Err(Obstacle::new("reads a date or time from a row's text"))
+        }
         Kind::CastThroughText => {
             let plain = |type_oid| {
                 let scalar = catalog::element_type(type_oid).unwrap_or(type_oid);
@@ -197,11 +206,14 @@ fn check_call(function: Function, call: Node, varies: bool) -> Result<Volatility
 fn depends_on_settings_alone(function: Function, call: Node) -> bool {
     let (arguments, result) = function.signature();
     let name = function.name();
+    // A time without a date takes the zone offset of today.
+    let reads_clock = result == pg_sys::TIMETZOID && !arguments.contains(&pg_sys::TIMESTAMPTZOID);
     let is_about_time = arguments
         .iter()
         .chain([&result])
         .any(|type_oid| TIME_TYPES.contains(type_oid))
-        && !name.starts_with("pg_");
+        && !name.starts_with("pg_")
+        && !reads_clock;
     let is_listed = DEPEND_ON_SETTINGS
         .iter()
         .any(|start| name.starts_with(start))

@@ -6,9 +6,10 @@ use super::shape::{Interned, Shape};
 use super::table::{PROV, Table};
 use crate::pg::codec::Codec;
 use crate::pg::relation::{Attribute, Tuple};
-use crate::pg::{Error, Lock, Oid, Relation, State, Value, catalog};
+use crate::pg::spi::Query;
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog};
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 pub struct TriggerDefinition {
@@ -74,10 +75,11 @@ pub struct Layout {
     /// For each of the table's columns, unless it is dropped.
     pub fields: Vec<Option<Field>>,
     pub prov: i16,
-    /// Whether the user has a `BEFORE` row trigger here, on insert, update and delete.
-    pub intercepted: [bool; 3],
     /// What can stand in for the stamping trigger in an update, if that is on and fires alone.
     pub stamper: Option<catalog::Function>,
+    /// Whether a trigger of the user's fires after the stamping one, and so could change `prov`.
+    pub is_overridable: bool,
+    own_triggers_below: OnceCell<Vec<Oid>>,
     width: usize,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
 }
@@ -158,18 +160,6 @@ impl Layout {
                 changed(name);
             }
         }
-        let mut intercepted = [false; 3];
-        for trigger in relation
-            .triggers()
-            .iter()
-            .filter(|trigger| trigger.is_before_row && is_users(trigger))
-        {
-            intercepted = [
-                intercepted[0] || trigger.on_insert,
-                intercepted[1] || trigger.on_update,
-                intercepted[2] || trigger.on_delete,
-            ];
-        }
         let prov = prov.unwrap_or_else(|| changed(PROV));
         let before_update: Vec<_> = relation
             .triggers()
@@ -186,11 +176,33 @@ impl Layout {
             relation: relation.oid(),
             fields,
             prov,
-            intercepted,
             stamper,
+            is_overridable: relation.triggers().iter().any(|trigger| {
+                trigger.is_before_row
+                    && is_users(trigger)
+                    && trigger.name.as_str() > TRIGGERS[2].name
+            }),
+            own_triggers_below: OnceCell::new(),
             width: relation.width(),
             shapes: RefCell::default(),
         }
+    }
+
+    /// The partitions below this relation that have a row trigger or a referencing key of their own.
+    pub fn partitions_with_triggers(&self) -> &[Oid] {
+        let sql = "WITH RECURSIVE below(relation) AS (
+                       SELECT inhrelid FROM pg_inherits WHERE inhparent = $1
+                       UNION SELECT inhrelid FROM below, pg_inherits WHERE inhparent = relation)
+                   SELECT DISTINCT tgrelid FROM below, pg_trigger, pg_proc p
+                   WHERE tgrelid = relation AND p.oid = tgfoid AND tgparentid = 0 AND tgtype & 1 = 1
+                     AND pronamespace <> 'upprov'::regnamespace AND (NOT tgisinternal OR proname ~ '^RI_FKey_(cascade|set)')";
+        self.own_triggers_below.get_or_init(|| {
+            Snapshot::latest_committed().run(|| {
+                Query::new(sql)
+                    .oid(self.relation)
+                    .collect(|row| row.get(1).as_oid())
+            })
+        })
     }
 
     pub fn live_fields(&self) -> impl Iterator<Item = (usize, &Field)> {

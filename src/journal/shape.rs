@@ -5,11 +5,11 @@
 
 use super::bytes::{check_format, corrupt};
 use super::key::KeyColumn;
-use super::{TableId, clock};
+use super::{Layout, TableId, clock};
 use crate::pg::codec::{Codec, Encoding};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::relation::Tuple;
-use crate::pg::{Lock, Snapshot, Value, scratch, transaction};
+use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
 use serde::{Deserialize, Serialize};
 use std::cell::Cell;
 use xxhash_rust::xxh3::xxh3_64;
@@ -49,6 +49,34 @@ pub enum Class {
 pub struct ConstantType {
     pub name: String,
     pub encoding: Encoding,
+    /// A column of the same type, where that is the user's: it follows a rename, and the name does not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub column: Option<usize>,
+}
+
+impl ConstantType {
+    pub fn of(layout: &Layout, type_oid: Oid) -> Self {
+        let codec = Codec::new(type_oid);
+        let same = layout.live_fields().find(|(_, field)| {
+            field.codec.base_type() == codec.base_type() && !catalog::is_built_in(codec.base_type())
+        });
+        Self {
+            name: catalog::type_name(codec.base_type()),
+            encoding: codec.encoding,
+            column: same.map(|(column, _)| column),
+        }
+    }
+
+    /// `None`, or an error, if the type is gone.
+    pub fn codec(&self, layout: &Layout) -> Option<Codec> {
+        match self
+            .column
+            .and_then(|column| layout.fields.get(column)?.as_ref())
+        {
+            Some(field) => Codec::stored(field.codec.base_type(), self.encoding),
+            None => Codec::named(&self.name, self.encoding),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,7 +90,8 @@ pub struct Formula {
 pub struct Shape {
     pub command: Command,
     pub class: Class,
-    /// A by-effect statement has its source text in one more cell after these.
+    /// A by-effect statement has its source text in one more cell after these, and then a NULL if
+    /// that may concern other tables.
     pub constants: Vec<ConstantType>,
     /// All of the predicate; for a by-effect statement, only part.
     pub conditions: Vec<Formula>,

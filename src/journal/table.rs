@@ -20,6 +20,7 @@ pub const PROV: &str = "prov";
 pub struct Column {
     /// `None` once it is dropped.
     pub name: Option<String>,
+    /// For a domain, its base type.
     pub type_name: String,
     /// Unless it is the type's own.
     pub collation: Option<String>,
@@ -31,10 +32,10 @@ pub struct Column {
 impl Column {
     pub fn describe(relation: &Relation, attribute: &Attribute) -> Self {
         let codec = Codec::new(attribute.type_oid);
-        let own_collation = attribute.collation == catalog::type_collation(attribute.type_oid);
+        let own_collation = attribute.collation == catalog::type_collation(codec.base_type());
         Self {
             name: Some(attribute.name.clone()),
-            type_name: catalog::type_name(attribute.type_oid),
+            type_name: catalog::type_name(codec.base_type()),
             collation: (!own_collation).then(|| catalog::collation_name(attribute.collation)),
             encoding: codec.encoding,
             fill: relation

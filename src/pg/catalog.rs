@@ -67,6 +67,16 @@ pub fn type_named(name: &str) -> Oid {
     super::settings::with_safe_search_path(|| scratch(|| compat::parse_type(name)))
 }
 
+pub(super) fn type_owner(type_oid: Oid) -> Oid {
+    // SAFETY: see above; the row is read before it is released.
+    unsafe {
+        let row = pg_sys::typeidType(type_oid);
+        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(row)).typowner;
+        pg_sys::ReleaseSysCache(row);
+        owner
+    }
+}
+
 pub fn type_collation(type_oid: Oid) -> Oid {
     // SAFETY: see above.
     unsafe { pg_sys::get_typcollation(type_oid) }
@@ -262,6 +272,15 @@ pub fn partition_root(relation: Oid) -> Oid {
         super::memory::take_oids(ancestors)
             .pop()
             .unwrap_or(relation)
+    }
+}
+
+pub fn invalidate_if_partitioned(relation: Oid) {
+    // SAFETY: see above.
+    unsafe {
+        if pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE {
+            pg_sys::CacheInvalidateRelcacheByRelid(relation);
+        }
     }
 }
 

@@ -46,6 +46,8 @@ pub struct Codec {
     base_type: Oid,
     length: i16,
     is_enum: bool,
+    /// For an array, range or composite of the user's, whose input can run a domain's checks.
+    owner: Option<Oid>,
 }
 
 /// Everything that a built-in type's text form depends on.
@@ -70,6 +72,8 @@ impl Codec {
             base_type,
             length: layout(base_type).0,
             is_enum: catalog::is_enum(base_type),
+            owner: (!catalog::is_built_in(base_type) && !catalog::is_plain_scalar(base_type))
+                .then(|| catalog::type_owner(base_type)),
         }
     }
 
@@ -78,6 +82,13 @@ impl Codec {
         let codec = Self::new(type_oid);
         (encoding == codec.encoding || encoding == Encoding::Text)
             .then_some(Self { encoding, ..codec })
+    }
+
+    /// The same for a type stored by name. Only a base type's name is stored, so a domain that has
+    /// taken it over must not get to read those bytes as something else.
+    pub fn named(name: &str, encoding: Encoding) -> Option<Self> {
+        let type_oid = catalog::type_named(name);
+        Self::stored(type_oid, encoding).filter(|codec| codec.base_type == type_oid)
     }
 
     pub fn base_type(&self) -> Oid {
@@ -127,8 +138,12 @@ impl Codec {
             }
             Encoding::Utf8 => return Value::bytes(&to_server(bytes)),
             Encoding::Text => {
+                let parse = || {
+                    self.pinned(|| Value::parse(self.base_type, &String::from_utf8_lossy(bytes)))
+                };
                 return self
-                    .pinned(|| Value::parse(self.base_type, &String::from_utf8_lossy(bytes)));
+                    .owner
+                    .map_or_else(parse, |owner| super::session::as_owner(owner, parse));
             }
             _ => Error::new(
                 State::ERRCODE_DATA_CORRUPTED,

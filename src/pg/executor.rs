@@ -143,7 +143,8 @@ unsafe extern "C-unwind" fn on_begin<O: Observer>(
                 target: Oid::from(datum(0).value() as u32),
                 note: Value::new(datum(1), false, VARLENA),
                 constants: Node::list(private[2].ptr_value.cast()),
-                defers_triggers: flags & pg_sys::EXEC_FLAG_SKIP_TRIGGERS as c_int != 0,
+                defers_triggers: (*state).es_top_eflags & pg_sys::EXEC_FLAG_SKIP_TRIGGERS as c_int
+                    != 0,
             };
             (*node.cast::<NoteState>()).ticket = O::started(&started);
         });
@@ -175,6 +176,12 @@ impl Plan<'_> {
                     entry.rellockmode == pg_sys::RowExclusiveLock as i32,
                 )
             })
+    }
+
+    /// Whether its text can hold values for a relation that is not `own`. A rule's action has the
+    /// text of the client's statement.
+    pub fn may_concern_others(&self, own: impl Fn(Oid) -> bool) -> bool {
+        !self.0.canSetTag || self.relations().any(|(relation, _)| !own(relation))
     }
 
     pub fn writes(&self) -> bool {

@@ -41,7 +41,7 @@ impl Heap {
         Rc::new(Self { relation, indexes })
     }
 
-    /// Adds a row, which a snapshot sees if it sees `command`.
+    /// Adds a row, which a snapshot sees if it sees `command`. Some snapshot must be held.
     pub fn insert(&self, values: &[Value], command: CommandId) {
         let (mut datums, mut nulls) = unzip(values);
         let table = self.relation.0;
@@ -58,13 +58,7 @@ impl Heap {
                 datums.as_mut_ptr(),
                 nulls.as_mut_ptr(),
             );
-            let insert = || pg_sys::heap_insert(table, tuple, command, 0, null_mut());
-            // Writing a large value needs a snapshot, and there is none at commit.
-            if (*tuple).t_len > 1900 && !pg_sys::ActiveSnapshotSet() {
-                Snapshot::active().run(insert)
-            } else {
-                insert()
-            }
+            pg_sys::heap_insert(table, tuple, command, 0, null_mut());
             for index in self
                 .indexes
                 .iter()

@@ -200,6 +200,31 @@ impl Relation {
         (self.holds_rows() && !columns.contains(&0)).then_some(columns)
     }
 
+    /// Whether every unique index compares its columns as `=` on them does.
+    pub fn keys_use_column_collations(&self) -> bool {
+        let attributes = self.attributes();
+        self.indexes()
+            .into_iter()
+            .map(|oid| Self::open(oid, Lock::AccessShare))
+            .all(|index| {
+                let own = |number: &i16| {
+                    attributes
+                        .iter()
+                        .find(|attribute| attribute.number == *number)
+                        .map(|attribute| attribute.collation)
+                };
+                // SAFETY: see above; this is an index, and it has a collation for each key.
+                unsafe {
+                    let mut keys = index.key_columns().iter().enumerate();
+                    !(*index.entry().rd_index).indisunique
+                        || keys.all(|(at, number)| {
+                            own(number)
+                                .is_none_or(|own| own == *index.entry().rd_indcollation.add(at))
+                        })
+                }
+            })
+    }
+
     pub fn is_heap(&self) -> bool {
         // SAFETY: compares two addresses.
         self.entry().rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }

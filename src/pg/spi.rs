@@ -4,7 +4,7 @@ use super::relation::{Slot, Tuple};
 use super::rows::Spool;
 use super::text::c_string;
 use super::value::unzip;
-use super::{Oid, Value, settings};
+use super::{Oid, Snapshot, Value, settings};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
@@ -65,42 +65,46 @@ impl<'a> Query<'a> {
         let (mut datums, _) = unzip(&values);
         let mut types = vec![pg_sys::OIDOID; datums.len()];
         // SAFETY: connected; the spools outlive the cursor, and each batch outlives its slot.
-        connected(|| unsafe {
-            for (name, spool) in &self.spools {
-                let table = pg_sys::palloc0(size_of::<pg_sys::EphemeralNamedRelationData>())
-                    .cast::<pg_sys::EphemeralNamedRelationData>();
-                (*table).md.name = c_string(name);
-                (*table).md.tupdesc = spool.sink.descriptor;
-                (*table).md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
-                (*table).md.enrtuples = spool.length as f64;
-                (*table).reldata = spool.sink.store.cast();
-                pg_sys::SPI_register_relation(table);
-            }
-            let (count, options) = (datums.len() as i32, pg_sys::CURSOR_OPT_NO_SCROLL as i32);
-            let cursor = pg_sys::SPI_cursor_open_with_args(
-                null_mut(),
-                c_string(self.sql),
-                count,
-                types.as_mut_ptr(),
-                datums.as_mut_ptr(),
-                null_mut(),
-                true,
-                options,
-            );
-            let mut more = true;
-            while more {
-                pg_sys::SPI_cursor_fetch(cursor, true, BATCH);
-                let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
-                let slot = Slot::new((*batch).tupdesc, &raw const pg_sys::TTSOpsHeapTuple);
-                more = (0..count).all(|at| {
-                    pg_sys::ExecStoreHeapTuple(*(*batch).vals.add(at), slot.0.0, false);
-                    visit(&slot.0)
-                }) && count == BATCH as usize;
-                drop(slot);
-                pg_sys::SPI_freetuptable(batch);
-            }
-            pg_sys::SPI_cursor_close(cursor);
-        });
+        let run = || {
+            connected(|| unsafe {
+                for (name, spool) in &self.spools {
+                    let table = pg_sys::palloc0(size_of::<pg_sys::EphemeralNamedRelationData>())
+                        .cast::<pg_sys::EphemeralNamedRelationData>();
+                    (*table).md.name = c_string(name);
+                    (*table).md.tupdesc = spool.sink.descriptor;
+                    (*table).md.enrtype = pg_sys::EphemeralNameRelationType::ENR_NAMED_TUPLESTORE;
+                    (*table).md.enrtuples = spool.length as f64;
+                    (*table).reldata = spool.sink.store.cast();
+                    pg_sys::SPI_register_relation(table);
+                }
+                let (count, options) = (datums.len() as i32, pg_sys::CURSOR_OPT_NO_SCROLL as i32);
+                let cursor = pg_sys::SPI_cursor_open_with_args(
+                    null_mut(),
+                    c_string(self.sql),
+                    count,
+                    types.as_mut_ptr(),
+                    datums.as_mut_ptr(),
+                    null_mut(),
+                    true,
+                    options,
+                );
+                let mut more = true;
+                while more {
+                    pg_sys::SPI_cursor_fetch(cursor, true, BATCH);
+                    let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
+                    let slot = Slot::new((*batch).tupdesc, &raw const pg_sys::TTSOpsHeapTuple);
+                    more = (0..count).all(|at| {
+                        pg_sys::ExecStoreHeapTuple(*(*batch).vals.add(at), slot.0.0, false);
+                        visit(&slot.0)
+                    }) && count == BATCH as usize;
+                    drop(slot);
+                    pg_sys::SPI_freetuptable(batch);
+                }
+                pg_sys::SPI_cursor_close(cursor);
+            })
+        };
+        // An event trigger can run without one.
+        Snapshot::active().run(run);
     }
 
     pub fn collect<T>(self, mut read: impl FnMut(&Tuple) -> T) -> Vec<T> {

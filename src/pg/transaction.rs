@@ -191,6 +191,11 @@ impl Snapshot {
     /// A new one, whatever the isolation level.
     pub fn latest() -> Self {
         next_command();
+        Self::latest_committed()
+    }
+
+    /// The same, without ending the current command.
+    pub fn latest_committed() -> Self {
         // SAFETY: returns a valid snapshot.
         unsafe { Self::register(pg_sys::GetLatestSnapshot()) }
     }

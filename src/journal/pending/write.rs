@@ -5,7 +5,7 @@ use crate::journal::header::{self, Locator};
 use crate::journal::record::UNCOMMITTED;
 use crate::journal::{Layout, TableId, clock, reader};
 use crate::pg::heap::Heap;
-use crate::pg::{Lock, Oid, Value, catalog, scratch, transaction};
+use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
 
 /// The transaction may have dropped or untracked a table after writing it.
 fn is_still_tracked(table: TableId, relation: Oid) -> bool {
@@ -69,6 +69,7 @@ pub fn at_commit(mut pending: Pending) {
     {
         return;
     }
+    let _held_for_writing = Snapshot::active();
     let position = clock::next_position();
     let mut locators = Vec::new();
     scratch(|| {
