@@ -63,7 +63,7 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
 pub fn remove_table(table: TableId, dropped: bool) {
     take_turn();
     let snapshot = Snapshot::latest();
-    let owned: [(&CStr, i16); 6] = [
+    let owned: [(&'static CStr, i16); 6] = [
         (c"tables", 1),
         (c"columns", 1),
         (c"inputs", 1),

@@ -8,13 +8,40 @@ use super::transaction::CommandId;
 use super::value::unzip;
 use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
 use pgrx::pg_sys;
+use std::cell::{OnceCell, RefCell};
 use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
 pub struct Heap {
     pub relation: Relation,
-    indexes: Vec<Relation>,
+    indexes: Vec<Index>,
+    lock: Lock,
+}
+
+/// Most rows need only some of the indexes, and opening one costs a lock.
+struct Index {
+    oid: Oid,
+    first_column: i16,
+    open: OnceCell<Relation>,
+}
+
+/// What was learnt of one table when it was last opened.
+struct Known {
+    name: &'static CStr,
+    oid: Oid,
+    indexes: Vec<(Oid, i16)>,
+}
+
+thread_local! {
+    static KNOWN: RefCell<Vec<Known>> = RefCell::default();
+}
+
+/// Drops what is known of a relation whose definition may have changed, or of all.
+pub(super) fn invalidate(relation: Option<Oid>) {
+    KNOWN.with_borrow_mut(|known| {
+        known.retain(|table| relation.is_some_and(|relation| relation != table.oid))
+    });
 }
 
 /// A condition on the next column of an index.
@@ -26,7 +53,45 @@ pub enum Bound {
 }
 
 impl Heap {
-    pub fn open(name: &CStr, lock: Lock) -> Rc<Self> {
+    pub fn open(name: &'static CStr, lock: Lock) -> Rc<Self> {
+        let recall = || {
+            KNOWN.with_borrow(|known| {
+                known
+                    .iter()
+                    .find(|table| table.name == name)
+                    .map(|table| table.oid)
+            })
+        };
+        // Taking the lock delivers any news of the table, so what is still known afterwards holds.
+        let relation = recall()
+            .and_then(|oid| Relation::try_open(oid, lock))
+            .filter(|_| recall().is_some())
+            .unwrap_or_else(|| Self::learn(name, lock));
+        let closed = |(oid, first_column): &(Oid, i16)| Index {
+            oid: *oid,
+            first_column: *first_column,
+            open: OnceCell::new(),
+        };
+        let known = KNOWN.with_borrow(|known| {
+            Some(
+                known
+                    .iter()
+                    .find(|table| table.name == name)?
+                    .indexes
+                    .iter()
+                    .map(closed)
+                    .collect(),
+            )
+        });
+        Rc::new(Self {
+            relation,
+            indexes: known.expect("known since the lock was taken"),
+            lock: lock.min(Lock::RowExclusive),
+        })
+    }
+
+    #[cold]
+    fn learn(name: &'static CStr, lock: Lock) -> Relation {
         let Some(oid) = catalog::internal_relation(name) else {
             let message = format!("table upprov.{} does not exist", name.to_string_lossy());
             Error::new(State::ERRCODE_UNDEFINED_TABLE, message)
@@ -34,11 +99,30 @@ impl Heap {
                 .raise()
         };
         let relation = Relation::open(oid, lock);
-        // SAFETY: each is an index of an open and locked table.
-        let open_index =
-            |oid| Relation(unsafe { pg_sys::index_open(oid, lock.min(Lock::RowExclusive) as i32) });
-        let indexes = relation.indexes().into_iter().map(open_index).collect();
-        Rc::new(Self { relation, indexes })
+        loop {
+            let listed = relation.indexes();
+            let first_column = |index: &Oid| {
+                (
+                    *index,
+                    Relation::open(*index, Lock::AccessShare).key_columns()[0],
+                )
+            };
+            let indexes = listed.iter().map(first_column).collect();
+            if listed == relation.indexes() {
+                KNOWN.with_borrow_mut(|known| {
+                    known.retain(|table| table.name != name);
+                    known.push(Known { name, oid, indexes });
+                });
+                return relation;
+            }
+        }
+    }
+
+    fn opened<'a>(&self, index: &'a Index) -> &'a Relation {
+        // SAFETY: it is an index of an open and locked table.
+        index
+            .open
+            .get_or_init(|| Relation(unsafe { pg_sys::index_open(index.oid, self.lock as i32) }))
     }
 
     /// Adds a row, which a snapshot sees if it sees `command`. Some snapshot must be held.
@@ -59,9 +143,11 @@ impl Heap {
                 nulls.as_mut_ptr(),
             );
             pg_sys::heap_insert(table, tuple, command, 0, null_mut());
-            for index in self
-                .indexes
-                .iter()
+            let needed = self.indexes.iter().filter(|index| {
+                index.first_column == 0 || !values[index.first_column as usize - 1].null
+            });
+            for index in needed
+                .map(|index| self.opened(index))
                 .filter(|index| (*(*index.0).rd_index).indisready)
             {
                 let columns = index.key_columns();
@@ -80,21 +166,18 @@ impl Heap {
                 }
                 let keys = [columns[0], columns[columns.len() - 1]]
                     .map(|column| values[column as usize - 1]);
-                if !keys[0].null {
-                    let (mut datums, mut nulls) =
-                        (keys.map(|key| key.datum), keys.map(|key| key.null));
-                    let unchecked = pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO;
-                    pg_sys::index_insert(
-                        index.0,
-                        datums.as_mut_ptr(),
-                        nulls.as_mut_ptr(),
-                        &raw mut (*tuple).t_self,
-                        table,
-                        unchecked,
-                        false,
-                        null_mut(),
-                    );
-                }
+                let (mut datums, mut nulls) = (keys.map(|key| key.datum), keys.map(|key| key.null));
+                let unchecked = pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO;
+                pg_sys::index_insert(
+                    index.0,
+                    datums.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                    &raw mut (*tuple).t_self,
+                    table,
+                    unchecked,
+                    false,
+                    null_mut(),
+                );
             }
             pg_sys::heap_freetuple(tuple);
         }
@@ -113,6 +196,8 @@ impl Heap {
         let Some(index) = self
             .indexes
             .iter()
+            .filter(|index| index.first_column == columns[0])
+            .map(|index| self.opened(index))
             .filter(valid)
             .find(|index| index.key_columns() == columns)
         else {

@@ -135,7 +135,13 @@ pub fn listen<E: Events>() {
     }
     unsafe extern "C-unwind" fn on_invalidation<E: Events>(_: pg_sys::Datum, relation: Oid) {
         // SAFETY: entered from the server.
-        unsafe { guard(|| E::relation_changed((relation != Oid::INVALID).then_some(relation))) }
+        unsafe {
+            guard(|| {
+                let relation = (relation != Oid::INVALID).then_some(relation);
+                super::heap::invalidate(relation);
+                E::relation_changed(relation);
+            });
+        }
     }
     // SAFETY: the callbacks live as long as the backend.
     unsafe {
