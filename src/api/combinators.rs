@@ -4,7 +4,8 @@ use super::{MAX_VERSIONS, OrRaise};
 use crate::engine::annotated;
 use crate::engine::archive::Archive;
 use crate::pg::Snapshot;
-use crate::pg::call::{Aggregate, Call, Numeric, sql_functions};
+use crate::pg::call::{Call, sql_functions};
+use crate::pg::types::{Aggregate, Numeric};
 use upprov_algebra::{Expr, Sum, Var};
 
 sql_functions![

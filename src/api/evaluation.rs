@@ -6,8 +6,9 @@
 use super::upexpr::expression;
 use super::{OrRaise, valuation, without_nulls};
 use crate::engine::anchors::World;
-use crate::pg::call::{Call, Jsonb, UpexprValue, sql_functions};
+use crate::pg::call::{Call, sql_functions};
 use crate::pg::transaction::{self, Moment};
+use crate::pg::types::{Jsonb, UpexprValue};
 use std::collections::{BTreeMap, BTreeSet};
 use upprov_algebra::{Anchor, Booleans, Leaf, Sets, stamp};
 

@@ -6,8 +6,9 @@ use crate::engine::timeline::BEGINNING;
 use crate::engine::{anchors, live, verify};
 use crate::journal::record::UNCOMMITTED;
 use crate::journal::{Change, Image};
-use crate::pg::call::{Call, Regclass, UpexprValue, sql_functions};
+use crate::pg::call::{Call, sql_functions};
 use crate::pg::rows::{RowBuilder, Sink};
+use crate::pg::types::{Regclass, UpexprValue};
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, formula, scratch, session};
 use upprov_algebra::stamp;
 

@@ -5,10 +5,11 @@ use crate::engine::annotated;
 use crate::engine::annotations::Variables;
 use crate::engine::archive::Archive;
 use crate::journal::undos::Subject;
-use crate::pg::call::{AnyArray, Call, Element, Jsonb, sql_functions};
+use crate::pg::call::{Call, sql_functions};
 use crate::pg::catalog::{self, Function};
 use crate::pg::formula::{Formula, Parsed};
 use crate::pg::rows::Sink;
+use crate::pg::types::{AnyArray, Element, Jsonb};
 use crate::pg::value::Owned;
 use crate::pg::{Error, Oid, Snapshot, State, Value, error, scratch};
 use std::cell::LazyCell;
@@ -154,6 +155,7 @@ impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
     }
 }
 
+#[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
 fn prov_eval_in(
     call: Call,
     expression: Expr,

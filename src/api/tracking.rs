@@ -2,7 +2,8 @@
 
 use crate::capture::track;
 use crate::engine::{archive, past};
-use crate::pg::call::{Name, Regclass, Timestamp, sql_functions};
+use crate::pg::call::sql_functions;
+use crate::pg::types::{Name, Regclass, Timestamp};
 use crate::pg::{Error, Lock, Oid, State, catalog, session, transaction};
 use std::ffi::CStr;
 

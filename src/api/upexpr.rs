@@ -2,9 +2,8 @@
 
 use super::{OrRaise, sql_error};
 use crate::pg::Value;
-use crate::pg::call::{
-    Argument, Bytea, CText, Call, Message, Returned, Upexpr, UpexprValue, sql_functions,
-};
+use crate::pg::call::{Argument, Call, Returned, sql_functions};
+use crate::pg::types::{Bytea, CText, Message, Upexpr, UpexprValue};
 use std::cmp::Ordering;
 use upprov_algebra::{Expr, compare_stored};
 use xxhash_rust::xxh3::xxh3_64_with_seed;

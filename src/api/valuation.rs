@@ -1,7 +1,8 @@
 //! Valuations as `jsonb`.
 
 use super::{OrRaise, without_nulls};
-use crate::pg::call::{Jsonb, sql_functions};
+use crate::pg::call::sql_functions;
+use crate::pg::types::Jsonb;
 use crate::pg::{Error, State};
 use serde_json::Value as Json;
 use std::collections::BTreeMap;

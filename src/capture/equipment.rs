@@ -5,6 +5,7 @@ use crate::journal::layout::{TRIGGERS, is_own_trigger};
 use crate::pg::call::sql_functions;
 use crate::pg::spi::{self, Query};
 use crate::pg::text::quote_name;
+use crate::pg::types::Upexpr;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, session};
 use pgrx::pg_sys;
 use std::cell::Cell;
@@ -24,7 +25,7 @@ fn load_library() -> bool {
     false
 }
 
-fn unstamped() -> Option<crate::pg::call::Upexpr> {
+fn unstamped() -> Option<Upexpr> {
     None
 }
 

@@ -3,6 +3,7 @@
 
 mod classify;
 mod ddl;
+mod draft;
 pub mod equipment;
 pub mod label;
 mod running;

@@ -1,6 +1,6 @@
 //! Records a statement as it starts: its shape, and the values of its constants.
 
-use super::classify::Draft;
+use super::draft::Draft;
 use super::label;
 use super::running::{self, Origin};
 use crate::engine::sql_text;

@@ -10,6 +10,7 @@ use crate::journal::{Layout, Table, TableId, clock, purge};
 use crate::pg::call::sql_functions;
 use crate::pg::spi::Query;
 use crate::pg::text::quote_name;
+use crate::pg::types::Upexpr;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
 use std::cell::RefCell;
 use std::ops::Range;
@@ -30,7 +31,7 @@ thread_local! {
     static NUMBERING: RefCell<Option<Numbering>> = const { RefCell::new(None) };
 }
 
-fn stamp_input(label: Option<String>) -> crate::pg::call::Upexpr {
+fn stamp_input(label: Option<String>) -> Upexpr {
     NUMBERING.with_borrow_mut(|numbering| {
         let Some((row, numbering)) = numbering
             .as_mut()
@@ -49,7 +50,7 @@ fn stamp_input(label: Option<String>) -> crate::pg::call::Upexpr {
         let mut bytes = Vec::new();
         stamp::first(&mut bytes, &label.map_or(Var::Row(row), Var::Name), row);
         numbering.progress.advance();
-        crate::pg::call::Upexpr(bytes)
+        Upexpr(bytes)
     })
 }
 

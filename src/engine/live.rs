@@ -1,7 +1,7 @@
 //! The rows that a tracked table holds now.
 
 use crate::journal::{Layout, Version};
-use crate::pg::relation::Tuple;
+use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Relation, Snapshot, catalog};
 use std::cmp::Ordering;
 use std::rc::Rc;

@@ -14,6 +14,7 @@ mod findings;
 pub mod hypothesis;
 mod influence;
 pub mod live;
+mod meeting;
 pub mod outcome;
 pub mod past;
 pub mod program;

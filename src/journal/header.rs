@@ -3,7 +3,7 @@
 use super::bytes::{Input, check_format, put_number};
 use super::{Part, TableId};
 use crate::pg::Value;
-use crate::pg::relation::Tuple;
+use crate::pg::tuple::Tuple;
 use pgrx::pg_sys::INT4OID;
 use upprov_algebra::Var;
 

@@ -8,7 +8,7 @@ use super::key::KeyColumn;
 use super::{Layout, TableId, clock};
 use crate::pg::codec::{Codec, Encoding};
 use crate::pg::heap::{Bound, Heap};
-use crate::pg::relation::Tuple;
+use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
 use serde::{Deserialize, Serialize};
 use std::cell::Cell;

@@ -5,8 +5,9 @@ use super::clock;
 use super::image::{self, Cell, Image};
 use crate::pg::codec::{Codec, Encoding};
 use crate::pg::heap::{Bound, Heap};
-use crate::pg::relation::{Attribute, Tuple};
+use crate::pg::relation::Attribute;
 use crate::pg::transaction::{self, Xid};
+use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Snapshot, Value, catalog, scratch};
 use std::ops::Range;
 

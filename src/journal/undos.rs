@@ -2,7 +2,7 @@
 
 use super::Part;
 use crate::pg::heap::Heap;
-use crate::pg::relation::Tuple;
+use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Snapshot, Value, scratch, transaction};
 
 pub(super) const HEAP: &std::ffi::CStr = c"undos";

@@ -1,9 +1,7 @@
 //! Rust functions as SQL functions.
 
 use super::rows::Sink;
-use super::text::{c_string, read_c_string};
-use super::value::{VARLENA, layout};
-use super::{Error, Oid, State, Value, catalog, memory};
+use super::{Error, State, Value, catalog, memory};
 use pgrx::pg_sys::{self, Datum};
 use std::any::Any;
 use std::cell::RefCell;
@@ -17,7 +15,7 @@ type Memo = RefCell<Option<Box<dyn Any>>>;
 
 impl Call {
     #[inline]
-    fn value(self, at: usize, length: i16) -> Value {
+    pub(super) fn value(self, at: usize, length: i16) -> Value {
         // SAFETY: see the type; the index is checked, and a test compares the declared types.
         unsafe {
             let argument = (*self.0).args.as_slice((*self.0).nargs as usize)[at];
@@ -26,7 +24,7 @@ impl Call {
     }
 
     #[inline]
-    fn required(self, at: usize, length: i16) -> Value {
+    pub(super) fn required(self, at: usize, length: i16) -> Value {
         self.value(at, length).present().unwrap_or_else(|| {
             // SAFETY: see the type.
             let function = unsafe { (*self.0).flinfo.as_ref() }
@@ -151,141 +149,6 @@ impl<T: Returned> Returned for Option<T> {
     const SQL_TYPE: &str = T::SQL_TYPE;
     fn into_value(self) -> Value {
         Value::optional(self, T::into_value)
-    }
-}
-
-pub struct Regclass(pub Oid);
-pub struct Timestamp(pub i64);
-pub struct Name(pub String);
-pub struct CText(pub String);
-pub struct Bytea(pub Vec<u8>);
-/// The rest of a binary message.
-pub struct Message(pub Vec<u8>);
-pub struct Jsonb(pub Value);
-/// An expression in its stored form: as an argument, not yet copied; as a result, its bytes.
-pub struct UpexprValue(pub Value);
-pub struct Upexpr(pub Vec<u8>);
-/// A value of the type that the caller chose.
-pub struct Element(pub Oid, pub Value);
-pub struct AnyArray(pub Value);
-
-macro_rules! arguments {
-    ($($rust:ty, $sql:literal, $length:expr, |$value:ident| $read:expr;)*) => {$(
-        impl Argument for $rust {
-            const SQL_TYPE: Option<&str> = Some($sql);
-            #[inline]
-            fn read(call: Call, at: usize) -> Self {
-                let $value = call.required(at, $length);
-                $read
-            }
-        }
-    )*};
-}
-
-arguments! {
-    bool, "boolean", 1, |value| value.is_true();
-    i32, "integer", 4, |value| value.as_integer() as i32;
-    i64, "bigint", 8, |value| value.as_integer();
-    f64, "float8", 8, |value| f64::from_bits(value.as_integer() as u64);
-    Timestamp, "timestamptz", 8, |value| Self(value.as_integer());
-    Regclass, "regclass", 4, |value| Self(value.as_oid());
-    catalog::Function, "regprocedure", 4, |value| Self(value.as_oid());
-    String, "text", VARLENA, |value| value.as_text();
-    UpexprValue, "upexpr", VARLENA, |value| Self(value);
-    Jsonb, "jsonb", VARLENA, |value| Self(value);
-    AnyArray, "anyarray", VARLENA, |value| Self(value);
-    Vec<Option<String>>, "text[]", VARLENA, |value| value.elements().into_iter().map(|element| element.present().map(Value::as_text)).collect();
-    // SAFETY: a name is a C string.
-    Name, "name", 64, |value| Self(unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default());
-    // SAFETY: as declared.
-    CText, "cstring", -2, |value| Self(unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default());
-    // SAFETY: a receive function gets a buffer, and consumes what it reads.
-    Message, "internal", 8, |value| unsafe {
-        let buffer = &mut *value.datum.cast_mut_ptr::<pg_sys::StringInfoData>();
-        let start = std::mem::replace(&mut buffer.cursor, buffer.len) as usize;
-        Self(std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize)[start..].to_vec())
-    };
-}
-
-impl Argument for Element {
-    const SQL_TYPE: Option<&str> = Some("anyelement");
-    fn read(call: Call, at: usize) -> Self {
-        // SAFETY: see `Call`. `layout` raises an error if the type is unknown.
-        let type_oid = unsafe { pg_sys::get_fn_expr_argtype((*call.0).flinfo, at as i32) };
-        Self(type_oid, call.value(at, layout(type_oid).0))
-    }
-}
-
-macro_rules! results {
-    ($($rust:ty, $sql:literal, |$value:pat_param| $make:expr;)*) => {$(
-        impl Returned for $rust {
-            const SQL_TYPE: &str = $sql;
-            fn into_value(self) -> Value {
-                let $value = self;
-                $make
-            }
-        }
-    )*};
-}
-
-/// A number in decimal.
-pub struct Numeric(pub String);
-
-results! {
-    (), "void", |()| Value::integer(0);
-    bool, "boolean", |value| Value::integer(value);
-    i32, "integer", |value| Value::integer(value);
-    i64, "bigint", |value| Value::integer(value);
-    Timestamp, "timestamptz", |Timestamp(value)| Value::integer(value);
-    String, "text", |value| Value::text(&value);
-    Bytea, "bytea", |Bytea(value)| Value::bytes(&value);
-    Upexpr, "upexpr", |Upexpr(value)| Value::bytes(&value);
-    Numeric, "numeric", |Numeric(digits)| Value::parse(pg_sys::NUMERICOID, &digits);
-    Vec<String>, "text[]", |all| Value::array(pg_sys::TEXTOID, all.iter().map(|text| Value::text(text)));
-    Vec<i32>, "integer[]", |all| Value::array(pg_sys::INT4OID, all.into_iter().map(Value::integer));
-    serde_json::Value, "jsonb", |json| Value::parse(pg_sys::JSONBOID, &json.to_string());
-    Element, "anyelement", |Element(_, value)| value;
-    Sink, "SETOF", |_| Value::NULL;
-    // SAFETY: a C string.
-    CText, "cstring", |CText(text)| unsafe { Value::new(Datum::from(c_string(&text)), false, -2) };
-}
-
-/// The running state of an aggregate, made when it is first read.
-pub struct Aggregate<T>(*mut T);
-
-impl<T: Default> Argument for Aggregate<T> {
-    const SQL_TYPE: Option<&str> = Some("internal");
-    fn read(call: Call, at: usize) -> Self {
-        let mut context = std::ptr::null_mut();
-        // SAFETY: an aggregate's state is NULL, or what its own transition function returned.
-        unsafe {
-            if pg_sys::AggCheckCallContext(call.0, &raw mut context) == 0 {
-                Error::new(
-                    State::ERRCODE_FEATURE_NOT_SUPPORTED,
-                    "this function must be called by an aggregate",
-                )
-                .raise();
-            }
-            Self(call.value(at, 8).present().map_or_else(
-                || memory::leak_into(context, T::default()),
-                |state| state.datum.cast_mut_ptr(),
-            ))
-        }
-    }
-}
-
-impl<T> Aggregate<T> {
-    pub fn get(&mut self) -> &mut T {
-        // SAFETY: the state lives as long as the aggregate's context.
-        unsafe { &mut *self.0 }
-    }
-}
-
-impl<T> Returned for Aggregate<T> {
-    const SQL_TYPE: &str = "internal";
-    fn into_value(self) -> Value {
-        // SAFETY: a pointer, passed by value.
-        unsafe { Value::new(Datum::from(self.0), false, 8) }
     }
 }
 

@@ -79,10 +79,8 @@ impl Event {
 
     pub fn may_drop_tables(&self) -> bool {
         // SAFETY: as above.
-        matches!(
-            unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag),
-            Some(NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt)
-        )
+        let tag = unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag);
+        matches!(tag, Some(NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt))
     }
 
     pub fn ddl(&self) -> Vec<Ddl> {

@@ -3,8 +3,8 @@
 //! Their indexes are B-trees on plain columns. A partial one leaves out the rows whose first key
 //! is NULL.
 
-use super::relation::{Place, Slot, Tuple};
 use super::transaction::CommandId;
+use super::tuple::{Place, Slot, Tuple};
 use super::value::unzip;
 use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
 use pgrx::pg_sys;

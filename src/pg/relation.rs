@@ -1,53 +1,14 @@
 //! Open relations, their definitions and their rows.
 
+use super::Lock;
 use super::text::read_c_string;
+use super::tuple::{Slot, Tuple};
 use super::{Node, Oid, Snapshot, Value, catalog, compat, error, memory};
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 use std::ptr::null_mut;
 
 unsafe extern "C-unwind" {
     fn RelationGetPartitionQual(relation: pg_sys::Relation) -> *mut pg_sys::List;
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lock {
-    AlreadyHeld = pg_sys::NoLock as isize,
-    AccessShare = pg_sys::AccessShareLock as isize,
-    RowExclusive = pg_sys::RowExclusiveLock as isize,
-    ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock as isize,
-    Share = pg_sys::ShareLock as isize,
-    Exclusive = pg_sys::ExclusiveLock as isize,
-    AccessExclusive = pg_sys::AccessExclusiveLock as isize,
-}
-
-impl Lock {
-    /// Waits for the lock, and holds it to the end of the transaction.
-    pub fn take(self, relation: Oid) {
-        // SAFETY: any OID can be locked.
-        unsafe { pg_sys::LockRelationOid(relation, self as i32) }
-    }
-
-    pub(super) fn try_take(self, relation: Oid) -> bool {
-        // SAFETY: any OID can be locked.
-        unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
-    }
-
-    /// Raises an error instead of waiting.
-    pub fn take_at_once(self, relation: Oid) {
-        if !self.try_take(relation) {
-            error::Error::new(
-                error::State::ERRCODE_LOCK_NOT_AVAILABLE,
-                "could not obtain lock",
-            )
-            .raise();
-        }
-    }
-
-    /// Gives back a lock under which nothing was done.
-    pub fn release(self, relation: Oid) {
-        // SAFETY: at worst, warns that the lock is not held.
-        unsafe { pg_sys::UnlockRelationOid(relation, self as i32) }
-    }
 }
 
 pub struct Attribute {
@@ -384,112 +345,6 @@ impl Relation {
                 }
             }
             pg_sys::heap_endscan(scan);
-        }
-    }
-}
-
-/// Where a row lies in its table.
-#[derive(Clone, Copy)]
-pub struct Place(pub(super) pg_sys::ItemPointerData);
-
-/// One row, lent for the time of a callback.
-pub struct Tuple(pub(super) *mut pg_sys::TupleTableSlot);
-
-impl Tuple {
-    /// The value of column `number`, counted from 1.
-    #[inline]
-    pub fn get(&self, number: i16) -> Value {
-        let at = number as usize - 1;
-        // SAFETY: the slot holds a row, the index is checked, and the column is deformed first.
-        unsafe {
-            let attributes = compat::attributes((*self.0).tts_tupleDescriptor);
-            let length = attributes[at].attlen;
-            if (*self.0).tts_nvalid < number {
-                pg_sys::slot_getsomeattrs_int(self.0, attributes.len() as i32);
-            }
-            Value::new(
-                *(*self.0).tts_values.add(at),
-                *(*self.0).tts_isnull.add(at),
-                length,
-            )
-        }
-    }
-
-    pub fn text(&self, number: i16) -> Option<String> {
-        self.get(number).present().map(Value::as_text)
-    }
-
-    pub fn place(&self) -> Place {
-        // SAFETY: the slot holds a row.
-        Place(unsafe { (*self.0).tts_tid })
-    }
-
-    pub(super) fn stored(&self) -> pg_sys::HeapTuple {
-        // SAFETY: the slot holds a row.
-        unsafe { pg_sys::ExecFetchSlotHeapTuple(self.0, false, null_mut()) }
-    }
-
-    /// The transaction that wrote this row of a table.
-    pub fn writer(&self) -> pg_sys::TransactionId {
-        // SAFETY: the header is valid while the slot holds the row.
-        unsafe { pg_sys::HeapTupleHeaderGetXmin((*self.stored()).t_data) }
-    }
-}
-
-/// Room for one row.
-pub(super) struct Slot(pub Tuple);
-
-impl Slot {
-    pub fn for_table(relation: &Relation) -> Self {
-        // SAFETY: the relation is open, and the slot pins its descriptor.
-        Self(Tuple(unsafe {
-            pg_sys::table_slot_create(relation.0, null_mut())
-        }))
-    }
-
-    /// # Safety
-    /// `descriptor` outlives the slot.
-    pub unsafe fn new(
-        descriptor: pg_sys::TupleDesc,
-        kind: *const pg_sys::TupleTableSlotOps,
-    ) -> Self {
-        // SAFETY: as for this function.
-        Self(Tuple(unsafe {
-            pg_sys::MakeSingleTupleTableSlot(descriptor, kind)
-        }))
-    }
-
-    pub fn clear(&self) {
-        let slot = self.0.0;
-        // SAFETY: every kind of slot can be cleared.
-        unsafe {
-            let clear = (*(*slot).tts_ops).clear.expect("a slot without operations");
-            pg_guard_ffi_boundary(|| clear(slot));
-        }
-    }
-
-    /// Holds `values`, one for each column, until it is cleared.
-    pub fn fill(&self, values: &[Value]) -> &Tuple {
-        let slot = self.0.0;
-        self.clear();
-        // SAFETY: the arrays have one entry for each column, as checked.
-        unsafe {
-            assert_eq!(values.len(), (*(*slot).tts_tupleDescriptor).natts as usize);
-            for (at, value) in values.iter().enumerate() {
-                (*slot).tts_values.add(at).write(value.datum);
-                (*slot).tts_isnull.add(at).write(value.null);
-            }
-            pg_sys::ExecStoreVirtualTuple(slot);
-        }
-        &self.0
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: made once, by this value.
-            unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.0.0) }
         }
     }
 }

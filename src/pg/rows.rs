@@ -1,7 +1,7 @@
 //! Rows kept in memory up to `work_mem`, and on disk beyond it.
 
-use super::relation::{Slot, Tuple};
 use super::text::c_string;
+use super::tuple::{Slot, Tuple};
 use super::value::unzip;
 use super::{Oid, Relation, Value, compat, error, scratch};
 use pgrx::pg_sys;

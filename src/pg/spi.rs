@@ -1,8 +1,8 @@
 //! SQL run from inside the server. Names in it resolve under the safe search path.
 
-use super::relation::{Slot, Tuple};
 use super::rows::Spool;
 use super::text::c_string;
+use super::tuple::{Slot, Tuple};
 use super::value::unzip;
 use super::{Oid, Snapshot, Value, settings};
 use pgrx::pg_sys;
@@ -64,8 +64,8 @@ impl<'a> Query<'a> {
         let values: Vec<Value> = self.arguments.iter().copied().map(Value::oid).collect();
         let (mut datums, _) = unzip(&values);
         let mut types = vec![pg_sys::OIDOID; datums.len()];
-        // SAFETY: connected; the spools outlive the cursor, and each batch outlives its slot.
         let run = || {
+            // SAFETY: connected; the spools outlive the cursor, and each batch outlives its slot.
             connected(|| unsafe {
                 for (name, spool) in &self.spools {
                     let table = pg_sys::palloc0(size_of::<pg_sys::EphemeralNamedRelationData>())

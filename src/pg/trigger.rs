@@ -1,8 +1,8 @@
 //! What a trigger is called with.
 
 use super::call::{Argument, Call, Returned};
-use super::relation::{Place, Tuple};
 use super::transaction::CommandId;
+use super::tuple::{Place, Tuple};
 use super::{Error, Oid, Relation, State, Value};
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use std::mem::ManuallyDrop;

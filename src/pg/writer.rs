@@ -1,6 +1,6 @@
 //! Changes to a user's table that keep its indexes and constraints, but fire no trigger or rule.
 
-use super::relation::{Place, Slot, Tuple};
+use super::tuple::{Place, Slot, Tuple};
 use super::{Oid, Relation, Snapshot, Value, compat, memory};
 use pgrx::pg_sys;
 use std::ptr::null_mut;

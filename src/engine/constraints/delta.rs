@@ -6,9 +6,9 @@ use crate::engine::timeline::BEGINNING;
 use crate::journal::layout::Field;
 use crate::journal::table::PROV;
 use crate::journal::{Change, Image, Layout};
-use crate::pg::relation::Tuple;
 use crate::pg::rows::{RowBuilder, Spool};
 use crate::pg::text::quote_name;
+use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Value, scratch};
 use upprov_algebra::{Var, stamp};
 

@@ -9,7 +9,7 @@ use crate::engine::{constraints, live, sql_text};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Image, Layout, Version};
-use crate::pg::relation::{Place, Tuple};
+use crate::pg::tuple::{Place, Tuple};
 use crate::pg::writer::Writer;
 use crate::pg::{Error, Lock, Relation, Snapshot, State, scratch, session, transaction};
 use upprov_algebra::{Anchor, stamp};

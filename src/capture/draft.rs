@@ -1,0 +1,319 @@
+//! Builds a shape from a statement's conditions and assignments, and settles its class.
+
+use super::template::Templates;
+use crate::engine::vetting::{self, Obstacle};
+use crate::journal::key::{Equality, KeyColumn};
+use crate::journal::layout::is_users;
+use crate::journal::shape::ConstantType;
+use crate::journal::{Class, Command, Layout, Shape};
+use crate::pg::catalog::{self, Volatility};
+use crate::pg::node::Kind;
+use crate::pg::relation::Trigger;
+use crate::pg::{Lock, Node, Relation};
+
+/// A shape in the making. Its expressions are still trees.
+pub struct Draft<'a> {
+    pub layout: &'a Layout,
+    pub templates: Templates<'a>,
+    pub shape: Shape,
+    /// Whether a `BEFORE` row trigger sees the whole row.
+    pub is_intercepted: bool,
+    conditions: Vec<Node>,
+    pub assignments: Vec<(usize, Node)>,
+    pub generated: Vec<(usize, Node)>,
+    checks: Vec<Node>,
+}
+
+impl<'a> Draft<'a> {
+    /// Starts from what the relation's triggers and keys do under `command`.
+    pub fn new(
+        layout: &'a Layout,
+        relation: &Relation,
+        command: Command,
+        relation_number: i32,
+    ) -> Self {
+        let (templates, shape) = (
+            Templates::new(layout, relation_number),
+            Shape {
+                command,
+                ..Shape::default()
+            },
+        );
+        let mut draft = Self {
+            layout,
+            templates,
+            shape,
+            is_intercepted: false,
+            conditions: Vec::new(),
+            assignments: Vec::new(),
+            generated: Vec::new(),
+            checks: Vec::new(),
+        };
+        let fires = |trigger: &Trigger| match command {
+            Command::Insert => trigger.on_insert,
+            // An update can move a row between partitions, which deletes and inserts it.
+            Command::Update => trigger.on_update || !relation.holds_rows() && trigger.is_row,
+            Command::Delete => trigger.on_delete,
+            Command::Truncate => trigger.on_truncate,
+            Command::Merge | Command::Undo => !trigger.on_truncate,
+        };
+        let partitions = if relation.holds_rows() {
+            &[]
+        } else {
+            layout.partitions_with_triggers()
+        };
+        let below = partitions
+            .iter()
+            .filter_map(|partition| Relation::try_open(*partition, Lock::AccessShare))
+            .flat_map(|partition| partition.triggers());
+        let all = relation
+            .triggers()
+            .into_iter()
+            .map(|trigger| (trigger, false))
+            .chain(
+                below
+                    .filter(|trigger| trigger.is_row)
+                    .map(|trigger| (trigger, true)),
+            );
+        for (trigger, is_below) in all.filter(|(trigger, _)| fires(trigger)) {
+            if is_users(&trigger) {
+                draft.shape.runs_user_code |= !catalog::is_built_in(trigger.function.0)
+                    && trigger.function.volatility() == Volatility::Volatile;
+                if trigger.is_before_row {
+                    draft.is_intercepted = true;
+                    draft.obstruct(Obstacle::new(
+                        "fires a BEFORE row trigger, which may change or skip rows",
+                    ));
+                }
+            } else if trigger.is_internal
+                && !trigger.is_disabled
+                && ["RI_FKey_cascade", "RI_FKey_set"]
+                    .iter()
+                    .any(|start| trigger.function.name().starts_with(start))
+            {
+                let referenced = trigger.referenced_columns();
+                let columns = layout
+                    .live_fields()
+                    .filter(|(_, field)| is_below || referenced.contains(&field.attribute.number));
+                draft
+                    .shape
+                    .cascading
+                    .extend(columns.map(|(column, _)| column));
+            }
+        }
+        draft.shape.cascading.sort_unstable();
+        draft.shape.cascading.dedup();
+        draft
+    }
+
+    pub fn obstruct(&mut self, obstacle: Obstacle) {
+        self.shape.runs_user_code |= obstacle.may_write;
+        if self.shape.is_exact() {
+            self.shape.class = Class::ByEffect(obstacle.reason);
+        }
+    }
+
+    fn leave_hyperplane(&mut self) {
+        if self.shape.class == Class::Hyperplane {
+            self.shape.class = Class::RowLocal;
+        }
+    }
+
+    /// Inserted values are recorded, so they may be computed in any way that reads no table.
+    pub fn vet_source(&mut self, node: Node) {
+        if node.kind() == Kind::Table {
+            self.obstruct(Obstacle::new("reads a table"));
+        }
+        for obstacle in node
+            .functions()
+            .into_iter()
+            .filter_map(|function| vetting::check_origin(function).err())
+        {
+            self.obstruct(obstacle);
+        }
+    }
+
+    /// A statement on a partition acts only on the rows that belong there.
+    pub fn within_partition(&mut self, relation: &Relation) {
+        self.templates.relation = 1;
+        relation
+            .partition_conditions()
+            .into_iter()
+            .for_each(|condition| self.condition(condition));
+    }
+
+    pub fn add_reads(&self, expression: Node, reads: &mut Option<Vec<usize>>) {
+        expression.walk(
+            &mut |node| match (node.kind(), self.templates.column(node), reads.as_mut()) {
+                (Kind::Column { .. }, Some(column), Some(reads)) if !reads.contains(&column) => {
+                    reads.push(column)
+                }
+                (Kind::Column { relation, .. }, None, _) if relation == self.templates.relation => {
+                    *reads = None
+                }
+                _ => {}
+            },
+        );
+    }
+
+    /// What a domain demands of an assigned value is checked with the other constraints.
+    pub fn assignment(
+        &mut self,
+        column: usize,
+        mut value: Node,
+        is_simple: bool,
+    ) -> Option<(usize, Node)> {
+        self.shape.writes.push(column);
+        while value.kind() == Kind::DomainCheck {
+            value = value.children()[0];
+        }
+        let facts = self
+            .templates
+            .survey(value)
+            .map_err(|obstacle| self.obstruct(obstacle))
+            .ok()?;
+        if facts.reads_case_operand {
+            self.obstruct(Obstacle::new("assigns to part of an element or of a field"));
+            return None;
+        }
+        if !is_simple && (facts.reads_row || facts.volatility != Volatility::Immutable) {
+            self.leave_hyperplane();
+        }
+        Some((column, self.templates.template(value)))
+    }
+
+    pub fn check(&mut self, condition: Node) {
+        match self.templates.survey(condition) {
+            Ok(_) => self.checks.push(self.templates.template(condition)),
+            Err(obstacle) => self.obstruct(obstacle),
+        }
+    }
+
+    pub fn condition(&mut self, condition: Node) {
+        let facts = match self.templates.survey(condition) {
+            Ok(facts) => facts,
+            Err(obstacle) => return self.obstruct(obstacle),
+        };
+        let operands = condition.children();
+        let is_constant = |at: usize| {
+            self.templates
+                .survey(operands[at])
+                .is_ok_and(|facts| facts.is_constant())
+        };
+        let compared = match (condition.kind(), &operands[..]) {
+            (Kind::Operator(operator), [_, _])
+                if ["=", "<>"].contains(&catalog::operator_name(operator).as_str()) =>
+            {
+                [0, 1].into_iter().find_map(|side| {
+                    Some((
+                        self.templates
+                            .column(operands[side])
+                            .filter(|_| is_constant(1 - side))?,
+                        1 - side,
+                    ))
+                })
+            }
+            _ => None,
+        };
+        // The planner writes a comparison with true or false as the bare column.
+        let is_flag = self
+            .templates
+            .column(if condition.kind() == Kind::Not {
+                operands[0]
+            } else {
+                condition
+            })
+            .is_some();
+        if facts.volatility != Volatility::Immutable
+            || facts.reads_row && compared.is_none() && !is_flag
+        {
+            self.leave_hyperplane();
+        }
+        let key = compared
+            .zip(equality(condition))
+            .filter(|((column, _), _)| {
+                self.shape.keys.iter().all(|(key, _)| key.column != *column)
+            });
+        let Some(((column, constant_side), equality)) = key else {
+            return self.conditions.push(self.templates.template(condition));
+        };
+        let mut sides = 0..;
+        self.conditions.push(condition.map_operands(&mut |operand| {
+            if sides.next() != Some(constant_side) {
+                return self.templates.template(operand);
+            }
+            self.shape.keys.push((
+                KeyColumn { column, equality },
+                self.templates.constants.len(),
+            ));
+            self.templates.constant(operand)
+        }));
+    }
+
+    /// The shape, and the expressions of its constants.
+    pub fn finish(mut self) -> (Shape, Vec<Node>) {
+        let describe = |constant: &Node| ConstantType::of(self.layout, constant.type_oid());
+        self.shape.constants = self.templates.constants.iter().map(describe).collect();
+        self.shape.keys.sort_unstable();
+        if self.templates.depends_on_settings {
+            self.shape.settings = vetting::SETTINGS
+                .map(|name| (name.into(), String::new()))
+                .into();
+        }
+        let values = self
+            .assignments
+            .iter()
+            .chain(&self.generated)
+            .map(|(_, value)| *value);
+        let all: Vec<Node> = self
+            .conditions
+            .iter()
+            .chain(&self.checks)
+            .copied()
+            .chain(values)
+            .collect();
+        let Some(texts) = (if all.is_empty() {
+            Some([].into())
+        } else {
+            self.templates.texts(&all, &self.shape)
+        }) else {
+            return (
+                self.shape.without_expressions(
+                    "has an expression that cannot be written as SQL and read back",
+                ),
+                Vec::new(),
+            );
+        };
+        let mut texts = texts.iter().cloned();
+        self.shape.conditions = texts.by_ref().take(self.conditions.len()).collect();
+        self.shape.checks = texts.by_ref().take(self.checks.len()).collect();
+        self.shape.assignments = self
+            .assignments
+            .iter()
+            .map(|(column, _)| *column)
+            .zip(texts.by_ref())
+            .collect();
+        self.shape.generated = self
+            .generated
+            .iter()
+            .map(|(column, _)| *column)
+            .zip(texts)
+            .collect();
+        (self.shape, self.templates.constants)
+    }
+}
+
+/// How to tell from stored bytes whether this comparison can hold, if there is a way.
+fn equality(comparison: Node) -> Option<Equality> {
+    let function = comparison.functions().pop().filter(|function| {
+        catalog::is_built_in(function.0) && catalog::is_deterministic(comparison.input_collation())
+    })?;
+    match function.name().as_str() {
+        "int2eq" | "int4eq" | "int8eq" | "int24eq" | "int42eq" | "int28eq" | "int82eq"
+        | "int48eq" | "int84eq" | "texteq" | "uuid_eq" | "date_eq" | "timestamp_eq"
+        | "timestamptz_eq" | "booleq" | "byteaeq" | "enum_eq" => Some(Equality::Bytes),
+        "bpchareq" => Some(Equality::Padded),
+        "numeric_eq" => Some(Equality::Numeric),
+        _ => None,
+    }
+}
