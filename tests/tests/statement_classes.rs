@@ -217,24 +217,19 @@ fn stable_calls_keep_the_value_they_had_even_if_no_row_needed_it() {
 #[test]
 fn an_error_in_that_world_names_its_transaction_and_row() {
     let db = accounts();
-    db.labelled(
-        "emptied",
-        "UPDATE accounts SET balance = 0, id = 7117 WHERE id = 1",
-    );
-    db.labelled(
-        "refilled",
-        "UPDATE accounts SET balance = 5 WHERE id = 7117",
-    );
+    let row = db.value("SELECT (prov_variables(prov))[1] FROM accounts WHERE id = 2");
+    db.labelled("emptied", "UPDATE accounts SET balance = 0 WHERE id = 2");
+    db.labelled("refilled", "UPDATE accounts SET balance = 5 WHERE id = 2");
     db.labelled("divided", "UPDATE accounts SET balance = 1000 / balance");
     let off = without(&["refilled"]);
     for function in ["prov_what_if", "prov_diff"] {
         let sql = format!("SELECT * FROM {function}(NULL::accounts, {off})");
         let error = db.fails(&sql, "22012");
         assert!(
-            error.mentions("divided") && error.mentions("7117"),
+            error.mentions("divided") && error.mentions(&row),
             "{error:#?}"
         );
     }
     // A world in which the error does not arise is still there.
-    assert_eq!(db.what_if("accounts", &["emptied"]), ["1|10", "2|5", "3|3"]);
+    assert_eq!(db.what_if("accounts", &["emptied"]), ["1|10", "2|200", "3|3"]);
 }

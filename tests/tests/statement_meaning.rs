@@ -221,9 +221,11 @@ fn a_statement_replays_under_the_writers_settings() {
             "UPDATE t SET note = int4send(id)",
         ),
     ];
-    let db = Db::new();
-    for (column_type, setting, sql) in cases {
-        let values = "'2024-03-10 02:00', '2024-06-01 12:00'";
-        check_cases(&db, &[(column_type, values, &format!("{setting}; {sql}"))]);
-    }
+    let values = "'2024-03-10 02:00', '2024-06-01 12:00'";
+    let scripts =
+        cases.map(|(column_type, setting, sql)| (column_type, format!("{setting}; {sql}")));
+    let cases = scripts
+        .each_ref()
+        .map(|(column_type, script)| (*column_type, values, script.as_str()));
+    check_cases(&Db::new(), &cases);
 }
