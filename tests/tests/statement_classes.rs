@@ -231,5 +231,8 @@ fn an_error_in_that_world_names_its_transaction_and_row() {
         );
     }
     // A world in which the error does not arise is still there.
-    assert_eq!(db.what_if("accounts", &["emptied"]), ["1|10", "2|200", "3|3"]);
+    assert_eq!(
+        db.what_if("accounts", &["emptied"]),
+        ["1|10", "2|200", "3|3"]
+    );
 }
