@@ -68,7 +68,6 @@ fn expressions_replay_under_the_writers_settings() {
         "ARRAY[day]",
         "concat(day, f)",
         "to_jsonb(due)",
-        "('01/02/0' || k)::date - day",
         "to_tsvector('running ' || k)",
     ];
     let s = with_hidden_row();
@@ -78,6 +77,15 @@ fn expressions_replay_under_the_writers_settings() {
         s.commit("q", &(settings.to_owned() + &updates.concat()));
     }
     s.assert_exact_without(&["p"]);
+}
+
+/// Such a cast can also read the clock, as `'today'` does, so it need not be replayed.
+#[test]
+fn a_cast_of_text_to_a_date_is_not_replayed_under_other_settings() {
+    let s = with_hidden_row();
+    let update = "UPDATE t SET day = ('01/02/0' || k)::date WHERE k = 1";
+    s.commit("q", &format!("{} {update}", SETTINGS[0]));
+    s.assert_exact_or_warned();
 }
 
 #[test]
