@@ -172,10 +172,6 @@ impl<'a> Draft<'a> {
             .survey(value)
             .map_err(|obstacle| self.obstruct(obstacle))
             .ok()?;
-        if facts.reads_case_operand {
-            self.obstruct(Obstacle::new("assigns to part of an element or of a field"));
-            return None;
-        }
         if !is_simple && (facts.reads_row || facts.volatility != Volatility::Immutable) {
             self.leave_hyperplane();
         }

@@ -20,6 +20,11 @@ use crate::pg::planner::{Note, Planned};
 use crate::pg::projection::Update;
 use crate::pg::transaction::{self, Events, Subtransaction};
 
+thread_local! {
+    /// True until a query starts, or a transaction ends, with the library loaded.
+    static JUST_LOADED: std::cell::Cell<bool> = const { std::cell::Cell::new(true) };
+}
+
 struct Capture;
 
 pub fn install() {
@@ -34,6 +39,7 @@ impl Observer for Capture {
     }
 
     fn starting(plan: &Plan) {
+        JUST_LOADED.set(false);
         running::query_starts(plan);
     }
 
@@ -57,6 +63,7 @@ impl Events for Capture {
     }
 
     fn ended() {
+        JUST_LOADED.set(false);
         running::roll_back(0);
         stamps::forget_issued();
         pending::discard();

@@ -194,6 +194,17 @@ pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
     if executor::trigger_depth() > 1 {
         draft.obstruct(Obstacle::new("was issued by a trigger or a cascade"));
     }
+    from_draft(layout, draft)
+}
+
+/// An update or deletion that reaches no partition, and so no row in any world.
+pub fn out_of_reach(layout: &Layout, relation: &Relation, command: Command) -> Statement {
+    let mut draft = Draft::new(layout, relation, command, 1);
+    draft.condition(Node::boolean(false));
+    from_draft(layout, draft)
+}
+
+fn from_draft(layout: &Layout, draft: Draft) -> Statement {
     let (shape, nodes) = draft.finish();
     refuse_if_exact_only(layout, &shape);
     let mut constants = Vec::new();

@@ -1,7 +1,7 @@
 //! The triggers that record statements that have no plan, and each row's change.
 
 use super::running::{self, Origin};
-use super::{stamps, start};
+use super::{equipment, stamps, start};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Command, Layout, clock};
@@ -35,6 +35,7 @@ pub fn layout_of(fired: &Fired) -> Rc<Layout> {
 }
 
 fn begin_statement(fired: Fired) -> Answer {
+    let is_first_call = super::JUST_LOADED.replace(false);
     let layout = layout_of(&fired);
     if !running::is_planned(layout.table.id) {
         let command = match fired.operation() {
@@ -43,7 +44,16 @@ fn begin_statement(fired: Fired) -> Answer {
             Operation::Delete | Operation::Truncate => Command::Delete,
         };
         let is_copy = command == Command::Insert && trigger::client_is_copying();
-        let statement = start::unplanned(&layout, command, transaction::writing_command(), is_copy);
+        // Planning any partition would have loaded the library before this trigger did.
+        let reaches_nothing = is_first_call
+            && command != Command::Insert
+            && !fired.relation().holds_rows()
+            && !equipment::lacks_index(layout.relation);
+        let statement = if reaches_nothing {
+            start::out_of_reach(&layout, &fired.relation(), command)
+        } else {
+            start::unplanned(&layout, command, transaction::writing_command(), is_copy)
+        };
         // An insertion may yet turn out to be a function's COPY.
         if command != Command::Insert {
             start::refuse_if_exact_only(&layout, &statement.shape.shape);

@@ -40,10 +40,16 @@ impl Meeting<'_> {
     }
 
     pub fn evaluate(&self, version: &Image, watcher: &mut impl Watcher) -> Option<Move<Image>> {
-        let ((constants, _), program) = self
-            .constants
-            .zip(self.timeline.program(self.known))
-            .filter(|_| self.could_match(version))?;
+        let ((constants, _), program) = self.constants.zip(self.timeline.program(self.known))?;
+        if program.may_read_clock(version, constants) {
+            watcher.doubt(
+                self.step,
+                Doubt::ByEffect("reads a time such as 'now' from text"),
+            );
+        }
+        if !self.could_match(version) {
+            return None;
+        }
         let target = (self.known.shape.command == Command::Update)
             .then(|| program.update(version, constants));
         if let Some(target) = target

@@ -54,6 +54,7 @@ pub struct Inputs<'a> {
     layout: &'a Layout,
     constants: Vec<Type>,
     columns: std::cell::RefCell<Vec<Option<Codec>>>,
+    parses_time: std::cell::Cell<bool>,
 }
 
 impl<'a> Inputs<'a> {
@@ -67,6 +68,7 @@ impl<'a> Inputs<'a> {
             layout,
             constants,
             columns: vec![None; layout.fields.len()].into(),
+            parses_time: false.into(),
         }
     }
 
@@ -86,6 +88,8 @@ impl<'a> Inputs<'a> {
             Some((found.oid, found.collation))
         });
         parsed.node.walk(&mut |node| {
+            self.parses_time
+                .set(self.parses_time.get() || vetting::parses_time(node));
             if let Err(obstacle) = vetting::check(node, true) {
                 unusable(&obstacle.reason);
             }
@@ -110,6 +114,7 @@ pub struct Program {
     columns: Vec<Option<Codec>>,
     constants: Vec<Codec>,
     settings: Vec<(String, String)>,
+    parses_time: bool,
 }
 
 impl Program {
@@ -137,6 +142,7 @@ impl Program {
             generated: values(&shape.generated),
             checks: tests(&shape.checks),
             settings: shape.settings.clone(),
+            parses_time: inputs.parses_time.get(),
             constants: inputs
                 .constants
                 .iter()
@@ -144,6 +150,19 @@ impl Program {
                 .collect(),
             columns: inputs.columns.into_inner(),
         }
+    }
+
+    /// Whether evaluating it on `row` could depend on when that is done.
+    pub fn may_read_clock(&self, row: &Image, constants: &[u8]) -> bool {
+        let used = row
+            .cells()
+            .zip(&self.columns)
+            .filter(|(_, codec)| codec.is_some())
+            .map(|(cell, _)| cell);
+        self.parses_time
+            && used.chain(image::cells(constants)).any(
+                |cell| matches!(cell, image::Cell::Bytes(text) if vetting::names_the_present(text)),
+            )
     }
 
     pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {

@@ -96,22 +96,13 @@ impl Obstacle {
 /// Refuses a function that a user wrote, or that reads tables.
 pub fn check_origin(function: Function) -> Result<(), Obstacle> {
     let built_in = catalog::is_built_in(function.0);
-    if built_in
-        && function.volatility() == Volatility::Immutable
-        && function.0 != pg_sys::F_SATISFIES_HASH_PARTITION.into()
-    {
+    if built_in && function.volatility() == Volatility::Immutable {
         return Ok(());
     }
     let name = function.name();
     let reads = name.contains("_to_xml")
         || name.starts_with("lo_")
-        || [
-            "loread",
-            "ts_stat",
-            "ts_rewrite",
-            "satisfies_hash_partition",
-        ]
-        .contains(&name.as_str());
+        || ["loread", "ts_stat", "ts_rewrite"].contains(&name.as_str());
     let extension = if built_in { None } else { function.extension() };
     match (built_in, extension.as_deref()) {
         (false, None) => Err(Obstacle {
@@ -140,14 +131,8 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         | Kind::Not
         | Kind::CaseOperand => Ok(Volatility::Immutable),
         Kind::SessionValue | Kind::DomainCheck if !varies => Ok(Volatility::Stable),
-        // Text such as "now" or "today" reads the clock.
-        Kind::CastThroughText
-            if varies
-                && TIME_TYPES[..5].contains(
-                    &catalog::element_type(node.type_oid()).unwrap_or(node.type_oid()),
-                ) =>
-        {
-            Err(Obstacle::new("reads a date or time from a row's text"))
+        Kind::CastThroughText if varies && node.type_oid() == pg_sys::TIMETZOID => {
+            Err(Obstacle::new("reads a time that takes today's zone offset"))
         }
         Kind::CastThroughText => {
             let plain = |type_oid| {
@@ -180,6 +165,22 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
             "uses a construct that cannot be replayed, such as a cursor or a sequence",
         )),
     }
+}
+
+/// Whether `node` reads a date or time from text, which may then say "now" or "today".
+pub fn parses_time(node: Node) -> bool {
+    node.kind() == Kind::CastThroughText
+        && TIME_TYPES[..5]
+            .contains(&catalog::element_type(node.type_oid()).unwrap_or(node.type_oid()))
+}
+
+pub fn names_the_present(text: &[u8]) -> bool {
+    let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
+    words.any(|word| {
+        ["now", "today", "tomorrow", "yesterday"]
+            .iter()
+            .any(|special| word.eq_ignore_ascii_case(special.as_bytes()))
+    })
 }
 
 fn check_call(function: Function, call: Node, varies: bool) -> Result<Volatility, Obstacle> {

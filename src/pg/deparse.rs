@@ -64,7 +64,7 @@ impl Node {
                         .collect();
                     Some((
                         Node::made(it.refexpr),
-                        vec![(path, sql(it.refassgnexpr.cast()))],
+                        Node::made(it.refassgnexpr).assigned_at(path, exact),
                     ))
                 }
                 NodeTag::T_FieldStore => {
@@ -81,11 +81,25 @@ impl Node {
                     });
                     Some((
                         Node::made(it.arg),
-                        paths.zip(pointers(it.newvals).map(sql)).collect(),
+                        paths
+                            .zip(Node::list(it.newvals))
+                            .flat_map(|(path, value)| value.assigned_at(path, exact))
+                            .collect(),
                     ))
                 }
                 _ => None,
             }
+        }
+    }
+
+    /// This value at `path`. If it replaces part of what is there already, the path goes on.
+    fn assigned_at(self, path: String, exact: bool) -> Vec<(String, String)> {
+        match self.partial_assignment(exact) {
+            Some((_, parts)) => parts
+                .into_iter()
+                .map(|(rest, value)| (format!("{path}{rest}"), value))
+                .collect(),
+            None => vec![(path, self.deparse(exact))],
         }
     }
 

@@ -142,12 +142,23 @@ impl Node {
         }
     }
 
-    /// Whether the node supplies the [`Kind::CaseOperand`]s below it.
+    /// Whether the node supplies the [`Kind::CaseOperand`]s below it. An assignment to part of a
+    /// value does so for those within it, and is itself given one unless it starts from a column.
     pub fn binds_case_operand(self) -> bool {
         // SAFETY: see the type.
-        self.tag() == NodeTag::T_ArrayCoerceExpr
-            || self.tag() == NodeTag::T_CaseExpr
-                && unsafe { !self.cast::<pg_sys::CaseExpr>().arg.is_null() }
+        unsafe {
+            let from_column = |whole| Self::made(whole).tag() != NodeTag::T_CaseTestExpr;
+            match self.tag() {
+                NodeTag::T_ArrayCoerceExpr => true,
+                NodeTag::T_CaseExpr => !self.cast::<pg_sys::CaseExpr>().arg.is_null(),
+                NodeTag::T_FieldStore => from_column(self.cast::<pg_sys::FieldStore>().arg),
+                NodeTag::T_SubscriptingRef => {
+                    let it = self.cast::<pg_sys::SubscriptingRef>();
+                    !it.refassgnexpr.is_null() && from_column(it.refexpr)
+                }
+                _ => false,
+            }
+        }
     }
 
     pub fn type_oid(self) -> Oid {
@@ -290,6 +301,19 @@ impl Node {
             let collate = node.cast::<pg_sys::CollateExpr>();
             (collate.arg, collate.collOid, collate.location) = (self.raw().cast(), collation, -1);
             node
+        }
+    }
+
+    /// A constant OID as the relation that has it.
+    pub fn as_regclass(self) -> Self {
+        if self.kind() != Kind::Constant || self.type_oid() != pg_sys::OIDOID {
+            return self;
+        }
+        // SAFETY: changes a copy, to a type with the same representation.
+        unsafe {
+            let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
+            copy.cast::<pg_sys::Const>().consttype = pg_sys::REGCLASSOID;
+            copy
         }
     }
 

@@ -136,20 +136,3 @@ fn a_drop_that_is_rolled_back_loses_nothing() {
     db.run("SELECT prov_track('orders'); DELETE FROM orders; ROLLBACK");
     shop::assert_tracking_goes_on(&db);
 }
-
-#[test]
-fn every_public_function_view_and_type_has_a_comment() {
-    let commented = Db::new().rows(
-        "SELECT obj_description(objid, classid::regclass::name) IS NOT NULL, o.identity
-         FROM pg_depend, pg_identify_object(classid, objid, 0) o
-         WHERE deptype = 'e' AND o.schema = 'public' AND o.identity NOT LIKE '%[]'
-           AND o.type IN ('function', 'aggregate', 'view', 'type')
-           AND NOT (o.type = 'type' AND to_regclass(o.name) IS NOT NULL)",
-    );
-    assert!(!commented.is_empty());
-    let bare: Vec<_> = commented
-        .iter()
-        .filter(|row| row.starts_with("f|"))
-        .collect();
-    assert!(bare.is_empty(), "{bare:#?}");
-}

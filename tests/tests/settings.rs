@@ -79,13 +79,22 @@ fn expressions_replay_under_the_writers_settings() {
     s.assert_exact_without(&["p"]);
 }
 
-/// Such a cast can also read the clock, as `'today'` does, so it need not be replayed.
 #[test]
-fn a_cast_of_text_to_a_date_is_not_replayed_under_other_settings() {
+fn a_cast_of_text_to_a_date_is_replayed_under_the_writers_settings() {
     let s = with_hidden_row();
     let update = "UPDATE t SET day = ('01/02/0' || k)::date WHERE k = 1";
     s.commit("q", &format!("{} {update}", SETTINGS[0]));
-    s.assert_exact_or_warned();
+    s.assert_exact_without(&["p"]);
+}
+
+#[test]
+fn text_that_reads_the_clock_is_a_caveat() {
+    let db = Db::new();
+    db.run("CREATE TABLE t (word text, day date); INSERT INTO t VALUES ('Today'); SELECT prov_track('t')");
+    db.labelled("p", "DELETE FROM t");
+    db.labelled("q", "UPDATE t SET day = word::date");
+    let caveats = db.rows("SELECT kind, transaction FROM prov_caveats(prov_without('p'))");
+    assert_eq!(caveats, ["by-effect|q"]);
 }
 
 #[test]
