@@ -187,6 +187,23 @@ pub fn unplanned_shape(layout: &Layout, command: Command, is_copy: bool) -> Rc<I
     )
 }
 
+/// Stands for whatever is written from now until the triggers are enabled again.
+pub fn bypass(layout: &Layout) {
+    let shape = Shape {
+        command: Command::Merge,
+        ..Shape::default()
+    }
+    .demoted("let writes go unrecorded");
+    let mut constants = Vec::new();
+    Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER").put(&mut constants);
+    begin(
+        layout,
+        transaction::writing_command(),
+        layout.intern(shape),
+        constants,
+    );
+}
+
 /// The truncation of one table or partition.
 pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
     let mut draft = Draft::new(layout, relation, Command::Truncate, 1);

@@ -117,3 +117,23 @@ fn a_replica_session_is_no_bypass() {
         }
     }
 }
+
+#[test]
+fn a_what_if_that_reaches_back_past_disabled_triggers_warns() {
+    let db = Db::new();
+    db.run("CREATE TABLE t (v int); INSERT INTO t VALUES (1); SELECT prov_track('t')");
+    db.labelled("p", "UPDATE t SET v = 2");
+    db.labelled(
+        "off",
+        "ALTER TABLE t DISABLE TRIGGER USER; UPDATE t SET v = 9 WHERE v = 1",
+    );
+    db.run("ALTER TABLE t ENABLE TRIGGER USER");
+    db.labelled("q", "UPDATE t SET v = 3");
+    let caveats = |name| {
+        db.rows(&format!(
+            "SELECT kind, transaction FROM prov_caveats(prov_without('{name}'))"
+        ))
+    };
+    assert_eq!(caveats("p"), ["by-effect|off"]);
+    assert!(caveats("q").is_empty());
+}

@@ -2,7 +2,8 @@
 
 mod columns;
 
-use crate::capture::{equipment, track};
+use crate::capture::{equipment, start, track};
+use crate::journal::Layout;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
 use crate::journal::{Table, purge};
@@ -344,6 +345,13 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
             .find(|trigger| is_own_trigger(&trigger.name) && !trigger.function.is_internal())
         {
             refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
+        }
+        let is_bypassed = relation
+            .triggers()
+            .iter()
+            .any(|trigger| is_own_trigger(&trigger.name) && trigger.is_disabled);
+        if let Some(layout) = Layout::of(member).filter(|_| is_bypassed && !is_restoring()) {
+            start::bypass(&layout);
         }
         drop(relation);
         if is_new {
