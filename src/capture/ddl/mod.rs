@@ -10,7 +10,9 @@ use crate::journal::{Table, purge};
 use crate::pg::call::sql_functions;
 use crate::pg::event::{Ddl, Event, Handled};
 use crate::pg::spi::Query;
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, session, settings};
+use crate::pg::{
+    Error, Lock, Oid, Relation, Snapshot, State, catalog, session, settings, transaction,
+};
 use columns::{follow_columns, rename_column, users_of_type};
 use std::cell::RefCell;
 
@@ -323,6 +325,10 @@ fn after_ddl(event: Event) -> Handled {
             rewritten.contains(&table.relation),
             &retyped,
         );
+        changed
+            .iter()
+            .filter(|member| catalog::partition_root(**member) == table.relation && !is_restoring())
+            .for_each(|member| record_bypass(*member));
     }
     Handled
 }
@@ -346,18 +352,26 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
         {
             refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
         }
-        let is_bypassed = relation
-            .triggers()
-            .iter()
-            .any(|trigger| is_own_trigger(&trigger.name) && trigger.is_disabled);
-        if let Some(layout) = Layout::of(member).filter(|_| is_bypassed && !is_restoring()) {
-            start::bypass(&layout);
-        }
         drop(relation);
         if is_new {
             equipment::add(member);
         } else if !is_restoring() {
             equipment::rearm(member);
         }
+    }
+}
+
+fn record_bypass(member: Oid) {
+    let triggers =
+        Relation::try_open(member, Lock::AccessShare).map(|relation| relation.triggers());
+    if triggers
+        .iter()
+        .flatten()
+        .any(|trigger| is_own_trigger(&trigger.name) && trigger.is_disabled)
+    {
+        transaction::next_command();
+        Layout::of(member)
+            .iter()
+            .for_each(|layout| start::bypass(layout));
     }
 }
