@@ -205,6 +205,11 @@ impl Cluster {
             .env("PGDATABASE", "postgres")
             .env("PSQLRC", "/dev/null")
             .env("LC_ALL", "C");
+        // A relocated server's WAL receiver would otherwise load the system's older libpq.
+        let libraries = self.bin.join("../lib");
+        if libraries.join("libpq.so.5").exists() {
+            command.env("LD_LIBRARY_PATH", libraries);
+        }
         command
     }
 
