@@ -75,8 +75,8 @@ impl Columns {
 
     /// Like [`Self::bag`], with equal rows counted once.
     pub fn set(&self, source: &str) -> String {
-        let hash = self.hash("r");
-        format!("SELECT count(*), sum(h) FROM (SELECT DISTINCT {hash} AS h FROM {source} r) s")
+        let columns = self.names.join(", ");
+        self.bag(&format!("(SELECT DISTINCT {columns} FROM {source} s)"))
     }
 
     /// What `prov_diff` would add to the table's digest.
