@@ -303,3 +303,11 @@ fn dropping_a_table_drops_its_history() {
         assert_eq!(db.internal_row_counts(), empty, "{drop}");
     }
 }
+
+#[test]
+fn an_index_can_be_dropped_concurrently() {
+    let db = Db::new();
+    db.run("CREATE TABLE t (v int); CREATE INDEX by_v ON t (v); SELECT prov_track('t')");
+    db.run("DROP INDEX CONCURRENTLY by_v");
+    assert_eq!(db.value("SELECT to_regclass('by_v') IS NULL"), "t");
+}

@@ -1,5 +1,6 @@
 //! A partitioned table has one history, whichever way its rows are reached.
 
+use upprov_tests::Db;
 use upprov_tests::cases::check_each;
 use upprov_tests::{Scenario, trigger};
 
@@ -269,4 +270,49 @@ fn columns_change_in_every_partition() {
     s.alter("ALTER TABLE t ADD extra int DEFAULT 3; ALTER TABLE t RENAME v TO w");
     s.commit("r", "UPDATE high SET w = w * extra; UPDATE t SET extra = k");
     s.assert_exact();
+}
+
+fn one_partition() -> Db {
+    let db = Db::new();
+    db.run(
+        "CREATE TABLE t (v int) PARTITION BY RANGE (v); CREATE TABLE only_one PARTITION OF t DEFAULT;
+         INSERT INTO t VALUES (1); SELECT prov_track('t')",
+    );
+    db
+}
+
+#[test]
+fn a_trigger_on_one_partition_counts_even_where_no_row_fired_it() {
+    let db = one_partition();
+    db.run(
+        "CREATE FUNCTION cap() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.v := least(NEW.v, 10); RETURN NEW; END';
+         CREATE TRIGGER cap BEFORE UPDATE ON only_one FOR EACH ROW EXECUTE FUNCTION cap()",
+    );
+    db.labelled("p", "DELETE FROM t");
+    db.labelled("q", "UPDATE t SET v = 99");
+    assert_eq!(
+        db.rows("SELECT kind, transaction FROM prov_caveats(prov_without('p'))"),
+        ["by-effect|q"]
+    );
+}
+
+#[test]
+fn a_row_that_is_copied_back_is_a_new_row() {
+    let db = one_partition();
+    db.run(
+        "UPDATE t SET v = 2; CREATE TABLE saved AS TABLE t; TRUNCATE t; INSERT INTO t TABLE saved",
+    );
+    assert_eq!(
+        db.value("SELECT t.v, t.prov = saved.prov FROM t, saved"),
+        "2|f"
+    );
+    assert!(db.rows("SELECT prov_verify('t')").is_empty());
+}
+
+#[test]
+fn a_dump_like_session_cannot_drop_a_partition_with_rows() {
+    one_partition().fails(
+        "SET check_function_bodies = off; DROP TABLE only_one",
+        "0A000",
+    );
 }

@@ -236,3 +236,14 @@ fn an_error_in_that_world_names_its_transaction_and_row() {
         ["1|10", "2|200", "3|3"]
     );
 }
+
+#[test]
+fn a_constant_that_the_statement_never_evaluates_may_fail() {
+    let db = Db::new();
+    db.run("CREATE TABLE t AS SELECT 1 AS v; SELECT prov_track('t')");
+    db.run("UPDATE t SET v = CASE WHEN v = 1 THEN 2 ELSE current_setting('no.such')::int END");
+    assert_eq!(
+        db.value("SELECT v, class FROM t, prov_statements"),
+        "2|by-effect"
+    );
+}

@@ -1,5 +1,6 @@
 //! Tracking gives no role more than it has on the tables, and takes nothing from it.
 
+mod constants;
 mod foreign_code;
 mod forging;
 mod reading;
