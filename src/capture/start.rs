@@ -20,6 +20,7 @@ use std::rc::Rc;
 const SOURCE_CHARACTERS: usize = 2000;
 const PARAMETER_CHARACTERS: usize = 200;
 
+const NESTED: &str = "was issued by a trigger or a cascade";
 pub const UNSEEN: &str = "was not seen by the planner's hook";
 
 pub fn planned(started: &Started) -> Option<u32> {
@@ -28,7 +29,7 @@ pub fn planned(started: &Started) -> Option<u32> {
         .note
         .with_bytes(|bytes| layout.shape(bytes, || Shape::from_bytes(bytes)));
     if executor::trigger_depth() > 0 {
-        shape = by_effect(&layout, &shape, "was issued by a trigger or a cascade");
+        shape = by_effect(&layout, &shape, NESTED);
     } else if running::is_inside_statement() {
         shape = by_effect(
             &layout,
@@ -176,11 +177,7 @@ pub fn unplanned_shape(layout: &Layout, command: Command, is_copy: bool) -> Rc<I
             let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
             let mut draft = Draft::new(layout, &relation, command, 1);
             if !is_copy || is_nested {
-                draft.obstruct(Obstacle::new(if is_nested {
-                    "was issued by a trigger or a cascade"
-                } else {
-                    UNSEEN
-                }));
+                draft.obstruct(Obstacle::new(if is_nested { NESTED } else { UNSEEN }));
             }
             draft.finish().0
         },
@@ -209,7 +206,7 @@ pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
     let mut draft = Draft::new(layout, relation, Command::Truncate, 1);
     draft.within_partition(relation);
     if executor::trigger_depth() > 1 {
-        draft.obstruct(Obstacle::new("was issued by a trigger or a cascade"));
+        draft.obstruct(Obstacle::new(NESTED));
     }
     from_draft(layout, draft)
 }

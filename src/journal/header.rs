@@ -87,7 +87,6 @@ impl Header {
     }
 
     pub(super) fn read(row: &Tuple) -> Self {
-        let text = |number| row.get(number).present().map(Value::as_text);
         crate::pg::scratch(|| Self {
             part: Part {
                 transaction: row.get(ID).as_integer(),
@@ -103,10 +102,10 @@ impl Header {
                 .map(|table| table.as_integer() as TableId)
                 .collect(),
             origin: Origin {
-                label: text(LABEL),
-                role: text(8).unwrap_or_default(),
-                actor: text(9),
-                application: text(10),
+                label: row.text(LABEL),
+                role: row.text(8).unwrap_or_default(),
+                actor: row.text(9),
+                application: row.text(10),
             },
             locators: row.get(11).as_bytes(),
         })

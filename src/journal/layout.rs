@@ -162,9 +162,9 @@ impl Layout {
             }
         }
         let prov = prov.unwrap_or_else(|| changed(PROV));
-        let before_update: Vec<_> = relation
-            .triggers()
-            .into_iter()
+        let triggers = relation.triggers();
+        let before_update: Vec<_> = triggers
+            .iter()
             .filter(|trigger| trigger.is_before_row && trigger.on_update && !trigger.is_disabled)
             .collect();
         let stamps_alone = matches!(&before_update[..], [only] if only.function.is_internal())
@@ -178,7 +178,7 @@ impl Layout {
             fields,
             prov,
             stamper,
-            is_overridable: relation.triggers().iter().any(|trigger| {
+            is_overridable: triggers.iter().any(|trigger| {
                 trigger.is_before_row
                     && is_users(trigger)
                     && trigger.name.as_str() > TRIGGERS[2].name

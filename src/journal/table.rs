@@ -57,12 +57,11 @@ impl Column {
     }
 
     fn read(row: &Tuple) -> (i64, Self) {
-        let text = |number| row.get(number).present().map(Value::as_text);
         let column = Self {
-            name: text(3),
-            type_name: text(4).unwrap_or_default(),
-            collation: text(5),
-            encoding: serde_json::from_value(text(6).into()).unwrap_or_else(|_| corrupt()),
+            name: row.text(3),
+            type_name: row.text(4).unwrap_or_default(),
+            collation: row.text(5),
+            encoding: serde_json::from_value(row.text(6).into()).unwrap_or_else(|_| corrupt()),
             fill: row.get(7).present().map(Value::as_bytes),
         };
         (row.get(2).as_integer(), column)
