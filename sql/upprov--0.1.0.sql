@@ -400,28 +400,40 @@ CREATE TABLE upprov.transactions (
     statements bigint NOT NULL,
     rows bigint NOT NULL,
     part integer NOT NULL,
-    tables integer[] NOT NULL,
+    locators bytea NOT NULL,
+    tables bytea NOT NULL,
     label text COLLATE "C",
     role text NOT NULL,
     actor text,
     application text,
-    locators bytea NOT NULL
+    records bytea NOT NULL
 );
-CREATE INDEX transactions_by_id ON upprov.transactions (id);
+-- Locators stay in their row, and a commit spends no time compressing records.
+ALTER TABLE upprov.transactions ALTER locators SET STORAGE MAIN, ALTER records SET STORAGE EXTERNAL;
+CREATE INDEX transactions_by_position ON upprov.transactions (committed_at);
 CREATE INDEX transactions_by_label ON upprov.transactions (label) WHERE label IS NOT NULL;
+
+CREATE TABLE upprov.directory (
+    bucket bigint NOT NULL,
+    through bigint NOT NULL,
+    held bigint NOT NULL,
+    entries bytea
+) WITH (toast_tuple_target = 8160);
+ALTER TABLE upprov.directory ALTER entries SET STORAGE EXTERNAL;
+CREATE INDEX directory_by_bucket ON upprov.directory (bucket, through);
 
 CREATE TABLE upprov.journal (
     position bigint NOT NULL,
     key bigint,
     row_key bigint,
-    early_transaction bigint,
+    transaction bigint NOT NULL,
+    part integer NOT NULL,
     table_id integer NOT NULL,
     body bytea NOT NULL
 );
 CREATE INDEX journal_by_key ON upprov.journal (key, position) WHERE key IS NOT NULL;
 CREATE INDEX journal_by_row ON upprov.journal (row_key, position) WHERE row_key IS NOT NULL;
-CREATE INDEX journal_by_transaction ON upprov.journal (early_transaction)
-    WHERE early_transaction IS NOT NULL;
+CREATE INDEX journal_by_transaction ON upprov.journal (transaction);
 
 CREATE TABLE upprov.undos (
     transaction bigint NOT NULL,
@@ -476,6 +488,14 @@ CREATE FUNCTION upprov.hidden_tables()
 RETURNS integer[]
 LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'hidden_tables';
 
+CREATE FUNCTION upprov.table_ids(tables bytea)
+RETURNS integer[]
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'table_ids';
+
+CREATE FUNCTION upprov.history_bytes()
+RETURNS TABLE (table_id integer, bytes bigint)
+LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'history_bytes';
+
 CREATE FUNCTION upprov.own_transaction()
 RETURNS SETOF upprov.transactions
 LANGUAGE c STABLE ROWS 1 AS 'MODULE_PATHNAME', 'own_transaction';
@@ -484,7 +504,7 @@ CREATE FUNCTION upprov.undone_transactions()
 RETURNS TABLE (id bigint, part integer, undone_by text)
 LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'undone_transactions';
 
-CREATE FUNCTION upprov.statements_of(id bigint, part integer)
+CREATE FUNCTION upprov.statements_of(id bigint, part integer, committed_at timestamptz)
 RETURNS TABLE (relation regclass, class text, sql text, rows bigint)
 LANGUAGE c STABLE STRICT COST 1000 ROWS 3 AS 'MODULE_PATHNAME', 'statements_of';
 
@@ -492,7 +512,8 @@ CREATE VIEW upprov.visible_transactions WITH (security_barrier) AS
 SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
        application, statements, rows
 FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
-WHERE (SELECT upprov.hidden_tables() = '{}') OR NOT tables && (SELECT upprov.hidden_tables());
+WHERE (SELECT upprov.hidden_tables() = '{}')
+   OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables());
 
 CREATE VIEW @extschema@.prov_transactions AS
 SELECT name, id, committed_at, role, actor, application, statements, rows, undone_by
@@ -501,12 +522,13 @@ COMMENT ON VIEW @extschema@.prov_transactions IS 'a row for each recorded transa
 
 CREATE VIEW @extschema@.prov_statements AS
 SELECT t.name AS transaction, s.relation, s.class, s.sql, s.rows
-FROM upprov.visible_transactions t, LATERAL upprov.statements_of(t.id, t.part) s;
+FROM upprov.visible_transactions t,
+     LATERAL upprov.statements_of(t.id, t.part, coalesce(t.committed_at, 'infinity')) s;
 COMMENT ON VIEW @extschema@.prov_statements IS 'a row for each recorded statement';
 
 CREATE VIEW @extschema@.prov_tables WITH (security_barrier) AS
 SELECT relation, since,
-       (SELECT coalesce(sum(pg_column_size(body) + 64), 0) FROM upprov.journal j WHERE j.table_id = t.id)
+       coalesce((SELECT bytes FROM upprov.history_bytes() h WHERE h.table_id = t.id), 0)
            AS history_bytes,
        exact_only
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
@@ -536,7 +558,8 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_update';
 -- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
 GRANT EXECUTE ON FUNCTION
     upprov.load_library, upprov.unstamped, upprov.stamp_input, upprov.stamp_update,
-    upprov.hidden_tables, upprov.own_transaction, upprov.undone_transactions, upprov.statements_of
+    upprov.hidden_tables, upprov.table_ids, upprov.history_bytes, upprov.own_transaction,
+    upprov.undone_transactions, upprov.statements_of
 TO PUBLIC;
 
 CREATE FUNCTION upprov.begin_statement()

@@ -30,6 +30,7 @@ mod library {
         unsafe {
             crate::pg::error::guard(|| {
                 upprov_algebra::set_interrupt_check(crate::pg::error::check_interrupts);
+                crate::pg::session::install();
                 crate::api::install();
                 crate::capture::install();
                 crate::pg::settings::reserve_prefix(c"upprov");

@@ -23,11 +23,17 @@ pub fn anchor_of(stored: &[u8]) -> Option<Anchor> {
     Reader(stored).header()?
 }
 
+/// The bytes that follow the root's anchor; none if there is no such anchor.
+#[inline]
+pub fn path_of(stored: &[u8]) -> &[u8] {
+    let mut reader = Reader(stored);
+    reader.header().flatten().map_or(&[], |_| reader.0)
+}
+
 /// Whether the root is an anchor with a path.
 #[inline]
 pub fn has_path(stored: &[u8]) -> bool {
-    let mut reader = Reader(stored);
-    reader.header().flatten().is_some() && !reader.is_empty()
+    !path_of(stored).is_empty()
 }
 
 /// Whether the value is a stamp with a path whose variables all hold, which proves that the row

@@ -5,15 +5,18 @@ use crate::engine::archive::{self, Archive};
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::sql_text;
 use crate::journal::undos::Subject;
-use crate::journal::{Class, Order, Part, Reader, Table, pending};
+use crate::journal::{Class, Order, Part, Reader, Table, header, pending};
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::rows::Sink;
+use crate::pg::types::{Bytea, Timestamp};
 use crate::pg::{Snapshot, Value, scratch};
 use std::collections::BTreeMap;
 use upprov_algebra::Booleans;
 
 sql_functions![
     hidden_tables,
+    table_ids,
+    history_bytes,
     own_transaction,
     undone_transactions,
     statements_of
@@ -25,6 +28,20 @@ fn hidden_tables() -> Vec<i32> {
         .filter(|table| !archive::may_read(table.relation))
         .map(|table| table.id)
         .collect()
+}
+
+fn table_ids(Bytea(tables): Bytea) -> Vec<i32> {
+    header::table_ids(&tables)
+}
+
+fn history_bytes(call: Call) -> Sink {
+    let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
+    for (table, bytes) in archive.reader.stored_bytes() {
+        if archive.may_read(table) {
+            rows.push(&[Value::integer(table), Value::integer(bytes as i64)]);
+        }
+    }
+    rows
 }
 
 /// What the current transaction has not written to `upprov.transactions` yet.
@@ -77,8 +94,9 @@ fn undone_transactions(call: Call) -> Sink {
     rows
 }
 
-fn statements_of(call: Call, transaction: i64, part: i32) -> Sink {
+fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): Timestamp) -> Sink {
     let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
+    archive.reader.note_position(transaction, position);
     let header = archive.reader.header(Part {
         transaction,
         number: part as u32,

@@ -13,11 +13,11 @@ mod template;
 pub mod track;
 mod triggers;
 
-use crate::journal::{layout, pending};
+use crate::journal::{Layout, layout, pending};
 use crate::pg::Oid;
 use crate::pg::executor::{self, Observer, Plan, Started};
+use crate::pg::modification::Modification;
 use crate::pg::planner::{Note, Planned};
-use crate::pg::projection::Update;
 use crate::pg::transaction::{self, Events, Subtransaction};
 
 thread_local! {
@@ -52,14 +52,28 @@ impl Observer for Capture {
         pending::relieve();
     }
 
-    fn update_started(update: Update) {
-        stamps::stamp_in_plan(update);
+    fn modification_ready(modification: Modification) {
+        let Some(layout) = Layout::of(modification.relation()) else {
+            return;
+        };
+        let own = (layout.table.id, modification.command());
+        if running::innermost(|running| (running.statement.table, running.statement.command))
+            != Some(own)
+        {
+            return;
+        }
+        if layout.begins_alone {
+            modification.skip_before_statement_triggers();
+        }
+        if let Some(stamper) = layout.stamper.filter(|_| modification.is_update()) {
+            modification.compute_instead_of_triggers(layout.prov, stamper);
+        }
     }
 }
 
 impl Events for Capture {
-    fn before_commit() {
-        pending::commit();
+    fn before_commit(is_preparing: bool) {
+        pending::commit(is_preparing);
     }
 
     fn ended() {

@@ -5,7 +5,6 @@ use super::triggers::layout_of;
 use super::{label, start};
 use crate::journal::{Command, Layout, clock, pending};
 use crate::pg::call::sql_functions;
-use crate::pg::projection::Update;
 use crate::pg::trigger::{self, Answer, Fired};
 use crate::pg::tuple::{Place, Tuple};
 use crate::pg::types::{Upexpr, UpexprValue};
@@ -65,15 +64,6 @@ fn next_version(old: Option<Value>, by: &Var) -> Vec<u8> {
         ),
     }
     out
-}
-
-pub fn stamp_in_plan(update: Update) {
-    if let Some(layout) = Layout::of(update.relation())
-        && let Some(stamper) = layout.stamper
-        && running::innermost(|running| running.statement.table == layout.table.id) == Some(true)
-    {
-        update.compute_instead_of_triggers(layout.prov, stamper);
-    }
 }
 
 fn stamp_update(old: Option<UpexprValue>, written: Option<UpexprValue>) -> Option<Upexpr> {

@@ -62,6 +62,10 @@ impl<'a> Input<'a> {
         taken
     }
 
+    pub fn array<const N: usize>(&mut self) -> [u8; N] {
+        *self.take(N).first_chunk().expect("as many as were taken")
+    }
+
     pub fn bytes(&mut self) -> &'a [u8] {
         let length = self.number() as usize;
         self.take(length)

@@ -101,12 +101,16 @@ pub fn next_serial() -> i64 {
     reserve(c"last_serial", 1)
 }
 
+pub(super) fn position_sequence() -> Oid {
+    sequence(c"last_position")
+}
+
 /// The time, made later than every position given before: also when the wall clock steps back,
 /// and after a restart, a promotion or a restore.
 pub fn next_position() -> i64 {
-    let clock = counter::shared_word();
+    let clock = &counter::shared().clock;
     let lease_end = LEASE_END.get().unwrap_or_else(|| {
-        let stored = counter::last_value(sequence(c"last_position"));
+        let stored = counter::last_value(position_sequence());
         // The clock is behind the stored position only if another life of a server gave it.
         let _ = clock.fetch_update(SeqCst, SeqCst, |last| {
             (last < stored).then_some(stored + LEASE)
@@ -123,7 +127,7 @@ pub fn next_position() -> i64 {
     LEASE_END.set(Some(if position < lease_end {
         lease_end
     } else {
-        counter::advance_sequence(sequence(c"last_position"), |stored| stored.max(position));
+        counter::advance_sequence(position_sequence(), |stored| stored.max(position));
         position + LEASE
     }));
     position

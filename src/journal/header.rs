@@ -1,23 +1,33 @@
 //! The rows of `upprov.transactions`: one for each transaction and label.
 
-use super::bytes::{Input, check_format, put_number};
+use super::bytes::{Input, put_number};
+use super::enclosure::{self, Enclosure};
+use super::record::{Draft, UNCOMMITTED};
 use super::{Part, TableId};
 use crate::pg::Value;
 use crate::pg::tuple::Tuple;
-use pgrx::pg_sys::INT4OID;
+use std::rc::Rc;
 use upprov_algebra::Var;
 
 pub(super) const HEAP: &std::ffi::CStr = c"transactions";
 pub(super) const ID: i16 = 1;
 pub(super) const POSITION: i16 = 2;
-pub(super) const LABEL: i16 = 7;
-const FORMAT: u64 = 1;
+const STATEMENTS: i16 = 3;
+const ROWS: i16 = 4;
+const PART: i16 = 5;
+pub(super) const LOCATORS: i16 = 6;
+const TABLES: i16 = 7;
+pub(super) const LABEL: i16 = 8;
+const ROLE: i16 = 9;
+const ACTOR: i16 = 10;
+const APPLICATION: i16 = 11;
+const RECORDS: i16 = 12;
 
 /// Who ran a transaction.
 #[derive(Clone, Debug, Default)]
 pub struct Origin {
     pub label: Option<String>,
-    pub role: String,
+    pub role: Rc<str>,
     pub actor: Option<String>,
     pub application: Option<String>,
 }
@@ -30,52 +40,32 @@ pub struct Header {
     pub rows: i64,
     pub tables: Vec<TableId>,
     pub origin: Origin,
-    /// The index entries of the records that were written at commit, which spares the journal an
-    /// index by transaction.
-    pub(super) locators: Vec<u8>,
+    pub(super) enclosure: Enclosure,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Locator {
-    Row(i64),
-    Key(i64),
-}
-
-pub(super) fn put_locators(locators: impl IntoIterator<Item = Locator>) -> Vec<u8> {
-    let mut out = Vec::with_capacity(32);
-    put_number(&mut out, FORMAT);
-    for locator in locators {
-        match locator {
-            Locator::Key(key) => {
-                out.push(0);
-                out.extend(key.to_le_bytes());
-            }
-            // Zigzag; no row key is zero.
-            Locator::Row(key) => put_number(&mut out, ((key << 1) ^ (key >> 63)) as u64),
-        }
-    }
-    out
-}
-
-pub(super) fn read_locators(bytes: &[u8]) -> Vec<Locator> {
+/// Reads the column `tables`.
+pub fn table_ids(bytes: &[u8]) -> Vec<TableId> {
     let mut input = Input(bytes);
-    let mut locators = Vec::new();
-    if !bytes.is_empty() {
-        check_format("a transaction record", input.number(), FORMAT);
+    std::iter::from_fn(|| (!input.0.is_empty()).then(|| input.number() as TableId)).collect()
+}
+
+pub(super) fn part_of(row: &Tuple) -> Part {
+    Part {
+        transaction: row.get(ID).as_integer(),
+        number: row.get(PART).as_integer() as u32,
     }
-    while !input.0.is_empty() {
-        locators.push(match input.number() {
-            0 => Locator::Key(
-                input
-                    .take(8)
-                    .iter()
-                    .rev()
-                    .fold(0, |key, byte| key << 8 | i64::from(*byte)),
-            ),
-            zigzag => Locator::Row((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64)),
-        });
-    }
-    locators
+}
+
+/// Lends the records that a header encloses, without reading the rest of it.
+pub(super) fn lend_enclosed(row: &Tuple, read: impl FnOnce(&mut dyn Iterator<Item = Draft>)) {
+    row.get(LOCATORS).with_bytes(|locators| {
+        row.get(RECORDS)
+            .with_bytes(|records| read(&mut enclosure::records(locators, records)));
+    });
+}
+
+pub(super) fn tables_of(row: &Tuple) -> Vec<TableId> {
+    row.get(TABLES).with_bytes(table_ids)
 }
 
 impl Header {
@@ -88,46 +78,41 @@ impl Header {
 
     pub(super) fn read(row: &Tuple) -> Self {
         crate::pg::scratch(|| Self {
-            part: Part {
-                transaction: row.get(ID).as_integer(),
-                number: row.get(5).as_integer() as u32,
-            },
+            part: part_of(row),
             position: row.get(POSITION).as_integer(),
-            statements: row.get(3).as_integer(),
-            rows: row.get(4).as_integer(),
-            tables: row
-                .get(6)
-                .elements()
-                .into_iter()
-                .map(|table| table.as_integer() as TableId)
-                .collect(),
+            statements: row.get(STATEMENTS).as_integer(),
+            rows: row.get(ROWS).as_integer(),
+            tables: tables_of(row),
             origin: Origin {
                 label: row.text(LABEL),
-                role: row.text(8).unwrap_or_default(),
-                actor: row.text(9),
-                application: row.text(10),
+                role: row.text(ROLE).unwrap_or_default().into(),
+                actor: row.text(ACTOR),
+                application: row.text(APPLICATION),
             },
-            locators: row.get(11).as_bytes(),
+            enclosure: Enclosure::stored(row.get(LOCATORS).as_bytes(), row.get(RECORDS).as_bytes()),
         })
     }
 
-    pub fn values(&self) -> [Value; 11] {
+    pub fn values(&self) -> [Value; 12] {
         let text = |text: &Option<String>| Value::optional(text.as_deref(), Value::text);
+        let position = Some(self.position).filter(|position| *position != UNCOMMITTED);
+        let mut tables = Vec::new();
+        for table in &self.tables {
+            put_number(&mut tables, *table as u64);
+        }
         [
             Value::integer(self.part.transaction),
-            Value::optional(
-                Some(self.position).filter(|position| *position != super::record::UNCOMMITTED),
-                Value::integer,
-            ),
+            Value::optional(position, Value::integer),
             Value::integer(self.statements),
             Value::integer(self.rows),
             Value::integer(self.part.number),
-            Value::array(INT4OID, self.tables.iter().copied().map(Value::integer)),
+            Value::bytes(&self.enclosure.locators),
+            Value::bytes(&tables),
             text(&self.origin.label),
             Value::text(&self.origin.role),
             text(&self.origin.actor),
             text(&self.origin.application),
-            Value::bytes(&self.locators),
+            Value::bytes(&self.enclosure.records),
         ]
     }
 }

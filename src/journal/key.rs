@@ -5,9 +5,6 @@ use super::{Cell, TableId};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// For a record that no row ever looks for, but that its transaction must find.
-pub const UNSOUGHT: i64 = 0;
-
 /// Which bytes of a value decide whether it equals another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -76,6 +76,8 @@ pub struct Layout {
     /// For each of the table's columns, unless it is dropped.
     pub fields: Vec<Option<Field>>,
     pub prov: i16,
+    /// Whether no trigger of the user's fires before a statement.
+    pub begins_alone: bool,
     /// What can stand in for the stamping trigger in an update, if that is on and fires alone.
     pub stamper: Option<catalog::Function>,
     /// Whether a trigger of the user's fires after the stamping one, and so could change `prov`.
@@ -177,6 +179,9 @@ impl Layout {
             relation: relation.oid(),
             fields,
             prov,
+            begins_alone: !triggers
+                .iter()
+                .any(|trigger| trigger.is_before_statement && is_users(trigger)),
             stamper,
             is_overridable: triggers.iter().any(|trigger| {
                 trigger.is_before_row

@@ -4,11 +4,14 @@
 
 mod bytes;
 pub mod clock;
+mod directory;
+mod enclosure;
 pub mod header;
 pub mod image;
 pub mod inputs;
 pub mod key;
 pub mod layout;
+mod overflow;
 pub mod pending;
 pub mod purge;
 pub mod reader;

@@ -2,11 +2,16 @@
 
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
-use super::{Header, Reader, Table, TableId, header, reader, shape};
-use crate::pg::heap::Heap;
-use crate::pg::{Lock, Snapshot, catalog, scratch, transaction};
+use super::{Header, Reader, Table, TableId, directory, header, overflow, shape};
+use crate::pg::heap::{Bound, Heap};
+use crate::pg::tuple::Tuple;
+use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::ffi::CStr;
+use std::rc::Rc;
+
+/// Bounds memory, at the cost of a pass over the directory for each so many transactions.
+const MOST_VACATED: usize = 4 << 20;
 
 /// Tables share headers, so only one transaction at a time removes history. Writers do not wait.
 pub fn take_turn() {
@@ -20,11 +25,11 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
     let mut inputs = Inputs::load(table, &reader.snapshot);
     let mut labels = RowLabels::open(&reader.snapshot, Lock::RowExclusive);
     let mut deleted_inputs = FxHashMap::<u64, i64>::default();
-    let journal = Heap::open(reader::HEAP, Lock::RowExclusive);
+    let journal = Heap::open(overflow::HEAP, Lock::RowExclusive);
     reader.each_record(table.id, |record, place| {
-        let Some(place) = place.filter(|_| record.position < cutoff) else {
+        if record.position >= cutoff {
             return;
-        };
+        }
         for change in record.body().changes() {
             // The versions between a row's first and last cancel out, in whatever order they come.
             let (old, new) = change.images(table);
@@ -40,7 +45,9 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
                     if old.is_some() { 1 } else { -1 };
             }
         }
-        journal.delete(place);
+        if let Some(place) = place {
+            journal.delete(place);
+        }
         progress();
     });
     for (row, _) in deleted_inputs
@@ -55,7 +62,7 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
         ..inputs
     }
     .store(table.id);
-    remove_empty_transactions(None);
+    trim_headers(&reader.snapshot, table.id, cutoff, false);
 }
 
 /// Drops all that is stored about a table. If the table itself is gone, transactions also stop
@@ -69,7 +76,7 @@ pub fn remove_table(table: TableId, dropped: bool) {
         (c"inputs", 1),
         (c"row_labels", LABEL_TABLE),
         (shape::HEAP, shape::TABLE),
-        (reader::HEAP, reader::TABLE),
+        (overflow::HEAP, overflow::TABLE),
     ];
     for (name, column) in owned {
         let heap = Heap::open(name, Lock::RowExclusive);
@@ -80,37 +87,60 @@ pub fn remove_table(table: TableId, dropped: bool) {
             true
         });
     }
-    remove_empty_transactions(dropped.then_some(table));
+    trim_headers(&snapshot, table, i64::MAX, dropped);
 }
 
-fn remove_empty_transactions(dropped: Option<TableId>) {
+/// Drops the records of `table` that headers before `cutoff` enclose, and then the headers that have
+/// no history left. `seen` is the snapshot under which its other records were dropped.
+fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
     let snapshot = Snapshot::latest();
     let horizons: FxHashMap<TableId, i64> = Table::list()
         .iter()
         .filter_map(|table| Some((table.id, Inputs::find(table.id, &snapshot)?.since)))
         .collect();
+    let has_history = |header: &Header| {
+        let reaches = |table| {
+            horizons
+                .get(table)
+                .is_some_and(|since| header.position >= *since)
+        };
+        header.tables.iter().any(reaches) || !header.enclosure.records.is_empty()
+    };
     let mut undoers: FxHashSet<_> = Undone::load_all(&snapshot)
         .iter()
         .map(|undone| undone.by)
         .collect();
-    let mut removed_undoers = FxHashSet::default();
+    let (mut removed_undoers, mut vacated) = (FxHashSet::default(), Vec::new());
     let heap = Heap::open(header::HEAP, Lock::RowExclusive);
-    heap.relation.scan(&snapshot, |row| {
+    heap.relation.scan(seen, |row| {
+        let position = row.get(header::POSITION).as_integer();
+        if position >= cutoff || !header::tables_of(row).contains(&table) {
+            return true;
+        }
         let mut header = Header::read(row);
-        if !header.tables.iter().any(|table| {
-            horizons
-                .get(table)
-                .is_some_and(|since| header.position >= *since)
-        }) {
+        let rest = header.enclosure.without(table);
+        let is_changed = dropped || rest.is_some();
+        header.enclosure = rest.unwrap_or(header.enclosure);
+        header.tables.retain(|own| !dropped || *own != table);
+        if !has_history(&header) {
             heap.delete(row.place());
             removed_undoers.extend(undoers.take(&header.part));
-        } else if header.tables.iter().any(|table| Some(*table) == dropped) {
+            vacated.push(position);
+        } else if is_changed {
+            refuse_if_unseen(row);
             heap.delete(row.place());
-            header.tables.retain(|table| Some(*table) != dropped);
             scratch(|| heap.insert(&header.values(), transaction::writing_command()));
+        }
+        if vacated.len() == MOST_VACATED {
+            prune_directory(&heap, std::mem::take(&mut vacated));
         }
         true
     });
+    if horizons.is_empty() {
+        directory::prune(None);
+    } else {
+        prune_directory(&heap, vacated);
+    }
     let heap = Heap::open(undos::HEAP, Lock::RowExclusive);
     heap.relation.scan(&snapshot, |row| {
         if removed_undoers.contains(&Undone::read(row).by) {
@@ -118,4 +148,29 @@ fn remove_empty_transactions(dropped: Option<TableId>) {
         }
         true
     });
+}
+
+/// Replacing a header would show it to a snapshot that does not see its transaction's other work.
+fn refuse_if_unseen(header: &Tuple) {
+    if transaction::predates(header.writer()) {
+        Error::new(
+            State::ERRCODE_T_R_SERIALIZATION_FAILURE,
+            "could not serialize access due to concurrent writes to history",
+        )
+        .hint("Retry the transaction, or remove history under READ COMMITTED.")
+        .raise();
+    }
+}
+
+/// Headers have been removed at the `vacated` positions, where others may remain.
+fn prune_directory(headers: &Rc<Heap>, mut vacated: Vec<i64>) {
+    vacated.sort_unstable();
+    vacated.dedup();
+    let mut cursor = headers.cursor(&[header::POSITION], &Snapshot::COMMITTED);
+    vacated.retain(|position| {
+        let mut is_empty = true;
+        cursor.each([Bound::Equal(*position)], |_| is_empty = false);
+        is_empty
+    });
+    directory::prune(Some(&vacated));
 }

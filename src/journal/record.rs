@@ -1,7 +1,9 @@
-//! The rows of `upprov.journal`, and the bytes of their bodies.
+//! Records: what one statement did, and the bytes that say so.
 
 use super::bytes::{Input, check_format, put_bytes, put_number};
+use super::enclosure::Keys;
 use super::image::{self, Image};
+use upprov_algebra::{Anchor, stamp};
 
 const FORMAT: u64 = 1;
 
@@ -31,9 +33,17 @@ impl Order {
     };
 }
 
+/// A record as bytes, and what it is found by.
+pub(super) struct Draft<'a> {
+    pub table: super::TableId,
+    pub keys: Keys,
+    pub body: &'a [u8],
+}
+
 /// What one statement did, or a piece of it.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Body<'a> {
+    /// Stored beside the body.
     pub part: Part,
     pub statement: u32,
     pub shape: i64,
@@ -46,18 +56,7 @@ pub struct Body<'a> {
 
 impl<'a> Body<'a> {
     pub fn put(&self, out: &mut Vec<u8>) {
-        let Part {
-            transaction,
-            number,
-        } = self.part;
-        for number in [
-            FORMAT,
-            transaction as u64,
-            number.into(),
-            self.statement.into(),
-            self.shape as u64,
-            self.rows,
-        ] {
+        for number in [FORMAT, self.statement.into(), self.shape as u64, self.rows] {
             put_number(out, number);
         }
         put_number(
@@ -69,14 +68,11 @@ impl<'a> Body<'a> {
         out.extend_from_slice(self.changes);
     }
 
-    pub fn read(bytes: &'a [u8]) -> Self {
+    pub fn read(part: Part, bytes: &'a [u8]) -> Self {
         let mut input = Input(bytes);
         check_format("a journal record", input.number(), FORMAT);
         Self {
-            part: Part {
-                transaction: input.number() as i64,
-                number: input.number() as u32,
-            },
+            part,
             statement: input.number() as u32,
             shape: input.number() as i64,
             rows: input.number(),
@@ -113,7 +109,8 @@ pub struct StoredVersion<'a> {
     pub stamp: &'a [u8],
 }
 
-/// A change to one row. Once stored, an update's new version has only the cells that changed.
+/// A change to one row. Once stored, an update's new version has only the cells that changed, and
+/// a stamp only what [`StoredChange::guess_stamp`] misses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StoredChange<'a> {
     pub row: u64,
@@ -133,7 +130,8 @@ impl<'a> StoredChange<'a> {
         );
         if let Some(old) = self.old {
             put_bytes(out, old.cells);
-            put_bytes(out, old.stamp);
+            self.guess_stamp(room, None);
+            put_stamp(out, old.stamp, room);
         }
         if let Some(new) = self.new {
             if let Some(old) = self.old {
@@ -141,8 +139,33 @@ impl<'a> StoredChange<'a> {
                 image::put_difference(room, old.cells, new.cells);
             }
             put_bytes(out, if self.old.is_some() { room } else { new.cells });
-            put_bytes(out, new.stamp);
+            self.guess_stamp(room, Some(self.old.map_or(&[], |old| old.stamp)));
+            put_stamp(out, new.stamp, room);
         }
+    }
+
+    /// How a stamp most likely begins: the old one with its anchor, and the new one, given the old,
+    /// with its anchor and the old path.
+    fn guess_stamp(&self, guess: &mut Vec<u8>, old: Option<&[u8]>) {
+        let (row, version) = (self.row, self.version.wrapping_sub(old.is_none().into()));
+        guess.clear();
+        stamp::bare(guess, Anchor { row, version });
+        guess.extend_from_slice(old.map(stamp::path_of).unwrap_or_default());
+    }
+
+    /// The `prov` values before and after a change that has been stored.
+    pub(super) fn stamps(&self) -> (Option<Vec<u8>>, Option<Vec<u8>>) {
+        let complete = |version: StoredVersion, old: Option<&[u8]>| {
+            let (mut stamp, mut stored) = (Vec::with_capacity(32), Input(version.stamp));
+            self.guess_stamp(&mut stamp, old);
+            stamp.truncate(stored.number() as usize);
+            stamp.extend_from_slice(stored.0);
+            stamp
+        };
+        let old = self.old.map(|old| complete(old, None));
+        let before = old.as_deref().unwrap_or_default();
+        let new = self.new.map(|new| complete(new, Some(before)));
+        (old, new)
     }
 
     fn read(input: &mut Input<'a>) -> Self {
@@ -170,6 +193,16 @@ impl<'a> StoredChange<'a> {
         });
         (old, new)
     }
+}
+
+/// Appends, as one string of bytes, how much of `guess` is right and then the rest of `stamp`.
+fn put_stamp(out: &mut Vec<u8>, stamp: &[u8], guess: &[u8]) {
+    // Below 128, the count is a number of one byte.
+    let pairs = stamp.iter().zip(guess).take(127);
+    let right = pairs.take_while(|(own, guessed)| own == guessed).count();
+    put_number(out, (1 + stamp.len() - right) as u64);
+    out.push(right as u8);
+    out.extend_from_slice(&stamp[right..]);
 }
 
 #[derive(Clone, Debug)]

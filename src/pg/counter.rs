@@ -1,8 +1,8 @@
 //! Numbers shared between backends.
 
-use super::{Oid, session};
+use super::{Oid, session, unguarded};
 use pgrx::pg_sys;
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::{AtomicI64, AtomicUsize};
 
 /// Replaces a sequence's value by `advance` of it, atomically, and returns the old value.
 ///
@@ -36,34 +36,46 @@ pub fn last_value(sequence: Oid) -> i64 {
     })
 }
 
-/// One word of shared memory, zero when the server starts.
-///
-/// It comes from the spare room that the server leaves for small allocations, so it needs no
-/// preloading.
-pub fn shared_word() -> &'static AtomicI64 {
+/// What all backends share. It is zero when the server starts.
+#[repr(C)]
+pub struct Shared {
+    /// The latest position given.
+    pub clock: AtomicI64,
+    /// The latest position that a filing has set out to cover, in any database.
+    pub filing_through: AtomicI64,
+    unfiled: [AtomicUsize; 61],
+}
+
+impl Shared {
+    /// About how many entries wait to be filed in this database, and any that shares its counter.
+    pub fn unfiled(&self) -> &AtomicUsize {
+        // SAFETY: reads a global.
+        let database = unsafe { pg_sys::MyDatabaseId }.to_u32() as usize;
+        &self.unfiled[database % self.unfiled.len()]
+    }
+}
+
+/// It lies in the spare room that the server leaves for small allocations, so it needs no preloading.
+pub fn shared() -> &'static Shared {
     const ADDIN_SHMEM_INIT_LOCK: usize = 21;
-    static WORD: once_cell::sync::OnceCell<&'static AtomicI64> = once_cell::sync::OnceCell::new();
-    // SAFETY: the word is aligned, outlives the backend, and is set up under the lock meant for this.
-    WORD.get_or_init(|| unsafe {
+    static SHARED: once_cell::sync::OnceCell<&'static Shared> = once_cell::sync::OnceCell::new();
+    // SAFETY: the memory is aligned, outlives the backend, and is zeroed under the lock meant for this.
+    SHARED.get_or_init(|| unsafe {
         let lock = &raw mut (*pg_sys::MainLWLockArray.add(ADDIN_SHMEM_INIT_LOCK)).lock;
         let mut found = false;
         pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
-        let word = pg_sys::ShmemInitStruct(
-            c"upprov commit clock".as_ptr(),
-            size_of::<i64>(),
-            &raw mut found,
-        )
-        .cast::<i64>();
+        let shared =
+            pg_sys::ShmemInitStruct(c"upprov".as_ptr(), size_of::<Shared>(), &raw mut found)
+                .cast::<Shared>();
         if !found {
-            word.write(0);
+            shared.write_bytes(0, 1);
         }
         pg_sys::LWLockRelease(lock);
-        AtomicI64::from_ptr(word)
+        &*shared
     })
 }
 
 /// The wall clock, as a `timestamptz`.
 pub fn now() -> i64 {
-    // SAFETY: no arguments to get wrong.
-    unsafe { pg_sys::GetCurrentTimestamp() }
+    unguarded::GetCurrentTimestamp()
 }

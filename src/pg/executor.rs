@@ -6,13 +6,13 @@
 
 use super::error::guard;
 use super::memory::{list_of, make_node, pointers};
+use super::modification::Modification;
 use super::node::Kind;
 use super::planner::{self, Note, Planned};
-use super::projection::Update;
 use super::text::string_from_server;
 use super::transaction::CommandId;
 use super::value::{VARLENA, layout};
-use super::{Node, Oid, Value, compat};
+use super::{Node, Oid, Value, compat, unguarded};
 use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag, ffi::pg_guard_ffi_boundary};
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -24,7 +24,8 @@ pub trait Observer {
     /// A statement with a note has started. A ticket asks for a call of `ended`.
     fn started(statement: &Started) -> Option<u32>;
     fn ended(ticket: u32);
-    fn update_started(update: Update);
+    /// The executor is ready to run a statement that changes one relation with triggers.
+    fn modification_ready(modification: Modification);
 }
 
 static mut PREVIOUS_HOOK: pg_sys::ExecutorStart_hook_type = None;
@@ -113,9 +114,9 @@ unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc,
         guard(|| O::starting(&Plan(&*(*query).plannedstmt)));
         PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
-            && let Some(update) = Update::of(query)
+            && let Some(modification) = Modification::of(query)
         {
-            guard(|| O::update_started(update));
+            guard(|| O::modification_ready(modification));
         }
     }
 }
@@ -307,5 +308,5 @@ impl Node {
 /// How many triggers are running inside each other.
 pub fn trigger_depth() -> usize {
     // SAFETY: the function reads nothing of its argument.
-    unsafe { pg_sys::pg_trigger_depth(null_mut()).value() }
+    unsafe { unguarded::pg_trigger_depth(null_mut()).value() }
 }

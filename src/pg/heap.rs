@@ -5,9 +5,8 @@
 
 use super::transaction::CommandId;
 use super::tuple::{Place, Slot, Tuple};
-use super::value::unzip;
 use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, ScanDirection};
 use std::cell::{OnceCell, RefCell};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -49,6 +48,7 @@ pub(super) fn invalidate(relation: Option<Oid>) {
 pub enum Bound {
     Equal(i64),
     AtLeast(i64),
+    AtMost(i64),
     EqualText(Value),
 }
 
@@ -126,8 +126,11 @@ impl Heap {
     }
 
     /// Adds a row, which a snapshot sees if it sees `command`. Some snapshot must be held.
-    pub fn insert(&self, values: &[Value], command: CommandId) {
-        let (mut datums, mut nulls) = unzip(values);
+    pub fn insert<const N: usize>(&self, values: &[Value; N], command: CommandId) {
+        let (mut datums, mut nulls) = (
+            values.map(|value| value.datum),
+            values.map(|value| value.null),
+        );
         let table = self.relation.0;
         // SAFETY: there is a value for each column, and each index is checked to be of the kind
         // that needs no executor state.
@@ -238,6 +241,35 @@ pub struct Cursor {
 impl Cursor {
     /// Shows `visit` each row within `bounds`, in index order. Integer keys are `bigint`.
     pub fn each<const N: usize>(&mut self, bounds: [Bound; N], mut visit: impl FnMut(&Tuple)) {
+        self.forwards_while(bounds, |row| {
+            visit(row);
+            true
+        });
+    }
+
+    /// The same, while `visit` asks for more.
+    pub fn forwards_while<const N: usize>(
+        &mut self,
+        bounds: [Bound; N],
+        visit: impl FnMut(&Tuple) -> bool,
+    ) {
+        self.walk(bounds, ScanDirection::ForwardScanDirection, visit);
+    }
+
+    pub fn backwards_while<const N: usize>(
+        &mut self,
+        bounds: [Bound; N],
+        visit: impl FnMut(&Tuple) -> bool,
+    ) {
+        self.walk(bounds, ScanDirection::BackwardScanDirection, visit);
+    }
+
+    fn walk<const N: usize>(
+        &mut self,
+        bounds: [Bound; N],
+        direction: ScanDirection::Type,
+        mut visit: impl FnMut(&Tuple) -> bool,
+    ) {
         let mut keys = [pg_sys::ScanKeyData::default(); N];
         // SAFETY: there is a key for each column, as checked, and the server copies them.
         unsafe {
@@ -254,6 +286,11 @@ impl Cursor {
                         pg_sys::F_INT8GE,
                         number.into(),
                     ),
+                    Bound::AtMost(number) => (
+                        pg_sys::BTLessEqualStrategyNumber,
+                        pg_sys::F_INT8LE,
+                        number.into(),
+                    ),
                     Bound::EqualText(text) => {
                         (pg_sys::BTEqualStrategyNumber, pg_sys::F_TEXTEQ, text.datum)
                     }
@@ -267,13 +304,11 @@ impl Cursor {
                 );
             }
             pg_sys::index_rescan(self.scan, keys.as_mut_ptr(), N as i32, null_mut(), 0);
-            while pg_sys::index_getnext_slot(
-                self.scan,
-                pg_sys::ScanDirection::ForwardScanDirection,
-                self.slot.0.0,
-            ) {
+            while pg_sys::index_getnext_slot(self.scan, direction, self.slot.0.0) {
                 error::check_interrupts();
-                visit(&self.slot.0);
+                if !visit(&self.slot.0) {
+                    break;
+                }
             }
         }
     }

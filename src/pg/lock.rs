@@ -21,7 +21,7 @@ impl Lock {
         unsafe { pg_sys::LockRelationOid(relation, self as i32) }
     }
 
-    pub(super) fn try_take(self, relation: Oid) -> bool {
+    pub fn try_take(self, relation: Oid) -> bool {
         // SAFETY: any OID can be locked.
         unsafe { pg_sys::ConditionalLockRelationOid(relation, self as i32) }
     }

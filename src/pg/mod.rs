@@ -22,9 +22,9 @@ pub mod formula;
 pub mod heap;
 mod lock;
 pub mod memory;
+pub mod modification;
 pub mod node;
 pub mod planner;
-pub mod projection;
 pub mod relation;
 pub mod rows;
 pub mod session;
@@ -35,6 +35,7 @@ pub mod transaction;
 pub mod trigger;
 pub mod tuple;
 pub mod types;
+mod unguarded;
 pub mod value;
 pub mod writer;
 

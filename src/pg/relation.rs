@@ -29,6 +29,7 @@ pub struct Trigger {
     pub always_fires: bool,
     pub is_row: bool,
     pub is_before_row: bool,
+    pub is_before_statement: bool,
     pub on_insert: bool,
     pub on_update: bool,
     pub on_delete: bool,
@@ -274,6 +275,8 @@ impl Relation {
                 always_fires: trigger.tgenabled as u8 == pg_sys::TRIGGER_FIRES_ALWAYS,
                 is_row: is(pg_sys::TRIGGER_TYPE_ROW),
                 is_before_row: is(pg_sys::TRIGGER_TYPE_BEFORE) && is(pg_sys::TRIGGER_TYPE_ROW),
+                is_before_statement: is(pg_sys::TRIGGER_TYPE_BEFORE)
+                    && !is(pg_sys::TRIGGER_TYPE_ROW),
                 on_insert: is(pg_sys::TRIGGER_TYPE_INSERT),
                 on_update: is(pg_sys::TRIGGER_TYPE_UPDATE),
                 on_delete: is(pg_sys::TRIGGER_TYPE_DELETE),

@@ -1,18 +1,38 @@
 //! Who is running, and what they may do.
 
-use super::text::read_c_string;
-use super::{Oid, catalog, settings};
+use super::text::read_unless_empty;
+use super::{Oid, catalog, settings, unguarded};
 use pgrx::pg_sys;
+use std::cell::Cell;
+use std::rc::Rc;
+
+thread_local! {
+    static ROLE: Cell<Option<(Oid, Rc<str>)>> = const { Cell::new(None) };
+}
+
+pub fn install() {
+    unsafe extern "C-unwind" fn on_role_change(_: pg_sys::Datum, _: std::ffi::c_int, _: u32) {
+        ROLE.set(None);
+    }
+    let roles = pg_sys::SysCacheIdentifier::AUTHOID as i32;
+    // SAFETY: the callback lives as long as the backend.
+    unsafe {
+        pg_sys::CacheRegisterSyscacheCallback(roles, Some(on_role_change), pg_sys::Datum::null())
+    }
+}
 
 /// The role that the session has set, outside any `SECURITY DEFINER` function.
-pub fn role_name() -> String {
-    // SAFETY: reads a global.
-    catalog::role_name(unsafe { pg_sys::GetOuterUserId() })
+pub fn role_name() -> Rc<str> {
+    let role = unguarded::GetOuterUserId();
+    let known = ROLE.take().filter(|(known, _)| *known == role);
+    let name = known.map_or_else(|| catalog::role_name(role).into(), |(_, name)| name);
+    ROLE.set(Some((role, Rc::clone(&name))));
+    name
 }
 
 pub fn application_name() -> Option<String> {
     // SAFETY: the server keeps null or a C string here.
-    unsafe { read_c_string(pg_sys::application_name) }.filter(|name| !name.is_empty())
+    unsafe { read_unless_empty(pg_sys::application_name) }
 }
 
 pub fn owns(relation: Oid) -> bool {

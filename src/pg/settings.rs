@@ -1,7 +1,7 @@
 //! Configuration parameters.
 
 use super::scratch;
-use super::text::{c_string, read_c_string};
+use super::text::{c_string, read_c_string, read_unless_empty};
 use pgrx::pg_sys;
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
@@ -87,7 +87,7 @@ impl TextSetting {
     /// The value, unless it is empty.
     pub fn get(&self) -> Option<String> {
         // SAFETY: the server keeps null or a C string here.
-        unsafe { read_c_string(self.0.get()) }.filter(|value| !value.is_empty())
+        unsafe { read_unless_empty(self.0.get()) }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Text between Rust, which holds UTF-8, and the database, which may not.
 
-use super::{Error, State};
+use super::{Error, State, unguarded};
 use pgrx::pg_sys;
 use std::borrow::Cow;
 use std::ffi::{CStr, c_char, c_int};
@@ -9,8 +9,7 @@ const UTF8: c_int = pg_sys::pg_enc::PG_UTF8 as c_int;
 
 /// Whether the database's text passes to and from UTF-8 unchanged.
 pub fn database_is_utf8() -> bool {
-    // SAFETY: reads a global.
-    let encoding = unsafe { pg_sys::GetDatabaseEncoding() };
+    let encoding = unguarded::GetDatabaseEncoding();
     encoding == UTF8 || encoding == pg_sys::pg_enc::PG_SQL_ASCII as c_int
 }
 
@@ -71,7 +70,8 @@ pub(super) fn to_server_lossy(text: &str) -> Vec<u8> {
 }
 
 pub(super) fn string_from_server(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(&to_utf8(bytes)).into_owned()
+    String::from_utf8(to_utf8(bytes).into_owned())
+        .unwrap_or_else(|invalid| String::from_utf8_lossy(invalid.as_bytes()).into_owned())
 }
 
 /// # Safety
@@ -79,6 +79,19 @@ pub(super) fn string_from_server(bytes: &[u8]) -> String {
 pub(super) unsafe fn read_c_string(pointer: *const c_char) -> Option<String> {
     // SAFETY: as for this function.
     (!pointer.is_null()).then(|| string_from_server(unsafe { CStr::from_ptr(pointer) }.to_bytes()))
+}
+
+/// # Safety
+/// As for [`read_c_string`].
+#[inline]
+pub(super) unsafe fn read_unless_empty(pointer: *const c_char) -> Option<String> {
+    // SAFETY: as for this function.
+    unsafe {
+        pointer
+            .as_ref()
+            .filter(|first| **first != 0)
+            .and_then(|_| read_c_string(pointer))
+    }
 }
 
 pub(super) fn palloc_c_string(bytes: &[u8]) -> *mut c_char {

@@ -1,8 +1,9 @@
 //! Transactions, subtransactions and snapshots.
 
 use super::error::{guard, server_state};
-use super::{Oid, State, memory};
+use super::{Oid, State, memory, unguarded};
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
+use std::cell::UnsafeCell;
 use std::ffi::{CStr, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::null_mut;
@@ -14,8 +15,7 @@ pub type CommandId = u32;
 pub type Xid = pg_sys::TransactionId;
 
 pub fn subtransaction() -> Subtransaction {
-    // SAFETY: reads a global.
-    unsafe { pg_sys::GetCurrentSubTransactionId() }
+    unguarded::GetCurrentSubTransactionId()
 }
 
 /// The current command, marked as one that writes.
@@ -97,7 +97,7 @@ fn is_outside_cause(state: State) -> bool {
 /// What happens to the current transaction. Only `before_commit` may raise an error.
 pub trait Events {
     /// Just before commit or prepare, after deferred triggers and while all locks are held.
-    fn before_commit();
+    fn before_commit(is_preparing: bool);
     fn ended();
     fn subtransaction_committed(child: Subtransaction, parent: Subtransaction);
     fn subtransaction_aborted(child: Subtransaction);
@@ -109,7 +109,7 @@ pub fn listen<E: Events>() {
     unsafe extern "C-unwind" fn on_transaction<E: Events>(event: XactEvent::Type, _: *mut c_void) {
         let react = || match event {
             XactEvent::XACT_EVENT_PRE_COMMIT | XactEvent::XACT_EVENT_PRE_PREPARE => {
-                E::before_commit()
+                E::before_commit(event == XactEvent::XACT_EVENT_PRE_PREPARE)
             }
             XactEvent::XACT_EVENT_COMMIT
             | XactEvent::XACT_EVENT_ABORT
@@ -153,7 +153,14 @@ pub fn listen<E: Events>() {
 
 /// Which rows a scan sees.
 #[derive(Clone)]
-pub struct Snapshot(Option<Rc<Registered>>);
+pub struct Snapshot(View);
+
+#[derive(Clone)]
+enum View {
+    Real(Rc<Registered>),
+    Committed,
+    Unaborted,
+}
 
 struct Registered(pg_sys::Snapshot, pg_sys::ResourceOwner);
 
@@ -169,14 +176,17 @@ impl Drop for Registered {
 impl Snapshot {
     /// All that is committed now, and this transaction's own writes. Unlike a real snapshot it
     /// takes no predicate lock, so it cannot cause a serialization failure.
-    pub const COMMITTED: Self = Self(None);
+    pub const COMMITTED: Self = Self(View::Committed);
+
+    /// The same, and what running transactions have written or are deleting.
+    pub const UNABORTED: Self = Self(View::Unaborted);
 
     /// The running query's.
     pub fn active() -> Self {
         // SAFETY: there is a snapshot to return in either branch.
         unsafe {
-            Self::register(if pg_sys::ActiveSnapshotSet() {
-                pg_sys::GetActiveSnapshot()
+            Self::register(if unguarded::ActiveSnapshotSet() {
+                unguarded::GetActiveSnapshot()
             } else {
                 pg_sys::GetTransactionSnapshot()
             })
@@ -208,7 +218,7 @@ impl Snapshot {
 
     unsafe fn register(snapshot: pg_sys::Snapshot) -> Self {
         // SAFETY: the callers pass a valid snapshot.
-        Self(Some(Rc::new(unsafe {
+        Self(View::Real(Rc::new(unsafe {
             Registered(
                 pg_sys::RegisterSnapshot(snapshot),
                 pg_sys::CurrentResourceOwner,
@@ -217,22 +227,29 @@ impl Snapshot {
     }
 
     pub(super) fn raw(&self) -> pg_sys::Snapshot {
-        self.0
-            .as_ref()
-            .map_or(&raw mut pg_sys::SnapshotSelfData, |registered| registered.0)
+        thread_local! {
+            /// The server writes its findings here, and nothing reads them.
+            static DIRTY: UnsafeCell<pg_sys::SnapshotData> = UnsafeCell::new(pg_sys::SnapshotData {
+                snapshot_type: pg_sys::SnapshotType::SNAPSHOT_DIRTY,
+                ..Default::default()
+            });
+        }
+        match &self.0 {
+            View::Real(registered) => registered.0,
+            View::Committed => &raw mut pg_sys::SnapshotSelfData,
+            View::Unaborted => DIRTY.with(UnsafeCell::get),
+        }
     }
 
     /// Whether it sees what this transaction's `command` wrote.
     pub fn sees(&self, command: CommandId) -> bool {
         // SAFETY: a registered snapshot is valid.
-        self.0
-            .as_ref()
-            .is_none_or(|registered| command < unsafe { (*registered.0).curcid })
+        !matches!(&self.0, View::Real(registered) if command >= unsafe { (*registered.0).curcid })
     }
 
     /// Runs `body` with this as the active snapshot.
     pub fn run<R>(&self, body: impl FnOnce() -> R) -> R {
-        assert!(self.0.is_some(), "not a real snapshot");
+        assert!(matches!(self.0, View::Real(_)), "not a real snapshot");
         // SAFETY: popped below, or by the abort that follows an error.
         unsafe { pg_sys::PushActiveSnapshot(self.raw()) };
         let result = body();
@@ -248,25 +265,19 @@ pub struct Moment([u32; 6]);
 
 #[inline]
 pub fn moment() -> Moment {
-    // Declared here to skip pgrx's guard, which would cost more than the calls: none can fail.
-    unsafe extern "C" {
-        fn ActiveSnapshotSet() -> bool;
-        fn GetActiveSnapshot() -> pg_sys::Snapshot;
-        fn GetUserId() -> u32;
-    }
     // SAFETY: the snapshot is read only if there is one.
     unsafe {
-        if !ActiveSnapshotSet() {
+        if !unguarded::ActiveSnapshotSet() {
             return Moment([0; 6]);
         }
-        let snapshot = &*GetActiveSnapshot();
+        let snapshot = &*unguarded::GetActiveSnapshot();
         Moment([
             snapshot.xmin.into(),
             snapshot.xmax.into(),
             snapshot.xcnt,
             snapshot.subxcnt as u32,
             snapshot.curcid,
-            GetUserId(),
+            unguarded::GetUserId().to_u32(),
         ])
     }
 }

@@ -44,6 +44,7 @@ arguments! {
     Regclass, "regclass", 4, |value| Self(value.as_oid());
     catalog::Function, "regprocedure", 4, |value| Self(value.as_oid());
     String, "text", VARLENA, |value| value.as_text();
+    Bytea, "bytea", VARLENA, |value| Self(value.as_bytes());
     UpexprValue, "upexpr", VARLENA, |value| Self(value);
     Jsonb, "jsonb", VARLENA, |value| Self(value);
     AnyArray, "anyarray", VARLENA, |value| Self(value);

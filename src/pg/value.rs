@@ -159,6 +159,16 @@ impl Value {
         }
     }
 
+    /// The bytes that a variable-length value takes on disk.
+    pub fn stored_size(self) -> usize {
+        assert!(
+            !self.null && self.length == VARLENA,
+            "a value of another type"
+        );
+        // SAFETY: checked above to be a varlena.
+        unsafe { pg_sys::toast_datum_size(self.datum) }
+    }
+
     pub fn as_bytes(self) -> Vec<u8> {
         self.with_bytes(<[u8]>::to_vec)
     }

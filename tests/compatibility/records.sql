@@ -4,8 +4,8 @@ SELECT 'column', * FROM upprov.columns ORDER BY table_id, position;
 SELECT 'inputs', table_id, forgot, rows, checksums FROM upprov.inputs ORDER BY table_id;
 SELECT 'label', * FROM upprov.row_labels ORDER BY row_id;
 SELECT 'shape', * FROM upprov.shapes ORDER BY id;
-SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators
+SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators, records
 FROM upprov.transactions ORDER BY id, part;
-SELECT 'journal', key, row_key, early_transaction, table_id, body
+SELECT 'journal', key, row_key, transaction, part, table_id, body
 FROM upprov.journal ORDER BY position, body, key;
 SELECT 'undo', * FROM upprov.undos ORDER BY 2, 3, 4, 5, 6, 7;

@@ -1,20 +1,13 @@
 //! A statement's facts in memory, and how they are cut into records.
 
 use super::Statement;
-use crate::journal::key;
-use crate::journal::record::{Body, block_key};
+use crate::journal::enclosure::Keys;
+use crate::journal::record::{Body, Draft, block_key};
 use crate::pg::transaction::Subtransaction;
 use std::ops::Range;
 
 /// A record of this size or less is stored in its page as it is, and pages fill well.
 const RECORD_BYTES: usize = 1900;
-
-/// A record's body, and the keys that it is found by.
-pub struct Draft<'a> {
-    pub key: Option<i64>,
-    pub row_key: Option<i64>,
-    pub body: &'a [u8],
-}
 
 pub struct Piece {
     pub row: u64,
@@ -42,10 +35,10 @@ impl Entry {
 
     /// Rows that are near in number share a record and its index entry, and the first record also
     /// holds the statement. So a one-row statement is one record.
-    pub fn each_record(&mut self, mut emit: impl FnMut(Draft)) {
+    pub(in crate::journal) fn each_record(&mut self, mut emit: impl FnMut(&Draft)) {
         self.pieces.sort_by_key(|piece| piece.row);
         let (mut key, mut constants) = (self.key, self.constants.as_deref());
-        let (mut rest, mut changes, mut body) = (&self.pieces[..], Vec::new(), Vec::new());
+        let (mut rest, mut body) = (&self.pieces[..], Vec::with_capacity(256));
         loop {
             let mut size = constants.map_or(0, <[u8]>::len);
             let fits = |piece: &&Piece| {
@@ -54,10 +47,6 @@ impl Entry {
                 (first || size <= RECORD_BYTES) && block_key(piece.row) == block_key(rest[0].row)
             };
             let (pieces, later) = rest.split_at(rest.iter().take_while(fits).count());
-            changes.clear();
-            pieces
-                .iter()
-                .for_each(|piece| changes.extend_from_slice(&self.changes[piece.bytes.clone()]));
             let rows = pieces.iter().filter(|piece| piece.counts).count() as u64;
             let Statement {
                 part,
@@ -72,9 +61,12 @@ impl Entry {
                 shape,
                 rows,
                 constants: constants.take(),
-                changes: &changes,
+                changes: &[],
             }
             .put(&mut body);
+            for piece in pieces {
+                body.extend_from_slice(&self.changes[piece.bytes.clone()]);
+            }
             let row_key = pieces.first().zip(pieces.last()).map(|(first, last)| {
                 if first.row == last.row {
                     first.row as i64
@@ -82,9 +74,12 @@ impl Entry {
                     block_key(first.row)
                 }
             });
-            emit(Draft {
-                key: key.take().or(row_key.is_none().then_some(key::UNSOUGHT)),
-                row_key,
+            emit(&Draft {
+                table: self.statement.table,
+                keys: Keys {
+                    key: key.take(),
+                    row_key,
+                },
                 body: &body,
             });
             rest = later;

@@ -6,8 +6,9 @@
 mod entry;
 mod write;
 
+use super::enclosure::Enclosure;
 use super::header::{Header, Origin};
-use super::record::{StoredChange, UNCOMMITTED};
+use super::record::{Draft, StoredChange, UNCOMMITTED};
 use super::shape::Interned;
 use super::{Layout, Part, TableId, clock, key};
 use crate::pg::transaction::{self, CommandId, Subtransaction};
@@ -15,13 +16,11 @@ use crate::pg::{Oid, Snapshot, session};
 use entry::{Entry, Piece};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 use upprov_algebra::Var;
 
-pub(super) use entry::Draft;
-
 const BUFFER_BYTES: usize = 4 << 20;
+const SMALL_CHANGE: usize = 128;
 
 /// A statement that has begun.
 #[derive(Clone)]
@@ -94,7 +93,7 @@ impl Pending {
             subtransaction,
             key,
             constants,
-            changes: Vec::new(),
+            changes: Vec::with_capacity(SMALL_CHANGE),
             pieces: Vec::new(),
         };
         self.bytes += entry.size();
@@ -113,21 +112,23 @@ impl Pending {
         taken
     }
 
-    fn headers(&self, position: i64) -> Vec<Header> {
-        let mut headers = BTreeMap::new();
+    fn headers(&self, origins: Vec<Origin>, position: i64) -> Vec<Header> {
+        let transaction = self.id.unwrap_or_default();
+        let blank = |(origin, number)| Header {
+            part: Part {
+                transaction,
+                number,
+            },
+            position,
+            statements: 0,
+            rows: 0,
+            tables: Vec::new(),
+            origin,
+            enclosure: Enclosure::new(),
+        };
+        let mut headers: Vec<Header> = origins.into_iter().zip(0..).map(blank).collect();
         for tally in &self.tallies {
-            let header = headers.entry(tally.part).or_insert_with(|| Header {
-                part: Part {
-                    transaction: self.id.unwrap_or_default(),
-                    number: tally.part,
-                },
-                position,
-                statements: 0,
-                rows: 0,
-                tables: Vec::new(),
-                origin: self.origins[tally.part as usize].clone(),
-                locators: Vec::new(),
-            });
+            let header = &mut headers[tally.part as usize];
             header.statements += tally.statements;
             header.rows += tally.rows;
             for (table, _) in &tally.tables {
@@ -136,7 +137,22 @@ impl Pending {
                 }
             }
         }
-        headers.into_values().collect()
+        // All its statements may have been rolled back.
+        headers.retain(|header| header.statements + header.rows > 0);
+        headers
+    }
+
+    /// Keeps the room that a small transaction needs.
+    fn clear(&mut self) {
+        if self.statements > 64 || self.origins.len() > 64 || self.bytes > 64 << 10 {
+            *self = Self::default();
+        }
+        (self.id, self.statements, self.bytes) = (None, 0, 0);
+        self.origins.clear();
+        self.parts_by_label.clear();
+        self.tallies.clear();
+        self.entries.clear();
+        self.room.shrink_to(1 << 10);
     }
 }
 
@@ -275,9 +291,12 @@ pub fn relieve() {
     write_early_beyond(BUFFER_BYTES);
 }
 
-pub fn commit() {
+pub fn commit(is_preparing: bool) {
     if PENDING.with_borrow(|pending| !pending.tallies.is_empty()) {
-        write::at_commit(PENDING.take());
+        let mut pending = PENDING.take();
+        write::at_commit(&mut pending, is_preparing);
+        pending.clear();
+        PENDING.set(pending);
     }
 }
 
@@ -289,7 +308,7 @@ pub fn discard() {
         if let Ok(mut pending) = pending.try_borrow_mut()
             && pending.id.is_some()
         {
-            *pending = Pending::default();
+            pending.clear();
         }
     });
 }
@@ -327,19 +346,19 @@ pub fn release(subtransaction: Subtransaction, parent: Subtransaction) {
 }
 
 pub fn headers() -> Vec<Header> {
-    PENDING.with_borrow(|pending| pending.headers(UNCOMMITTED))
+    PENDING.with_borrow(|pending| pending.headers(pending.origins.clone(), UNCOMMITTED))
 }
 
 /// Shows `visit` the records that are not written yet, of the commands that `snapshot` sees.
-pub(super) fn each_record(snapshot: &Snapshot, mut visit: impl FnMut(TableId, Draft)) {
+pub(super) fn each_record(snapshot: &Snapshot, mut visit: impl FnMut(Part, &Draft)) {
     PENDING.with_borrow_mut(|pending| {
         for entry in pending
             .entries
             .iter_mut()
             .filter(|entry| snapshot.sees(entry.statement.command))
         {
-            let table = entry.statement.table;
-            entry.each_record(|draft| visit(table, draft));
+            let part = entry.statement.part;
+            entry.each_record(|draft| visit(part, draft));
         }
     });
 }

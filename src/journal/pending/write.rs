@@ -1,11 +1,14 @@
-//! Writing the current transaction's entries to the journal.
+//! Writing the current transaction's entries to history.
 
-use super::{Draft, Entry, Pending};
-use crate::journal::header::{self, Locator};
-use crate::journal::record::UNCOMMITTED;
-use crate::journal::{Layout, TableId, clock, reader};
+use super::{Entry, Pending};
+use crate::journal::record::{Draft, UNCOMMITTED};
+use crate::journal::{Header, Layout, Table, TableId, clock, directory, header, overflow};
 use crate::pg::heap::Heap;
-use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
+use crate::pg::{Lock, Oid, Snapshot, catalog, scratch, transaction};
+use std::cell::LazyCell;
+
+/// Parts share a position, so finding a record in one of them reads them all.
+const MOST_ENCLOSING_PARTS: usize = 8;
 
 /// The transaction may have dropped or untracked a table after writing it.
 fn is_still_tracked(table: TableId, relation: Oid) -> bool {
@@ -13,84 +16,48 @@ fn is_still_tracked(table: TableId, relation: Oid) -> bool {
         Some(layout) => layout.table.id == table,
         None => {
             catalog::internal_relation(c"tables").is_some()
-                && crate::journal::Table::list()
-                    .iter()
-                    .any(|known| known.id == table)
+                && Table::list().iter().any(|known| known.id == table)
         }
     }
 }
 
-fn write(entries: Vec<Entry>, position: i64, mut located: impl FnMut(u32, Locator)) {
-    let journal = Heap::open(reader::HEAP, Lock::RowExclusive);
-    for mut entry in entries
-        .into_iter()
-        .filter(|entry| is_still_tracked(entry.statement.table, entry.statement.relation))
-    {
-        let (part, table, command) = (
-            entry.statement.part,
-            entry.statement.table,
-            entry.statement.command,
-        );
-        entry.each_record(|Draft { key, row_key, body }| {
-            let early = (position == UNCOMMITTED).then_some(part.transaction);
-            let [key_value, row_value, early] =
-                [key, row_key, early].map(|number| Value::optional(number, Value::integer));
-            scratch(|| {
-                journal.insert(
-                    &[
-                        Value::integer(position),
-                        key_value,
-                        row_value,
-                        early,
-                        Value::integer(table),
-                        Value::bytes(body),
-                    ],
-                    command,
-                )
-            });
-            located(
-                part.number,
-                row_key.map_or(Locator::Key(key.unwrap_or_default()), Locator::Row),
-            );
+/// Puts each record in its header if that is among `headers` and has room, or else in the journal.
+fn write(entries: &mut [Entry], position: i64, headers: &mut [Header]) {
+    let journal = LazyCell::new(|| Heap::open(overflow::HEAP, Lock::RowExclusive));
+    for entry in entries {
+        if !is_still_tracked(entry.statement.table, entry.statement.relation) {
+            continue;
+        }
+        let (part, command) = (entry.statement.part, entry.statement.command);
+        let mut header = headers.iter_mut().find(|header| header.part == part);
+        entry.each_record(|record: &Draft| match &mut header {
+            Some(header) if header.enclosure.has_room_for(record) => header.enclosure.add(record),
+            _ => scratch(|| journal.insert(&overflow::values(part, position, record), command)),
         });
     }
 }
 
-pub fn early(entries: Vec<Entry>) {
-    scratch(|| write(entries, UNCOMMITTED, |_, _| {}));
+pub fn early(mut entries: Vec<Entry>) {
+    write(&mut entries, UNCOMMITTED, &mut []);
 }
 
-pub fn at_commit(mut pending: Pending) {
-    if !pending
-        .tallies
-        .iter()
-        .flat_map(|tally| &tally.tables)
-        .any(|(table, relation)| is_still_tracked(*table, *relation))
-    {
+pub fn at_commit(pending: &mut Pending, is_preparing: bool) {
+    let mut tables = pending.tallies.iter().flat_map(|tally| &tally.tables);
+    if !tables.any(|(table, relation)| is_still_tracked(*table, *relation)) {
         return;
     }
     let _held_for_writing = Snapshot::active();
     let position = clock::next_position();
-    let mut locators = Vec::new();
-    scratch(|| {
-        write(
-            std::mem::take(&mut pending.entries),
-            position,
-            |part, locator| locators.push((part, locator)),
-        )
-    });
-    locators.sort_unstable();
-    locators.dedup();
-    scratch(|| {
-        let heap = Heap::open(header::HEAP, Lock::RowExclusive);
-        for mut header in pending.headers(position) {
-            let own = &locators[locators.partition_point(|(part, _)| *part < header.part.number)..];
-            header.locators = header::put_locators(
-                own.iter()
-                    .take_while(|(part, _)| *part == header.part.number)
-                    .map(|(_, locator)| *locator),
-            );
-            scratch(|| heap.insert(&header.values(), transaction::writing_command()));
-        }
-    });
+    let origins = std::mem::take(&mut pending.origins);
+    let mut headers = pending.headers(origins, position);
+    let enclosing = match &mut headers[..] {
+        few if few.len() <= MOST_ENCLOSING_PARTS => few,
+        _ => &mut [],
+    };
+    write(&mut pending.entries, position, enclosing);
+    let transactions = Heap::open(header::HEAP, Lock::RowExclusive);
+    for header in &headers {
+        scratch(|| transactions.insert(&header.values(), transaction::writing_command()));
+    }
+    directory::register(&transactions, &headers, is_preparing);
 }

@@ -1,7 +1,7 @@
 //! The history of one row.
 
 use super::{Reader, Record};
-use crate::journal::header::Locator;
+use crate::journal::enclosure::Locator;
 use crate::journal::record::{StoredChange, block_key};
 use crate::journal::{Change, Image, Order, Table, TableId, Version};
 use rustc_hash::FxHashMap;
@@ -99,13 +99,8 @@ impl Loose {
         let body = self.record.body();
         let stored: StoredChange = body.change_at(self.offset);
         let (old, new) = stored.images(table);
-        let version =
-            |image: Option<Image>, stored: Option<crate::journal::record::StoredVersion>| {
-                Some(Version {
-                    image: image?,
-                    stamp: stored?.stamp.into(),
-                })
-            };
+        let (old_stamp, new_stamp) = stored.stamps();
+        let version = |(image, stamp)| Version { image, stamp };
         Change {
             order: Order {
                 position: self.record.position,
@@ -114,8 +109,8 @@ impl Loose {
             part: body.part,
             shape: body.shape,
             version: stored.version,
-            old: version(old, stored.old),
-            new: version(new, stored.new),
+            old: old.zip(old_stamp).map(version),
+            new: new.zip(new_stamp).map(version),
         }
     }
 }

@@ -1,20 +1,18 @@
-//! Has an `UPDATE` compute one more column, in place of a `BEFORE` row trigger.
-//!
-//! For such a trigger the executor first locks the row: with a record in WAL, and in the strongest
-//! mode whenever the statement assigns a key column, even to its own value. That would make an
-//! update wait for foreign-key checks that it otherwise passes.
+//! Spares one execution of a statement the triggers that it does not need.
 
 use super::catalog::Function;
 use super::memory::{self, cells, list_of, pointers};
+use super::transaction::CommandId;
 use super::{Oid, compat};
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
 
-/// A plain `UPDATE` of one relation that has been started, but has not run yet.
-// The methods use its executor state, which belongs to this execution alone.
-pub struct Update(*mut pg_sys::ModifyTableState);
+/// A statement that changes one relation, and has been started but has not run yet.
+// The methods use its executor state, which belongs to this execution alone, as does the
+// description of the relation's triggers.
+pub struct Modification(*mut pg_sys::ModifyTableState);
 
-impl Update {
+impl Modification {
     /// # Safety
     /// The executor has just started `query`.
     pub(super) unsafe fn of(query: *mut pg_sys::QueryDesc) -> Option<Self> {
@@ -24,7 +22,7 @@ impl Update {
             let state = (top.type_ == NodeTag::T_ModifyTableState)
                 .then_some((&raw mut *top).cast::<pg_sys::ModifyTableState>())?;
             let is_plain =
-                (*state).operation == pg_sys::CmdType::CMD_UPDATE && (*state).mt_nrels == 1;
+                (*state).mt_nrels == 1 && (*state).rootResultRelInfo == (*state).resultRelInfo;
             (is_plain && !(*(*state).resultRelInfo).ri_TrigDesc.is_null()).then_some(Self(state))
         }
     }
@@ -34,9 +32,29 @@ impl Update {
         unsafe { (*(*(*self.0).resultRelInfo).ri_RelationDesc).rd_id }
     }
 
-    /// Skips all `BEFORE` row triggers, and sets `column` to `function` of its old value and of the
+    pub fn command(&self) -> CommandId {
+        // SAFETY: see the type.
+        unsafe { (*(*self.0).ps.state).es_output_cid }
+    }
+
+    pub fn is_update(&self) -> bool {
+        // SAFETY: see the type.
+        unsafe { (*self.0).operation == pg_sys::CmdType::CMD_UPDATE }
+    }
+
+    pub fn skip_before_statement_triggers(&self) {
+        // SAFETY: see the type.
+        unsafe { (*self.0).fireBSTriggers = false }
+    }
+
+    /// For a `BEFORE` row trigger the executor first locks the row: with a record in WAL, and in the
+    /// strongest mode whenever an update assigns a key column, even to its own value. That would
+    /// make it wait for foreign-key checks that it otherwise passes.
+    ///
+    /// So this skips all such triggers of an update, and sets `column` to `function` of its old value and of the
     /// value that the statement assigns to it, or NULL. All three must be of the column's type.
     pub fn compute_instead_of_triggers(self, column: i16, function: Function) {
+        assert!(self.is_update());
         // SAFETY: see the type. This builds what the executor would build at the first row, with
         // one more entry, in the memory where it would.
         unsafe {

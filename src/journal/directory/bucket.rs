@@ -1,0 +1,190 @@
+//! The rows of `upprov.directory`: the chunks of entries that make up each bucket.
+
+use super::{Entry, Fingerprint};
+use crate::journal::bytes::{Input, check_format, put_number};
+use crate::pg::heap::{Bound, Cursor, Heap};
+use crate::pg::tuple::{Place, Tuple};
+use crate::pg::{Snapshot, Value, scratch, transaction};
+use std::rc::Rc;
+
+const FORMAT: u64 = 1;
+
+pub const HEAP: &std::ffi::CStr = c"directory";
+const BUCKET: i16 = 1;
+const THROUGH: i16 = 2;
+const HELD: i16 = 3;
+const ENTRIES: i16 = 4;
+
+const DIGIT_BITS: u32 = 4;
+pub const CHILDREN: usize = 1 << DIGIT_BITS;
+
+/// A one, and then the leading digits of the fingerprints that it holds.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Bucket(i64);
+
+impl Bucket {
+    /// Outside the tree: the entries of transactions that a filing may have overtaken.
+    pub const LATE: Self = Self(0);
+    /// Passes on its entries at once, so it holds only the mark of the last filing.
+    pub const ROOT: Self = Self(1);
+
+    fn bits(self) -> u32 {
+        self.0.ilog2()
+    }
+
+    pub fn is_leaf(self) -> bool {
+        self.bits() == u32::BITS
+    }
+
+    /// Which of its children a fingerprint belongs in.
+    pub fn digit(self, fingerprint: Fingerprint) -> usize {
+        (fingerprint.0 << self.bits() >> (u32::BITS - DIGIT_BITS)) as usize
+    }
+
+    pub fn child(self, digit: usize) -> Self {
+        Self(self.0 << DIGIT_BITS | digit as i64)
+    }
+}
+
+/// What one filing added to a bucket. Without entries, it marks that the bucket was emptied.
+pub struct Chunk {
+    pub bucket: Bucket,
+    /// That filing covered the transactions up to this position.
+    pub through: i64,
+    /// How many entries the bucket held with it.
+    pub held: usize,
+    bytes: Option<Vec<u8>>,
+}
+
+impl Chunk {
+    pub fn new(bucket: Bucket, through: i64, held: usize, entries: &mut [Entry]) -> Self {
+        entries.sort_by_key(|entry| entry.position);
+        let mut bytes = Vec::with_capacity(8 * entries.len() + 8);
+        put_number(&mut bytes, FORMAT);
+        put_number(&mut bytes, entries.len() as u64);
+        for entry in entries.iter().rev() {
+            bytes.extend(entry.fingerprint.0.to_le_bytes());
+        }
+        let mut later = through;
+        for entry in entries.iter().rev() {
+            put_number(&mut bytes, (later - entry.position) as u64);
+            later = entry.position;
+        }
+        Self {
+            held,
+            bytes: Some(bytes),
+            ..Self::mark(bucket, through)
+        }
+    }
+
+    pub fn mark(bucket: Bucket, through: i64) -> Self {
+        Self {
+            bucket,
+            through,
+            held: 0,
+            bytes: None,
+        }
+    }
+
+    pub fn read(row: &Tuple) -> Self {
+        Self {
+            bucket: Bucket(row.get(BUCKET).as_integer()),
+            through: row.get(THROUGH).as_integer(),
+            held: row.get(HELD).as_integer() as usize,
+            bytes: row.get(ENTRIES).present().map(Value::as_bytes),
+        }
+    }
+
+    pub fn store(&self, directory: &Heap) {
+        scratch(|| {
+            let row = [
+                Value::integer(self.bucket.0),
+                Value::integer(self.through),
+                Value::integer(self.held as i64),
+                Value::optional(self.bytes.as_deref(), Value::bytes),
+            ];
+            directory.insert(&row, transaction::writing_command());
+        });
+    }
+
+    pub fn is_mark(&self) -> bool {
+        self.bytes.is_none()
+    }
+
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.bytes.as_ref().map_or(0, Vec::len)
+    }
+
+    /// The fingerprints, latest first, and the steps between their positions.
+    fn parts(&self) -> (&[[u8; 4]], Input<'_>) {
+        let Some(bytes) = &self.bytes else {
+            return (&[], Input(&[]));
+        };
+        let mut input = Input(bytes);
+        check_format("a directory record", input.number(), FORMAT);
+        let length = (input.number() as usize).saturating_mul(4);
+        (input.take(length).as_chunks().0, input)
+    }
+
+    /// Latest first.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        let ((fingerprints, mut steps), mut position) = (self.parts(), self.through);
+        fingerprints.iter().map(move |fingerprint| {
+            position = position.wrapping_sub(steps.number() as i64);
+            Entry {
+                fingerprint: Fingerprint(u32::from_le_bytes(*fingerprint)),
+                position,
+            }
+        })
+    }
+
+    /// Much quicker than reading the entries: without an early exit, the loop is vectorized.
+    pub fn has(&self, Fingerprint(wanted): Fingerprint) -> bool {
+        let fingerprints = self.parts().0.iter();
+        fingerprints.fold(false, |has, own| has | (u32::from_le_bytes(*own) == wanted))
+    }
+}
+
+/// Reads buckets under one snapshot.
+pub struct Buckets(Cursor);
+
+impl Buckets {
+    pub fn open(directory: &Rc<Heap>, snapshot: &Snapshot) -> Self {
+        Self(directory.cursor(&[BUCKET, THROUGH], snapshot))
+    }
+
+    /// Shows `visit` the chunks of `bucket` as of the filing `through`, latest first, while it asks
+    /// for more. They end with its mark, if it has one: only deleted rows lie beyond.
+    pub fn each_chunk(
+        &mut self,
+        bucket: Bucket,
+        through: i64,
+        mut visit: impl FnMut(Chunk, Place) -> bool,
+    ) {
+        let bounds = [Bound::Equal(bucket.0), Bound::AtMost(through)];
+        self.0.backwards_while(bounds, |row| {
+            let chunk = Chunk::read(row);
+            let is_last = chunk.is_mark();
+            visit(chunk, row.place()) && !is_last
+        });
+    }
+
+    pub fn held(&mut self, bucket: Bucket) -> usize {
+        self.latest(bucket, HELD).unwrap_or(0) as usize
+    }
+
+    /// The position after which the tail begins.
+    pub fn filed_through(&mut self) -> i64 {
+        self.latest(Bucket::ROOT, THROUGH).unwrap_or(i64::MIN)
+    }
+
+    fn latest(&mut self, bucket: Bucket, column: i16) -> Option<i64> {
+        let mut found = None;
+        let bounds = [Bound::Equal(bucket.0), Bound::AtMost(i64::MAX)];
+        self.0.backwards_while(bounds, |row| {
+            found = Some(row.get(column).as_integer());
+            false
+        });
+        found
+    }
+}

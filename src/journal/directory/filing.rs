@@ -1,0 +1,183 @@
+//! Moving the tail into the directory, and removing what history no longer holds.
+//!
+//! A filing first announces how far it will go, and then reads every header up to there, committed
+//! or not. A writer first inserts its header, and then reads the announcement. So either the filing
+//! sees the header, or the writer sees that it may have been passed and stores its own entries.
+
+use super::Entry;
+use super::bucket::{self, Bucket, Buckets, CHILDREN, Chunk};
+use crate::journal::{Header, clock, header};
+use crate::pg::heap::{Bound, Heap};
+use crate::pg::{Lock, Snapshot, catalog, counter, scratch, transaction};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// How many entries make a filing worth while, and a bucket full.
+const BATCH: usize = 4096;
+/// Bounds what one commit does for others.
+const LARGEST_BATCH: usize = 4 * BATCH;
+
+/// Only one transaction at a time changes the tree. It locks a sequence, since autovacuum would be
+/// in the way on a table.
+const TURN: Lock = Lock::ShareUpdateExclusive;
+
+/// Called when a transaction has inserted its `headers`. Files the tail if that is due.
+pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool) {
+    let shared = counter::shared();
+    let overtaken = shared.filing_through.load(SeqCst);
+    let mut count = 0;
+    for header in headers {
+        count += 1 + header.enclosure.locator_count();
+        if header.position <= overtaken {
+            store_late(header);
+        }
+    }
+    let unfiled = shared.unfiled();
+    // A prepared transaction may keep its turn for long, so it leaves the work to others if it can.
+    let due = if is_preparing { 2 * BATCH } else { BATCH };
+    if unfiled.fetch_add(count, Relaxed) + count >= due {
+        unfiled.store(0, Relaxed);
+        if scratch(|| file_tail(transactions)) == Backlog::Remains {
+            unfiled.fetch_add(due, Relaxed);
+        }
+    }
+}
+
+#[cold]
+fn store_late(header: &Header) {
+    let (mut entries, position) = (Vec::new(), header.position);
+    let locators = &header.enclosure.locators;
+    Entry::extend(&mut entries, header.part.transaction, position, locators);
+    let directory = Heap::open(bucket::HEAP, Lock::RowExclusive);
+    Chunk::new(Bucket::LATE, position, 0, &mut entries).store(&directory);
+}
+
+#[derive(PartialEq)]
+enum Backlog {
+    Remains,
+    /// Or is left for the next filing that is due.
+    Cleared,
+}
+
+/// Waits for no lock.
+#[cold]
+fn file_tail(transactions: &Rc<Heap>) -> Backlog {
+    let may_file = TURN.try_take(clock::position_sequence())
+        && catalog::internal_relation(bucket::HEAP)
+            .is_some_and(|directory| Lock::RowExclusive.try_take(directory));
+    if !may_file {
+        return Backlog::Cleared;
+    }
+    transaction::next_command();
+    let mut tree = Tree::open();
+    let mut through = clock::next_position();
+    counter::shared().filing_through.fetch_max(through, SeqCst);
+
+    let (mut entries, mut backlog) = (Vec::<Entry>::with_capacity(2 * BATCH), Backlog::Cleared);
+    let start = Bound::AtLeast(tree.buckets.filed_through() + 1);
+    let mut headers = transactions.cursor(&[header::POSITION], &Snapshot::UNABORTED);
+    headers.forwards_while([start], |row| {
+        let position = row.get(header::POSITION).as_integer();
+        match entries.last() {
+            _ if position > through => return false,
+            Some(last) if entries.len() >= LARGEST_BATCH && last.position < position => {
+                (through, backlog) = (last.position, Backlog::Remains);
+                return false;
+            }
+            _ => Entry::extend_from_header(&mut entries, row),
+        }
+        true
+    });
+    tree.take(Bucket::LATE, through, &mut entries);
+    tree.file(entries, through);
+    backlog
+}
+
+struct Tree {
+    buckets: Buckets,
+    directory: Rc<Heap>,
+}
+
+impl Tree {
+    fn open() -> Self {
+        let directory = Heap::open(bucket::HEAP, Lock::RowExclusive);
+        Self {
+            buckets: Buckets::open(&directory, &Snapshot::COMMITTED),
+            directory,
+        }
+    }
+
+    /// Deletes the chunks of `bucket` up to `through`, and puts their entries before `entries`.
+    fn take(&mut self, bucket: Bucket, through: i64, entries: &mut Vec<Entry>) {
+        let mut taken = Vec::new();
+        self.buckets.each_chunk(bucket, through, |chunk, place| {
+            taken.extend(chunk.entries());
+            self.directory.delete(place);
+            true
+        });
+        entries.splice(..0, taken.into_iter().rev());
+    }
+
+    /// Empties at most one bucket on each level, the fullest. Buckets fill at the same rate, so
+    /// emptying all that are full would now and then rewrite the whole tree in one commit.
+    fn file(&mut self, batch: Vec<Entry>, through: i64) {
+        let mut overflowing = Some((Bucket::ROOT, batch));
+        while let Some((bucket, mut entries)) = overflowing.take() {
+            self.take(bucket, through, &mut entries);
+            Chunk::mark(bucket, through).store(&self.directory);
+
+            let mut shares: [Vec<Entry>; CHILDREN] = Default::default();
+            for entry in entries {
+                shares[bucket.digit(entry.fingerprint)].push(entry);
+            }
+            let children: Vec<(Bucket, usize, Vec<Entry>)> = (0..)
+                .zip(shares)
+                .filter(|(_, share)| !share.is_empty())
+                .map(|(digit, share)| {
+                    let child = bucket.child(digit);
+                    (child, self.buckets.held(child) + share.len(), share)
+                })
+                .collect();
+            let fullest = children
+                .iter()
+                .filter(|(child, held, _)| *held >= BATCH && !child.is_leaf())
+                .max_by_key(|(_, held, _)| *held)
+                .map(|(child, ..)| *child);
+            for (child, held, mut share) in children {
+                if Some(child) == fullest {
+                    overflowing = Some((child, share));
+                } else {
+                    Chunk::new(child, through, held, &mut share).store(&self.directory);
+                }
+            }
+        }
+    }
+}
+
+/// Removes the entries of the positions in `gone`, which is sorted, or else the whole directory.
+///
+/// Nobody files again until this transaction ends. So a filing cannot miss a header that it has
+/// replaced, by reading the index before the change and the table after the commit.
+pub fn prune(gone: Option<&[i64]>) {
+    TURN.take(clock::position_sequence());
+    if gone.is_some_and(<[i64]>::is_empty) {
+        return;
+    }
+    let directory = Heap::open(bucket::HEAP, Lock::RowExclusive);
+    directory.relation.scan(&Snapshot::latest(), |row| {
+        let Some(gone) = gone else {
+            directory.delete(row.place());
+            return true;
+        };
+        let chunk = Chunk::read(row);
+        let is_kept = |entry: &Entry| gone.binary_search(&entry.position).is_err();
+        if !chunk.entries().all(|entry| is_kept(&entry)) {
+            directory.delete(row.place());
+            let mut kept: Vec<Entry> = chunk.entries().filter(is_kept).collect();
+            if !kept.is_empty() {
+                Chunk::new(chunk.bucket, chunk.through, chunk.held, &mut kept).store(&directory);
+            }
+        }
+        true
+    });
+}

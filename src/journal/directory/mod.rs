@@ -1,0 +1,74 @@
+//! Finds transactions by their numbers, and by the keys of the records that they enclose.
+//!
+//! B-trees would cost every commit an insertion for each key, each on a random page. Instead a
+//! commit adds nothing here, and about one in a thousand files the keys of all those before it.
+//! Readers scan the *tail* of transactions that are not filed yet.
+//!
+//! Filed entries form a tree of buckets, by the leading digits of their fingerprints. They arrive
+//! in chunks, and a full bucket passes all that it holds to its children.
+
+mod bucket;
+mod filing;
+mod search;
+
+pub(super) use filing::{prune, register};
+pub(super) use search::Search;
+
+use super::enclosure::{self, Locator};
+use super::header;
+use crate::pg::tuple::Tuple;
+
+/// Stands for a transaction's number or a record's key. Unequal ones may share it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Fingerprint(u32);
+
+impl Fingerprint {
+    pub fn of_transaction(id: i64) -> Self {
+        Self::among_neighbours(!id)
+    }
+
+    pub fn of(locator: Locator) -> Self {
+        match locator {
+            Locator::Row(row @ 0..) => Self::among_neighbours(row),
+            Locator::Row(key) | Locator::Key(key) => Self::scattered(key),
+        }
+    }
+
+    /// Fibonacci hashing.
+    fn scattered(number: i64) -> Self {
+        Self(((number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32)
+    }
+
+    /// Numbers that are looked up in order should share their buckets.
+    fn among_neighbours(number: i64) -> Self {
+        Self(Self::scattered(number >> 8).0 & !0xff | u32::from(number as u8))
+    }
+}
+
+/// Says that the transaction at `position` has something with this fingerprint.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Entry {
+    fingerprint: Fingerprint,
+    position: i64,
+}
+
+impl Entry {
+    fn extend(entries: &mut Vec<Self>, id: i64, position: i64, locators: &[u8]) {
+        let mut add = |fingerprint| {
+            entries.push(Self {
+                fingerprint,
+                position,
+            });
+        };
+        add(Fingerprint::of_transaction(id));
+        for keys in enclosure::keys(locators) {
+            keys.locators().map(Fingerprint::of).for_each(&mut add);
+        }
+    }
+
+    fn extend_from_header(entries: &mut Vec<Self>, row: &Tuple) {
+        let [id, position] = [header::ID, header::POSITION].map(|at| row.get(at).as_integer());
+        row.get(header::LOCATORS)
+            .with_bytes(|locators| Self::extend(entries, id, position, locators));
+    }
+}
