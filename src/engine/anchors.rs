@@ -2,13 +2,13 @@
 
 use super::annotations::{Annotations, Variables};
 use super::archive::{self, Archive};
-use super::caveat::{self, Caveat};
 use super::hypothesis::{self, Hypothesis};
-use super::outcome::Verdicts;
 use super::progress::Progress;
-use super::study::{Scope, Study};
-use super::timeline::{BEGINNING, Timeline};
-use super::walk::{Watcher, walk};
+use super::replay::timeline::{BEGINNING, Timeline};
+use super::replay::walk::{Watcher, walk};
+use super::what_if::caveat::{self, Caveat};
+use super::what_if::outcome::Verdicts;
+use super::what_if::study::{Scope, Study};
 use crate::journal::undos::Subject;
 use crate::journal::{Change, Image, Layout, Order, clock};
 use crate::pg::{Error, Oid, Snapshot, State};

@@ -5,10 +5,10 @@
 
 use super::annotations::{Annotations, Symbols, Variables};
 use super::archive::Archive;
-use super::reach::{extend_set, settle};
-use super::rules::{self, Annotated, Move};
-use super::timeline::{BEGINNING, Timeline};
-use super::walk::{Doubt, Step, Watcher, walk};
+use super::replay::rules::{self, Annotated, Move};
+use super::replay::timeline::{BEGINNING, Timeline};
+use super::replay::walk::{Doubt, Step, Watcher, walk};
+use super::what_if::reach::{extend_set, settle};
 use super::{anchors, live};
 use crate::journal::undos::Subject;
 use crate::journal::{Image, Layout, Order, Part};

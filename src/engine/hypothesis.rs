@@ -2,7 +2,7 @@
 
 use super::annotations::Variables;
 use super::archive::{self, Archive};
-use super::timeline::BEGINNING;
+use super::replay::timeline::BEGINNING;
 use crate::journal::undos::Subject;
 use crate::journal::{Header, TableId};
 use crate::pg::{Error, State, error};

@@ -1,30 +1,22 @@
 //! Answers from history: what-ifs, annotated relations and undo.
 //!
-//! [`rules`] holds the paper's three rules, for any update structure, and [`walk`] takes one row
-//! through them. Over Booleans that gives a what-if ([`study`]); over expressions, the annotated
-//! relation ([`annotated`]).
+//! [`replay`] takes one row through history by the paper's three rules, in any update structure.
+//! Over Booleans that gives a [`what_if`], which [`undo`] makes true; over expressions, the
+//! [`annotated`] relation. All of them read history through an [`archive`].
 
 pub mod anchors;
 pub mod annotated;
 pub mod annotations;
 pub mod archive;
-pub mod caveat;
-mod constraints;
-mod findings;
 pub mod hypothesis;
-mod influence;
 pub mod live;
-mod meeting;
-pub mod outcome;
 pub mod past;
-pub mod program;
 pub mod progress;
-mod reach;
-mod rules;
+pub mod replay;
 pub mod sql_text;
-pub mod study;
-pub mod timeline;
 pub mod undo;
 pub mod verify;
-pub mod vetting;
-mod walk;
+pub mod what_if;
+
+// Capture vets and parses a statement just as its replay will.
+pub use replay::{program, timeline, vetting};

@@ -2,7 +2,7 @@
 
 use super::archive::Archive;
 use super::progress::Progress;
-use super::reach::{extend_set, settle};
+use super::what_if::reach::{extend_set, settle};
 use crate::journal::inputs::Inputs;
 use crate::journal::undos::Subject;
 use crate::journal::{Layout, Version, clock, purge};

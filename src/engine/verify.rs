@@ -3,8 +3,8 @@
 use super::archive::Archive;
 use super::live;
 use super::progress::Progress;
-use super::reach::{extend_set, settle};
-use super::timeline::BEGINNING;
+use super::replay::timeline::BEGINNING;
+use super::what_if::reach::{extend_set, settle};
 use crate::journal::inputs::{Checksum, Inputs};
 use crate::journal::layout::TRIGGERS;
 use crate::journal::{Change, Layout, Table, Version};

@@ -3,9 +3,10 @@
 //! No trigger fires, and keys were checked on the final state, so order matters only to unique
 //! indexes. A row whose key changes is therefore deleted first and inserted last.
 
-use crate::engine::outcome::{Difference, Outcome};
 use crate::engine::progress::Progress;
-use crate::engine::{constraints, live, sql_text};
+use crate::engine::what_if::constraints;
+use crate::engine::what_if::outcome::{Difference, Outcome};
+use crate::engine::{live, sql_text};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Image, Layout, Version};

@@ -4,12 +4,12 @@ mod apply;
 mod locks;
 
 use super::archive::{self, Archive};
-use super::caveat::Caveat;
-use super::constraints;
 use super::hypothesis::Hypothesis;
-use super::outcome::Outcome;
 use super::progress::Progress;
-use super::study::{self, Scope, Study};
+use super::what_if::caveat::Caveat;
+use super::what_if::constraints;
+use super::what_if::outcome::Outcome;
+use super::what_if::study::{self, Scope, Study};
 use crate::journal::undos::{Subject, Undone};
 use crate::journal::{Command, Part, Shape, pending};
 use crate::pg::session::{self, Privilege};

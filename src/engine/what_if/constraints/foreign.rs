@@ -3,8 +3,8 @@
 use super::FAMILY;
 use super::delta::{self, Delta};
 use crate::engine::archive::{self, Archive};
-use crate::engine::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
-use crate::engine::outcome::Outcome;
+use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::what_if::outcome::Outcome;
 use crate::journal::{Image, Layout, Order, Part};
 use crate::pg::spi::{ENFORCED, Query};
 use crate::pg::text::quote_name;

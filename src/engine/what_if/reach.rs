@@ -4,10 +4,10 @@
 //! records between an undo and what it undid describe a world that is no longer today's, so if the
 //! hypothesis starts before an undo, all rows of the undo and of its subjects are looked at again.
 
-use super::annotations::Annotations;
-use super::archive::Archive;
-use super::hypothesis::Hypothesis;
-use super::timeline::BEGINNING;
+use crate::engine::annotations::Annotations;
+use crate::engine::archive::Archive;
+use crate::engine::hypothesis::Hypothesis;
+use crate::engine::replay::timeline::BEGINNING;
 use crate::journal::undos::Subject;
 use crate::journal::{Header, Order, TableId};
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,16 +1,17 @@
 //! Works out one table's outcome, and notes what casts doubt on it.
 
-use super::annotations::Annotations;
 use super::caveat::Kind;
-use super::hypothesis::Hypothesis;
+use super::constraints;
 use super::influence::Influence;
 use super::outcome::{Difference, Differences, Outcome, Verdicts};
-use super::progress::Progress;
 use super::reach::Rows;
-use super::rules::Move;
-use super::timeline::{BEGINNING, Timeline};
-use super::walk::{Doubt, Step, Watcher, walk};
-use super::{constraints, live, sql_text};
+use crate::engine::annotations::Annotations;
+use crate::engine::hypothesis::Hypothesis;
+use crate::engine::progress::Progress;
+use crate::engine::replay::rules::Move;
+use crate::engine::replay::timeline::{BEGINNING, Timeline};
+use crate::engine::replay::walk::{Doubt, Step, Watcher, walk};
+use crate::engine::{live, sql_text};
 use crate::journal::undos::Subject;
 use crate::journal::{Change, Image, Order, Part, Version};
 use std::cell::LazyCell;

@@ -3,10 +3,10 @@
 //! The version that the table really held follows the recorded facts. Every other version has the
 //! statements evaluated on it.
 
-use super::annotations::Annotations;
 use super::meeting::{Meeting, compare_effects};
 use super::rules::{self, Annotated, Move};
 use super::timeline::{Candidates, Timeline};
+use crate::engine::annotations::Annotations;
 use crate::journal::reader::Record;
 use crate::journal::undos::Subject;
 use crate::journal::{Change, Class, Command, Image, Order, Part};

@@ -1,8 +1,8 @@
 //! The differing rows that matter to one constraint, as tables that a query can read.
 
 use crate::engine::archive::Archive;
-use crate::engine::outcome::Outcome;
-use crate::engine::timeline::BEGINNING;
+use crate::engine::replay::timeline::BEGINNING;
+use crate::engine::what_if::outcome::Outcome;
 use crate::journal::layout::Field;
 use crate::journal::table::PROV;
 use crate::journal::{Change, Image, Layout};

@@ -1,10 +1,10 @@
 //! How doubt spreads from table to table: through statements that read, triggers and cascades.
 
-use super::annotations::Annotations;
-use super::archive::Archive;
 use super::caveat::{Caveats, Kind};
-use super::sql_text;
-use super::walk::Step;
+use crate::engine::annotations::Annotations;
+use crate::engine::archive::Archive;
+use crate::engine::replay::walk::Step;
+use crate::engine::sql_text;
 use crate::journal::layout::is_users;
 use crate::journal::{Order, Reader, TableId, key};
 use crate::pg::spi::Query;

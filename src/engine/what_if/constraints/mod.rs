@@ -8,9 +8,9 @@ mod delta;
 mod foreign;
 mod unique;
 
-use super::archive::Archive;
 use super::caveat::Caveats;
 use super::outcome::Outcome;
+use crate::engine::archive::Archive;
 use crate::pg::Oid;
 
 pub use checks::{has_checks, null_in_required_column};

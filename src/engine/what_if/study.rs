@@ -1,16 +1,17 @@
 //! A what-if over all the tables that a question needs.
 
-use super::annotations::Annotations;
-use super::archive::Archive;
 use super::caveat::{Caveat, Kind};
-use super::hypothesis::Hypothesis;
 use super::influence::{self, Influence};
 use super::outcome::Outcome;
-use super::progress::Progress;
 use super::reach::Reach;
-use super::timeline::Timeline;
-use super::walk::Step;
-use super::{constraints, findings, verify};
+use super::{constraints, findings};
+use crate::engine::annotations::Annotations;
+use crate::engine::archive::Archive;
+use crate::engine::hypothesis::Hypothesis;
+use crate::engine::progress::Progress;
+use crate::engine::replay::timeline::Timeline;
+use crate::engine::replay::walk::Step;
+use crate::engine::verify;
 use crate::journal::{Layout, Order, Part, TableId};
 use crate::pg::Oid;
 use std::collections::BTreeSet;

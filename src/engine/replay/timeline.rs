@@ -1,7 +1,7 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
-use super::archive::Archive;
 use super::program::Program;
+use crate::engine::archive::Archive;
 use crate::journal::key::{self, KeyColumn};
 use crate::journal::reader::Record;
 use crate::journal::{Change, Image, Layout, Order, Reader, Shape};

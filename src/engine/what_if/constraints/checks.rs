@@ -3,9 +3,9 @@
 use super::FAMILY;
 use super::delta::{self, Rows};
 use crate::engine::archive::Archive;
-use crate::engine::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
-use crate::engine::outcome::{Difference, Differences, Outcome};
 use crate::engine::sql_text;
+use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::what_if::outcome::{Difference, Differences, Outcome};
 use crate::journal::layout::Field;
 use crate::journal::{Cell, Image, Layout};
 use crate::pg::spi::{ENFORCED, Query};
