@@ -5,7 +5,7 @@
 
 use super::upexpr::expression;
 use super::{OrRaise, valuation, without_nulls};
-use crate::engine::anchors::World;
+use crate::engine::what_if::world::World;
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::transaction::{self, Moment};
 use crate::pg::types::{Jsonb, UpexprValue};

@@ -1,8 +1,8 @@
 //! One row's history, and whether a table's is sound.
 
 use crate::engine::archive::Archive;
-use crate::engine::replay::timeline::BEGINNING;
 use crate::engine::sql_text::Texts;
+use crate::engine::timeline::BEGINNING;
 use crate::engine::{anchors, live, verify};
 use crate::journal::record::UNCOMMITTED;
 use crate::journal::{Change, Image};

@@ -1,7 +1,7 @@
 //! What a table's owner does: track, untrack and forget.
 
 use crate::capture::track;
-use crate::engine::{archive, past};
+use crate::engine::{archive, forget};
 use crate::pg::call::sql_functions;
 use crate::pg::types::{Name, Regclass, Timestamp};
 use crate::pg::{Error, Lock, Oid, State, catalog, session, transaction};
@@ -43,8 +43,6 @@ fn prov_untrack(Regclass(relation): Regclass) {
 /// The lock keeps an undo out, but no writer.
 fn prov_forget(Regclass(relation): Regclass, Timestamp(before): Timestamp) -> Timestamp {
     lock_as_owner(relation, Lock::ShareUpdateExclusive, c"prov_forget()");
-    Timestamp(past::forget(
-        &archive::tracked(relation, Lock::AlreadyHeld),
-        before,
-    ))
+    let layout = archive::tracked(relation, Lock::AlreadyHeld);
+    Timestamp(forget::before(&layout, before))
 }

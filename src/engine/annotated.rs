@@ -8,7 +8,7 @@ use super::archive::Archive;
 use super::replay::rules::{self, Annotated, Move};
 use super::replay::timeline::{BEGINNING, Timeline};
 use super::replay::walk::{Doubt, Step, Watcher, walk};
-use super::what_if::reach::{extend_set, settle};
+use super::row_set::RowSet;
 use super::{anchors, live};
 use crate::journal::undos::Subject;
 use crate::journal::{Image, Layout, Order, Part};
@@ -139,7 +139,7 @@ pub fn expand(
 
 /// The rows that have history, sorted. Warns if a by-effect statement is among it.
 fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
-    let (mut rows, mut by_effect) = (Vec::new(), None);
+    let (mut rows, mut by_effect) = (RowSet::default(), None);
     timeline
         .archive
         .reader
@@ -148,13 +148,12 @@ fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
             if !timeline.shape(body.shape).shape.is_exact() {
                 by_effect.get_or_insert(body.part);
             }
-            extend_set(&mut rows, body.changes().map(|change| change.row));
+            rows.extend(body.changes().map(|change| change.row));
         });
     if let Some(part) = by_effect {
         warn_of_by_effect(timeline.archive, &timeline.layout.table.name(), part);
     }
-    settle(&mut rows);
-    rows
+    rows.into_sorted()
 }
 
 #[derive(Default)]

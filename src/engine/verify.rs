@@ -4,7 +4,7 @@ use super::archive::Archive;
 use super::live;
 use super::progress::Progress;
 use super::replay::timeline::BEGINNING;
-use super::what_if::reach::{extend_set, settle};
+use super::row_set::RowSet;
 use crate::journal::inputs::{Checksum, Inputs};
 use crate::journal::layout::TRIGGERS;
 use crate::journal::{Change, Layout, Table, Version};
@@ -69,7 +69,7 @@ pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)
     let (table, mut progress) = (&layout.table, Progress::new("prov_verify"));
     idle_triggers(layout).into_iter().for_each(&mut *report);
 
-    let (mut rows, mut last_part) = (Vec::new(), None);
+    let (mut rows, mut last_part) = (RowSet::default(), None);
     progress.begin(format!("records of {} read", table.name()), None);
     archive.reader.each_record(table.id, |record, _| {
         let body = record.body();
@@ -81,10 +81,10 @@ pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)
                 body.part.transaction
             ));
         }
-        extend_set(&mut rows, body.changes().map(|change| change.row));
+        rows.extend(body.changes().map(|change| change.row));
         progress.advance();
     });
-    settle(&mut rows);
+    let rows = rows.into_sorted();
 
     let (mut inputs, mut expected) = (Checksum::default(), Vec::with_capacity(rows.len()));
     progress.begin(

@@ -2,17 +2,17 @@
 
 mod apply;
 mod locks;
+mod refusals;
 
+use self::refusals::{authorize_lock, count_and_authorize, refuse_caveats};
 use super::archive::{self, Archive};
 use super::hypothesis::Hypothesis;
 use super::progress::Progress;
-use super::what_if::caveat::Caveat;
 use super::what_if::constraints;
 use super::what_if::outcome::Outcome;
 use super::what_if::study::{self, Scope, Study};
 use crate::journal::undos::{Subject, Undone};
 use crate::journal::{Command, Part, Shape, pending};
-use crate::pg::session::{self, Privilege};
 use crate::pg::{Error, Lock, Oid, Snapshot, State, catalog, transaction};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -137,117 +137,5 @@ fn lock_and_resolve(valuation: &BTreeMap<String, bool>) -> (Archive, Hypothesis)
                 .collect(),
         );
         held.extend(missing);
-    }
-}
-
-/// Nobody may lock a table, or switch off work in it, who could not write it.
-fn authorize_lock(relation: Oid) -> Oid {
-    archive::require_reader(relation);
-    if !archive::may_write(relation) {
-        deny(relation, "INSERT, UPDATE or DELETE");
-    }
-    relation
-}
-
-fn deny(relation: Oid, privilege: &str) -> ! {
-    Error::new(
-        State::ERRCODE_INSUFFICIENT_PRIVILEGE,
-        format!(
-            "permission denied for table {}",
-            catalog::short_name(relation)
-        ),
-    )
-    .detail(format!("This undo needs the {privilege} privilege."))
-    .raise()
-}
-
-fn count_and_authorize(outcome: &Outcome) -> Counts {
-    let (layout, mut counts, mut updated) = (&outcome.layout, Counts::default(), BTreeSet::new());
-    authorize_lock(layout.relation);
-    outcome.differences.each(|difference| {
-        match (difference.actual_image(), &difference.hypothetical) {
-            (None, _) => counts.inserted += 1,
-            (_, None) => counts.deleted += 1,
-            (Some(actual), Some(hypothetical)) => {
-                counts.updated += i64::from(actual != hypothetical);
-                updated.extend(actual.differences(hypothetical));
-            }
-        }
-    });
-    let assignable = || {
-        layout.live_fields().filter(|(_, field)| {
-            !field.attribute.is_stored_generated && !field.attribute.is_virtual
-        })
-    };
-    let may = |privilege, wanted: &dyn Fn(usize) -> bool| {
-        session::may(
-            privilege,
-            layout.relation,
-            assignable()
-                .filter(|(column, _)| wanted(*column))
-                .map(|(_, field)| field.attribute.number),
-        )
-    };
-    if counts.inserted > 0 && !may(Privilege::Insert, &|_| true) {
-        deny(layout.relation, "INSERT");
-    }
-    if counts.updated > 0 && !may(Privilege::Update, &|column| updated.contains(&column)) {
-        deny(layout.relation, "UPDATE");
-    }
-    if counts.deleted > 0 && !may(Privilege::Delete, &|_| false) {
-        deny(layout.relation, "DELETE");
-    }
-    counts
-}
-
-fn refuse_caveats(caveats: &[Caveat], force: bool) {
-    if let Some((caveat, violation)) = caveats
-        .iter()
-        .find_map(|caveat| Some((caveat, caveat.violation.as_ref()?)))
-    {
-        let table = caveat.relation.map(catalog::short_name).unwrap_or_default();
-        let remedies: Vec<String> = violation
-            .remedies
-            .iter()
-            .map(|name| format!("\"{name}\""))
-            .collect();
-        let hint = if remedies.is_empty() {
-            "Change or delete that row first.".into()
-        } else {
-            format!(
-                "Switch off {} as well, or change that row first.",
-                remedies.join(" or ")
-            )
-        };
-        Error::new(
-            caveat.kind.state(),
-            format!(
-                "the undo would break {} on table \"{table}\"",
-                violation.constraint
-            ),
-        )
-        .detail(caveat.summary())
-        .hint(hint)
-        .raise();
-    }
-    if let Some(caveat) = caveats.first().filter(|_| !force) {
-        let also = caveat
-            .transaction
-            .as_ref()
-            .map(|name| format!(" Switching off \"{name}\" as well may remove this one."))
-            .unwrap_or_default();
-        let table = caveat
-            .relation
-            .map(|relation| format!(" on table \"{}\"", catalog::short_name(relation)))
-            .unwrap_or_default();
-        Error::new(
-            State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            format!("the undo is not certain to be exact{table}"),
-        )
-        .detail(caveat.summary())
-        .hint(format!(
-            "prov_caveats lists the caveats, and force => true accepts them.{also}"
-        ))
-        .raise();
     }
 }

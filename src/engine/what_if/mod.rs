@@ -2,12 +2,13 @@
 //!
 //! A [`study`] takes the rows within the hypothesis's [`reach`] through history, and its
 //! [`findings`] give each table an [`outcome`]. Where that may be inexact ([`influence`]) or
-//! breaks [`constraints`], there is a [`caveat`].
+//! breaks [`constraints`], there is a [`caveat`]. A [`world`] keeps one study for `prov_eval`.
 
 pub mod caveat;
 pub(super) mod constraints;
 mod findings;
 mod influence;
 pub mod outcome;
-pub(super) mod reach;
+mod reach;
 pub mod study;
+pub mod world;

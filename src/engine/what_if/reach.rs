@@ -8,17 +8,28 @@ use crate::engine::annotations::Annotations;
 use crate::engine::archive::Archive;
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::replay::timeline::BEGINNING;
+use crate::engine::row_set::RowSet;
 use crate::journal::undos::Subject;
 use crate::journal::{Header, Order, TableId};
 use std::collections::{BTreeMap, BTreeSet};
 use upprov_algebra::Booleans;
 
-#[derive(Default)]
 pub struct Rows {
     /// Sorted.
     pub all: Vec<u64>,
     /// Those among them that were touched only by what is the same in both worlds. Sorted.
     pub incidental: Vec<u64>,
+}
+
+impl Rows {
+    fn new(flipped: RowSet, others: RowSet) -> Self {
+        let (mut all, mut incidental) = (flipped.into_sorted(), others.into_sorted());
+        incidental.retain(|row| all.binary_search(row).is_err());
+        all.reserve_exact(incidental.len());
+        all.extend_from_slice(&incidental);
+        all.sort_unstable();
+        Self { all, incidental }
+    }
 }
 
 pub struct Reach {
@@ -114,62 +125,30 @@ impl Reach {
         hypothesis: &Hypothesis,
         wanted: &BTreeSet<TableId>,
     ) -> BTreeMap<TableId, Rows> {
-        let mut found: BTreeMap<TableId, Rows> = wanted
+        // For each table, the rows of the subjects that flip, and those of the others.
+        let mut found: BTreeMap<TableId, (RowSet, RowSet)> = wanted
             .iter()
-            .map(|table| (*table, Rows::default()))
+            .map(|table| (*table, Default::default()))
             .collect();
         let mut add = |table: TableId, flips: bool, rows: &mut dyn Iterator<Item = u64>| {
-            if let Some(found) = found.get_mut(&table) {
-                extend_set(
-                    if flips {
-                        &mut found.all
-                    } else {
-                        &mut found.incidental
-                    },
-                    rows,
-                );
+            if let Some((flipped, others)) = found.get_mut(&table) {
+                if flips { flipped } else { others }.extend(rows);
             }
         };
-        for (header, flips) in self
-            .transactions(archive)
-            .filter(|(header, _)| header.tables.iter().any(|table| wanted.contains(table)))
-        {
-            archive.reader.each_record_of(&header, |record| {
-                add(
-                    record.table,
-                    flips,
-                    &mut record.body().changes().map(|change| change.row),
-                )
-            });
+        for (header, flips) in self.transactions(archive) {
+            if header.tables.iter().any(|table| wanted.contains(table)) {
+                archive.reader.each_record_of(&header, |record| {
+                    let mut rows = record.body().changes().map(|change| change.row);
+                    add(record.table, flips, &mut rows)
+                });
+            }
         }
         for (table, row, flips) in self.named_rows(archive, hypothesis) {
             add(table, flips, &mut [row].into_iter());
         }
-        for Rows { all, incidental } in found.values_mut() {
-            settle(all);
-            incidental.retain(|row| all.binary_search(row).is_err());
-            settle(incidental);
-            all.extend_from_slice(incidental);
-            settle(all);
-        }
         found
+            .into_iter()
+            .map(|(table, (flipped, others))| (table, Rows::new(flipped, others)))
+            .collect()
     }
-}
-
-/// Adds to a list that [`settle`] will make a set, without letting repeats pile up.
-pub fn extend_set(set: &mut Vec<u64>, rows: impl Iterator<Item = u64>) {
-    for row in rows {
-        if set.len() == set.capacity() && set.len() >= 1024 {
-            set.sort_unstable();
-            set.dedup();
-            set.reserve_exact(set.len() / 2);
-        }
-        set.push(row);
-    }
-}
-
-pub fn settle(set: &mut Vec<u64>) {
-    set.sort_unstable();
-    set.dedup();
-    set.shrink_to_fit();
 }

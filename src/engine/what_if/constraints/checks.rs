@@ -1,7 +1,7 @@
 //! `NOT NULL` and `CHECK`, on every hypothetical version.
 
-use super::FAMILY;
 use super::delta::{self, Rows};
+use super::query::{self, FAMILY};
 use crate::engine::archive::Archive;
 use crate::engine::sql_text;
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
@@ -156,7 +156,7 @@ fn check_versions(
     });
     for check in checks.iter().filter(|_| !rows.spool.is_empty()) {
         let relation = Relation::open(check.relation, Lock::AccessShare);
-        let source = delta::filtered(&check.select, "versions", &relation, &[&check.partition]);
+        let source = query::filtered(&check.select, "versions", &relation, &[&check.partition]);
         let sql = format!(
             "SELECT prov FROM {source} AS {} WHERE NOT ({}) LIMIT {LISTED}",
             quote_name(&relation.name()),

@@ -7,10 +7,8 @@ use crate::journal::layout::Field;
 use crate::journal::table::PROV;
 use crate::journal::{Change, Image, Layout};
 use crate::pg::rows::{RowBuilder, Spool};
-use crate::pg::text::quote_name;
-use crate::pg::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Value, scratch};
-use upprov_algebra::{Var, stamp};
+use upprov_algebra::Var;
 
 /// Rows with the table's columns, and a number in place of `prov`.
 pub struct Rows<'a> {
@@ -128,26 +126,6 @@ pub fn row_name(row: u64) -> String {
     Var::Row(row).name()
 }
 
-/// The row that a `prov` value in a query's result names.
-pub fn row_of(result: &Tuple, column: i16) -> Option<u64> {
-    Some(
-        result
-            .get(column)
-            .present()?
-            .with_bytes(stamp::anchor_of)?
-            .row,
-    )
-}
-
-pub fn texts(result: &Tuple, column: i16) -> Vec<String> {
-    result
-        .get(column)
-        .elements()
-        .into_iter()
-        .map(|element| element.present().map(Value::as_text).unwrap_or_default())
-        .collect()
-}
-
 /// The columns with these names. A virtual one stands for all, since any may feed it; so does a
 /// constraint of one partition, since any may move a row there.
 pub fn columns_named(layout: &Layout, names: &[String], partition: Option<&String>) -> Vec<usize> {
@@ -161,33 +139,4 @@ pub fn columns_named(layout: &Layout, names: &[String], partition: Option<&Strin
         .filter(|(_, field)| all || named(field))
         .map(|(column, _)| column)
         .collect()
-}
-
-/// A subquery for the rows of `source` that pass the conditions, under the name that the table's
-/// own expressions know.
-pub fn filtered(
-    select: &str,
-    source: &str,
-    relation: &Relation,
-    conditions: &[&Option<String>],
-) -> String {
-    let conditions: String = conditions
-        .iter()
-        .copied()
-        .flatten()
-        .map(|condition| format!(" AND ({condition})"))
-        .collect();
-    format!(
-        "(SELECT {select} FROM {source} AS {} WHERE true{conditions})",
-        quote_name(&relation.name())
-    )
-}
-
-/// A table as its keys see it: with its partitions, but without inheritance children.
-pub fn stored(relation: &Relation) -> String {
-    format!(
-        "{}{}",
-        if relation.holds_rows() { "ONLY " } else { "" },
-        relation.qualified_name()
-    )
 }

@@ -1,7 +1,7 @@
 //! Foreign keys, on the final state. The table at the other end need not be tracked.
 
-use super::FAMILY;
 use super::delta::{self, Delta};
+use super::query::{self, FAMILY};
 use crate::engine::archive::{self, Archive};
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
 use crate::engine::what_if::outcome::Outcome;
@@ -52,7 +52,7 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
                 relation,
                 root: catalog::partition_root(relation),
                 partition: row.text(first + 1),
-                columns: delta::texts(row, first + 2),
+                columns: query::texts(row, first + 2),
             }
         };
         (
@@ -60,7 +60,7 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
             ForeignKey {
                 name: row.get(2).as_text(),
                 matches_full: row.get(3).is_true(),
-                operators: delta::texts(row, 4),
+                operators: query::texts(row, 4),
                 child: end(5),
                 parent: end(8),
             },
@@ -152,7 +152,7 @@ impl End {
     }
 
     fn rows(&self, spool: &str) -> String {
-        delta::filtered(
+        query::filtered(
             "*",
             spool,
             &Relation::open(self.relation, Lock::AccessShare),
@@ -201,7 +201,7 @@ impl ForeignKey {
             self.parent.list("p")[0],
             if parents.is_some() { "p.prov" } else { "NULL" },
             self.child.rows("added_children"),
-            delta::stored(&parent),
+            query::stored(&parent),
             self.joins("p"),
             if self.matches_full {
                 format!("num_nonnulls({key}) > 0")
@@ -221,7 +221,7 @@ impl ForeignKey {
         session::as_owner(parent.owner(), || {
             query.each(|row| {
                 if !row.get(3).is_true()
-                    || parents.is_some_and(|parents| parents.replaces(delta::row_of(row, 4)))
+                    || parents.is_some_and(|parents| parents.replaces(query::row_of(row, 4)))
                 {
                     orphans.push((Some(row.get(1).as_integer() as u64), row.get(2).as_text()));
                 }
@@ -246,7 +246,7 @@ impl ForeignKey {
             },
             self.parent.list("p").join(", "),
             self.parent.rows("removed_parents"),
-            delta::stored(&child),
+            query::stored(&child),
             self.joins("p"),
             self.has_no_added_parent(),
         );
@@ -255,7 +255,7 @@ impl ForeignKey {
             .table("added_parents", &parents.added.spool);
         session::as_owner(child.owner(), || {
             query.each(|row| {
-                let orphan = delta::row_of(row, 1);
+                let orphan = query::row_of(row, 1);
                 if !children.is_some_and(|children| children.replaces(orphan)) {
                     orphans.push((orphan, row.get(2).as_text()));
                 }

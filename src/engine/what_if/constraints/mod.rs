@@ -6,6 +6,7 @@
 mod checks;
 mod delta;
 mod foreign;
+mod query;
 mod unique;
 
 use super::caveat::Caveats;
@@ -16,9 +17,6 @@ use crate::pg::Oid;
 pub use checks::{has_checks, null_in_required_column};
 pub use foreign::linked_tables;
 pub use unique::key_columns;
-
-/// The table `$1` and its partitions.
-const FAMILY: &str = "ANY (ARRAY(SELECT relid::oid FROM pg_partition_tree($1)) || $1)";
 
 /// Tests the constraints that concern `scope`, or all.
 pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveats: &mut Caveats) {

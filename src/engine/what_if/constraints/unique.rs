@@ -1,7 +1,7 @@
 //! Unique indexes and exclusion constraints, on the final state.
 
-use super::FAMILY;
 use super::delta::{self, Delta};
+use super::query::{self, FAMILY};
 use crate::engine::archive::Archive;
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
 use crate::engine::what_if::outcome::Outcome;
@@ -50,10 +50,10 @@ fn load(layout: &Layout) -> Vec<Index> {
         nulls_collide: row.get(4).is_true(),
         partition: row.text(5),
         predicate: row.text(6),
-        columns: delta::columns_named(layout, &delta::texts(row, 7), row.text(5).as_ref()),
-        keys: delta::texts(row, 8),
-        collations: delta::texts(row, 9),
-        operators: delta::texts(row, 10),
+        columns: delta::columns_named(layout, &query::texts(row, 7), row.text(5).as_ref()),
+        keys: query::texts(row, 8),
+        collations: query::texts(row, 9),
+        operators: query::texts(row, 10),
     })
 }
 
@@ -117,15 +117,15 @@ fn check_index(archive: &Archive, outcome: &Outcome, index: &Index, caveats: &mu
         " AND ",
     );
     let key = format!("ROW({})::text", each(&|n| format!("a.k{n}"), ", "));
-    let added = delta::filtered(
+    let added = query::filtered(
         &select,
         "added",
         &relation,
         &[&index.partition, &index.predicate],
     );
-    let live = delta::filtered(
+    let live = query::filtered(
         &select,
-        &delta::stored(&relation),
+        &query::stored(&relation),
         &relation,
         &[&index.predicate],
     );
@@ -148,7 +148,7 @@ fn check_index(archive: &Archive, outcome: &Outcome, index: &Index, caveats: &mu
         Query::new(&with_live)
             .table("added", &delta.added.spool)
             .each(|row| {
-                let other = delta::row_of(row, 2);
+                let other = query::row_of(row, 2);
                 if !delta.replaces(other) {
                     conflicts.push((row.get(1).as_integer() as u64, other, row.get(3).as_text()));
                 }

@@ -1,0 +1,142 @@
+//! Whether anchored versions exist under a Boolean valuation.
+
+use super::caveat::{self, Caveat};
+use super::outcome::Verdicts;
+use super::study::{Scope, Study};
+use crate::engine::anchors;
+use crate::engine::archive::{self, Archive};
+use crate::engine::hypothesis::{self, Hypothesis};
+use crate::engine::progress::Progress;
+use crate::journal::clock;
+use crate::pg::{Oid, Snapshot};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use upprov_algebra::{Anchor, Booleans, VarRef, stamp};
+
+/// After this many look-ups of a row's table, a pending warning is raised whichever it concerns.
+const LOOK_UPS_BEFORE_WARNING: u32 = 1000;
+
+/// Answers for any number of anchors under one Boolean valuation, from a single what-if.
+///
+/// It holds nothing of the server's, so it can last from one call to the next.
+pub struct World {
+    hypothesis: Hypothesis,
+    verdicts: Vec<Verdicts>,
+    /// Those that have not been warned of yet.
+    caveats: Vec<Caveat>,
+    look_ups: u32,
+    reaches_hidden_table: bool,
+    /// For each table, the rows that it started with, and whether the caller may read it.
+    tables: Vec<(Oid, Range<u64>, bool)>,
+    last_row: u64,
+}
+
+impl World {
+    pub fn new(valuation: &BTreeMap<String, bool>) -> Self {
+        let archive = Archive::new(Snapshot::active());
+        let hypothesis = Hypothesis::lenient(&archive, valuation);
+        let study = Study::run(&archive, &hypothesis, Scope::Rows, &mut Progress::silent());
+        Self {
+            hypothesis,
+            verdicts: study
+                .outcomes
+                .into_iter()
+                .map(|outcome| outcome.verdicts)
+                .collect(),
+            caveats: study
+                .caveats
+                .into_iter()
+                .filter(|caveat| caveat.relation.is_some_and(archive::may_read))
+                .collect(),
+            look_ups: 0,
+            reaches_hidden_table: !study.hidden.is_empty(),
+            tables: archive
+                .tables
+                .iter()
+                .map(|table| {
+                    (
+                        table.relation,
+                        table.first_rows.clone(),
+                        archive::may_read(table.relation),
+                    )
+                })
+                .collect(),
+            last_row: clock::last_row(),
+        }
+    }
+
+    /// Refuses a `prov` value whose path names something that is switched off, but forgotten.
+    #[inline]
+    pub fn refuse_forgotten(&self, stored: &[u8]) {
+        for name in &self.hypothesis.unknown {
+            let (lost, mut is_named) = (VarRef::from_name(name), false);
+            stamp::path_holds(stored, |variable| {
+                is_named |= variable == lost;
+                true
+            });
+            if is_named {
+                hypothesis::refuse_unknown(&Archive::new(Snapshot::active()), name);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn holds(&mut self, anchor: Anchor) -> bool {
+        let first_in = self
+            .tables
+            .iter()
+            .find(|(_, rows, _)| rows.contains(&anchor.row))
+            .map(|(relation, _, readable)| (*relation, *readable));
+        let is_suspect = first_in.map_or(
+            self.reaches_hidden_table || anchor.row > self.last_row || anchor.row == 0,
+            |(_, readable)| !readable,
+        );
+        if is_suspect || !self.caveats.is_empty() {
+            self.examine_table(anchor, first_in.map(|(relation, _)| relation), is_suspect);
+        }
+        match self
+            .verdicts
+            .iter()
+            .find_map(|verdicts| verdicts.holds(anchor.row, anchor.version))
+        {
+            None => true,
+            Some(Some(holds)) => holds,
+            Some(None) => {
+                anchors::annotation(
+                    &Archive::new(Snapshot::active()),
+                    Booleans,
+                    &self.hypothesis,
+                    anchor,
+                    &mut (),
+                )
+                .1
+            }
+        }
+    }
+
+    /// Refuses an anchor that the caller may not ask about, and warns once if its table has a caveat.
+    #[cold]
+    fn examine_table(&mut self, anchor: Anchor, mut relation: Option<Oid>, is_suspect: bool) {
+        if anchor.row == 0 || anchor.row > self.last_row && anchor.row > clock::last_row() {
+            anchors::refuse_unknown(anchor);
+        }
+        if relation.is_none() && (is_suspect || self.look_ups < LOOK_UPS_BEFORE_WARNING) {
+            self.look_ups += 1;
+            let archive = Archive::new(Snapshot::active());
+            relation = archive
+                .reader
+                .table_of(anchor.row)
+                .and_then(|table| archive.table(table))
+                .map(|table| table.relation);
+        }
+        relation
+            .filter(|_| is_suspect)
+            .into_iter()
+            .for_each(archive::require_reader);
+        if let Some(relation) = relation.or(self.caveats.first().and_then(|caveat| caveat.relation))
+        {
+            caveat::warn(&self.caveats, relation);
+            self.caveats.retain(|caveat| !caveat.concerns(relation));
+        }
+    }
+}
