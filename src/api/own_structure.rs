@@ -53,11 +53,16 @@ impl Operators {
         functions: [Function; 3],
     ) -> Self {
         let [plus, times, minus] = functions.map(|function| {
-            let call = Parsed::call(function, &[type_oid, type_oid], type_oid).unwrap_or_else(|| {
-                let name = catalog::type_name(type_oid);
-                Error::new(State::ERRCODE_DATATYPE_MISMATCH, format!("function {} must take two arguments of type {name} and return that type", function.name())).raise()
-            });
-            (call.compile(), format!("the result of function {}", function.name()))
+            let name = function.name();
+            let Some(call) = Parsed::call(function, &[type_oid, type_oid], type_oid) else {
+                let type_name = catalog::type_name(type_oid);
+                let message = format!(
+                    "function {name} must take two arguments of type {type_name} \
+                     and return that type"
+                );
+                Error::new(State::ERRCODE_DATATYPE_MISMATCH, message).raise()
+            };
+            (call.compile(), format!("the result of function {name}"))
         });
         let equal = catalog::equality(type_oid).and_then(|function| {
             Parsed::call(function, &[type_oid, type_oid], pgrx::pg_sys::BOOLOID)

@@ -43,8 +43,10 @@ impl Returned for Expr {
 }
 
 fn upexpr_in(CText(text): CText) -> Expr {
+    const HINT: &str = "If the value was meant for a column that was added after prov, \
+                        give the statement a column list.";
     Expr::parse(&text).unwrap_or_else(|mut error| {
-        error.hint.get_or_insert_with(|| "If the value was meant for a column that was added after prov, give the statement a column list.".into());
+        error.hint.get_or_insert_with(|| HINT.into());
         sql_error(error).raise()
     })
 }

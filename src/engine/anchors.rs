@@ -11,9 +11,15 @@ use std::rc::Rc;
 use upprov_algebra::{Anchor, UpdateStructure};
 
 pub fn refuse_unknown(anchor: Anchor) -> ! {
-    Error::new(State::ERRCODE_UNDEFINED_OBJECT, format!("anchor {anchor} names no version that history holds"))
-        .detail("It comes from another database, from work that was rolled back or is not finished, or from history that has been forgotten.")
-        .raise()
+    Error::new(
+        State::ERRCODE_UNDEFINED_OBJECT,
+        format!("anchor {anchor} names no version that history holds"),
+    )
+    .detail(
+        "It comes from another database, from work that was rolled back or is not finished, \
+         or from history that has been forgotten.",
+    )
+    .raise()
 }
 
 /// The table of an anchor's row, which the caller must be allowed to read.

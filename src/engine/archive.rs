@@ -37,9 +37,16 @@ pub fn may_write(relation: Oid) -> bool {
 
 pub fn require_reader(relation: Oid) {
     if !may_read(relation) {
-        Error::new(State::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for the history of table {}", catalog::short_name(relation)))
-            .hint("Reading history needs SELECT on every column, and that row security does not apply to you.")
-            .raise();
+        let table = catalog::short_name(relation);
+        Error::new(
+            State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied for the history of table {table}"),
+        )
+        .hint(
+            "Reading history needs SELECT on every column, \
+             and that row security does not apply to you.",
+        )
+        .raise();
     }
 }
 

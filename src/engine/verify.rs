@@ -161,7 +161,8 @@ fn compare_inputs(
 ) {
     if stored.rows != found.rows {
         return report(format!(
-            "history starts from {} rows, but {} can be accounted for: rows were added or removed outside history",
+            "history starts from {} rows, but {} can be accounted for: \
+             rows were added or removed outside history",
             stored.rows, found.rows
         ));
     }

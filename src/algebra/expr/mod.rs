@@ -109,6 +109,7 @@ impl Expr {
 
 pub(crate) fn too_large() -> Error {
     Error::new(ErrorKind::TooLarge, "provenance expression is too large").with_detail(format!(
-        "An expression can have {MAX_NODES} distinct nodes, and {MAX_SUM_OPERANDS} operands in all its sums."
+        "An expression can have {MAX_NODES} distinct nodes, \
+         and {MAX_SUM_OPERANDS} operands in all its sums."
     ))
 }

@@ -7,11 +7,13 @@ use crate::error::excerpt;
 use crate::expr::{Node, Operator};
 use crate::interrupt::step;
 
-const PREAMBLE: &str = r##"digraph provenance {
-  graph [ordering=out, nodesep=0.35, ranksep=0.4];
-  node [fontname="Helvetica", fontsize=12, shape=box, style="filled,rounded", color="#57606a", height=0.35, width=0.45];
-  edge [color="#57606a", arrowsize=0.6];
-"##;
+const PREAMBLE: &str = concat!(
+    "digraph provenance {\n",
+    "  graph [ordering=out, nodesep=0.35, ranksep=0.4];\n",
+    "  node [fontname=\"Helvetica\", fontsize=12, shape=box, style=\"filled,rounded\", ",
+    "color=\"#57606a\", height=0.35, width=0.45];\n",
+    "  edge [color=\"#57606a\", arrowsize=0.6];\n",
+);
 
 const ROUND: &str = "shape=circle, style=filled, fixedsize=true, ";
 

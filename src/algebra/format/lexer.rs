@@ -30,7 +30,8 @@ pub(super) struct Lexer<'a> {
     start: usize,
 }
 
-const QUOTING_HINT: &str = "Put a name in double quotes unless it is letters, digits and underscores, and starts with no digit.";
+const QUOTING_HINT: &str = "Put a name in double quotes unless it is letters, digits and \
+                            underscores, and starts with no digit.";
 
 fn is_space(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{AD}' | '\u{200B}' | '\u{2060}' | '\u{FEFF}')
@@ -167,7 +168,7 @@ impl<'a> Lexer<'a> {
             .ok()
     }
 
-    /// Takes one of `spellings` unless it begins a longer name: `a +Max` is the sum of `a` and `Max`.
+    /// Takes one of `spellings` unless it begins a longer name: `a +Max` is `a + Max`.
     fn take_subscript(&mut self, spellings: &[&str]) -> bool {
         let after = spellings.iter().find_map(|text| {
             let rest = self.rest.strip_prefix(text)?;

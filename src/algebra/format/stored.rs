@@ -35,7 +35,7 @@ impl Expr {
     }
 
     /// Reads what [`Expr::to_stored`] wrote. Any bytes are safe to pass, but the order within sums
-    /// and the absence of duplicates are taken on trust: a client's bytes go to [`Expr::from_cbor`].
+    /// and the absence of duplicates are taken on trust. A client's go to [`Expr::from_cbor`].
     pub fn from_stored(bytes: &[u8]) -> Result<Expr, Error> {
         if let Some(&version) = bytes.first() {
             check_version(version.into(), VERSION)?;

@@ -1,11 +1,11 @@
 //! The normal form.
 //!
 //! Seen from a transaction `p`, an annotation says two things: its *base* is what holds if `p`
-//! aborts, and its *sources* are the terms of which one must hold if `p` commits. An insertion makes
-//! `p` itself a source, a deletion leaves none, and a modification adds those of other tuples; none
-//! changes the base. Writing an annotation from its base and sources alone is the paper's eight
-//! rules at once, and the further rule that a base among its own sources is simply kept. It is
-//! canonical because equivalent transactions bring the same sources to each tuple.
+//! aborts, and its *sources* are the terms of which one must hold if `p` commits. An insertion
+//! makes `p` itself a source, a deletion leaves none, and a modification adds those of other
+//! tuples; none changes the base. Writing an annotation from its base and sources alone is the
+//! paper's eight rules at once, and the further rule that a base among its own sources is simply
+//! kept. It is canonical because equivalent transactions bring the same sources to each tuple.
 
 use super::{Symbolic, UpdateStructure};
 use crate::arena::Cell;

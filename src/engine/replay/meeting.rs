@@ -30,7 +30,7 @@ impl Meeting<'_> {
             })
     }
 
-    /// Whether the recorded version mattered to the statement. An upsert can meet a row and leave it.
+    /// Whether the recorded version mattered. An upsert can meet a row and leave it as it is.
     pub fn met_recorded(&self) -> bool {
         self.change.is_some()
             || self.known.shape.command == Command::Merge

@@ -40,7 +40,7 @@ pub enum Doubt<'a> {
 pub trait Watcher {
     /// Whether to try statements on a row even while it is in its recorded state.
     const THOROUGH: bool = false;
-    /// `recorded` is what the table held after the step, and `exact` whether the moves were evaluated.
+    /// `recorded` is what the table held afterwards. Moves are `exact` unless they were imitated.
     fn moved(
         &mut self,
         _step: Step,

@@ -102,7 +102,8 @@ impl Watcher for Findings<'_, '_> {
             }),
             Doubt::Concurrent => note(Kind::Concurrent, &|| {
                 format!(
-                    "did not see the version of row#{row} that a concurrent transaction had just made"
+                    "did not see the version of row#{row} \
+                     that a concurrent transaction had just made"
                 )
             }),
             Doubt::Gap => note(Kind::Incomplete, &|| {
@@ -110,7 +111,8 @@ impl Watcher for Findings<'_, '_> {
             }),
             Doubt::Forbidden(image) => note(Kind::Check, &|| {
                 format!(
-                    "would have turned row#{row} into {}, which its row security policy, view or partition does not allow",
+                    "would have turned row#{row} into {}, \
+                     which its row security policy, view or partition does not allow",
                     sql_text::row(layout, image)
                 )
             }),

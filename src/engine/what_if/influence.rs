@@ -14,13 +14,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use upprov_algebra::Booleans;
 
+/// How much of a statement a caveat quotes.
+const SHOWN_CHARACTERS: usize = 200;
+
 const CASCADES: &str = "
     WITH RECURSIVE reached(relation, start) AS (
         SELECT $1, true
         UNION
         SELECT coalesce(pg_partition_root(c.conrelid)::oid, c.conrelid), false
-        FROM reached r JOIN pg_constraint c ON coalesce(pg_partition_root(c.confrelid)::oid, c.confrelid) = r.relation
-        WHERE c.contype = 'f' AND (c.confdeltype IN ('c', 'n', 'd') OR c.confupdtype IN ('c', 'n', 'd')))
+        FROM reached r JOIN pg_constraint c
+          ON coalesce(pg_partition_root(c.confrelid)::oid, c.confrelid) = r.relation
+        WHERE c.contype = 'f'
+          AND (c.confdeltype IN ('c', 'n', 'd') OR c.confupdtype IN ('c', 'n', 'd')))
     SELECT relation FROM reached WHERE NOT start";
 
 /// Describes what a statement did, as the end of a sentence that starts with "it".
@@ -89,11 +94,19 @@ impl<'a> Influence<'a> {
         };
         self.caveats.add_once(kind, relation, step.order, || {
             if !archive.may_read(source) {
-                return (None, "a statement on a table that you may not read could have changed this one differently".into());
+                let detail = "a statement on a table that you may not read \
+                              could have changed this one differently";
+                return (None, detail.into());
             }
-            let text = self.texts.get(archive, step.part, step.order.statement);
-            let statement = text.map_or("a statement".into(), |sql| format!("statement \"{}\"", sql_text::shortened(&sql, 200)));
-            (Some(archive.reader.name(step.part)), format!("{statement} {}", what()))
+            let statement = match self.texts.get(archive, step.part, step.order.statement) {
+                Some(sql) => format!(
+                    "statement \"{}\"",
+                    sql_text::shortened(&sql, SHOWN_CHARACTERS)
+                ),
+                None => "a statement".into(),
+            };
+            let transaction = archive.reader.name(step.part);
+            (Some(transaction), format!("{statement} {}", what()))
         });
         if matches!(kind, Kind::ByEffect | Kind::Incomplete) {
             self.make_uncertain(table, step);

@@ -151,7 +151,7 @@ impl Verdicts {
 
 pub struct Outcome {
     pub layout: Rc<Layout>,
-    /// With the rows that come out the same but whose `prov` still shows a path, which an undo drops.
+    /// Also the rows that come out the same but whose `prov` shows a path, which an undo drops.
     pub differences: Differences,
     /// The versions on the way that the table never held, where constraints must see them.
     pub passing: Differences,

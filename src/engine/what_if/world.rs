@@ -114,7 +114,7 @@ impl World {
         }
     }
 
-    /// Refuses an anchor that the caller may not ask about, and warns once if its table has a caveat.
+    /// Refuses an anchor that the caller may not ask about, and warns once of its table's caveats.
     #[cold]
     fn examine_table(&mut self, anchor: Anchor, mut relation: Option<Oid>, is_suspect: bool) {
         if anchor.row == 0 || anchor.row > self.last_row && anchor.row > clock::last_row() {

@@ -36,21 +36,30 @@ fn load(layout: &Layout) -> Vec<Check> {
     }
     let sql = format!(
         "WITH RECURSIVE domains(name, type) AS (
-             SELECT attname, atttypid FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
+             SELECT attname, atttypid FROM pg_attribute
+             WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
              UNION
-             SELECT name, typbasetype FROM domains JOIN pg_type t ON t.oid = type WHERE typbasetype <> 0)
-         SELECT false, conname::text, conrelid, pg_get_partition_constraintdef(conrelid), '*', pg_get_expr(conbin, conrelid)
-         FROM pg_constraint c WHERE conrelid = {FAMILY} AND contype = 'c' AND coninhcount = 0 AND {ENFORCED}
+             SELECT name, typbasetype FROM domains JOIN pg_type t ON t.oid = type
+             WHERE typbasetype <> 0)
+         SELECT false, conname::text, conrelid, pg_get_partition_constraintdef(conrelid),
+                '*', pg_get_expr(conbin, conrelid)
+         FROM pg_constraint c
+         WHERE conrelid = {FAMILY} AND contype = 'c' AND coninhcount = 0 AND {ENFORCED}
          UNION ALL
-         SELECT false, conname::text, $1, NULL, format('prov, %I AS value', name), pg_get_expr(conbin, 0)
+         SELECT false, conname::text, $1, NULL,
+                format('prov, %I AS value', name), pg_get_expr(conbin, 0)
          FROM domains JOIN pg_constraint ON contypid = type WHERE contype = 'c'
          UNION ALL
          SELECT true, typname::text, $1, NULL, '*', format('%I IS DISTINCT FROM NULL', name)
          FROM domains JOIN pg_type t ON t.oid = type WHERE typnotnull
          UNION ALL
-         SELECT true, attname::text, attrelid, pg_get_partition_constraintdef(attrelid), '*', format('%I IS DISTINCT FROM NULL', attname)
-         FROM pg_attribute a WHERE attrelid = {FAMILY} AND attnotnull AND attnum > 0 AND attname <> 'prov'
-           AND (attgenerated = 'v' OR NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = $1 AND attname = a.attname AND attnotnull))"
+         SELECT true, attname::text, attrelid, pg_get_partition_constraintdef(attrelid),
+                '*', format('%I IS DISTINCT FROM NULL', attname)
+         FROM pg_attribute a
+         WHERE attrelid = {FAMILY} AND attnotnull AND attnum > 0 AND attname <> 'prov'
+           AND (attgenerated = 'v' OR NOT EXISTS (
+               SELECT FROM pg_attribute
+               WHERE attrelid = $1 AND attname = a.attname AND attnotnull))"
     );
     Query::new(&sql).oid(layout.relation).collect(|row| Check {
         kind: if row.get(1).is_true() {

@@ -38,12 +38,16 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
                 conrelid, pg_get_partition_constraintdef(conrelid), k.children,
                 confrelid, pg_get_partition_constraintdef(confrelid), k.parents
          FROM pg_constraint c, LATERAL (
-             SELECT array_agg(format('%s OPERATOR(%s.%s)', 'COLLATE ' || nullif(p.attcollation, 0)::regcollation, oprnamespace::regnamespace, oprname) ORDER BY n),
+             SELECT array_agg(format('%s OPERATOR(%s.%s)',
+                                     'COLLATE ' || nullif(p.attcollation, 0)::regcollation,
+                                     oprnamespace::regnamespace, oprname) ORDER BY n),
                     array_agg(f.attname::text ORDER BY n), array_agg(p.attname::text ORDER BY n)
              FROM generate_subscripts(conkey, 1) n, pg_attribute f, pg_attribute p, pg_operator o
-             WHERE (f.attrelid, f.attnum, p.attrelid, p.attnum, o.oid) = (conrelid, conkey[n], confrelid, confkey[n], conpfeqop[n])
+             WHERE (f.attrelid, f.attnum, p.attrelid, p.attnum, o.oid)
+                 = (conrelid, conkey[n], confrelid, confkey[n], conpfeqop[n])
          ) k(operators, children, parents)
-         WHERE contype = 'f' AND conparentid = 0 AND {ENFORCED} AND (conrelid = {FAMILY} OR confrelid = {FAMILY})"
+         WHERE contype = 'f' AND conparentid = 0 AND {ENFORCED}
+           AND (conrelid = {FAMILY} OR confrelid = {FAMILY})"
     );
     Query::new(&sql).oid(relation).collect(|row| {
         let end = |first: i16| {
@@ -196,23 +200,23 @@ impl ForeignKey {
     ) {
         let parent = Relation::open(self.parent.relation, Lock::AccessShare);
         let key = self.child.list("c").join(", ");
+        let needs_parent = if self.matches_full {
+            format!("num_nonnulls({key}) > 0")
+        } else {
+            format!("num_nulls({key}) = 0")
+        };
+        let (parent_prov, has_no_added_parent) = match parents {
+            Some(_) => ("p.prov", self.has_no_added_parent()),
+            None => ("NULL", "true".into()),
+        };
         let sql = format!(
-            "SELECT c.prov, ROW({key})::text, {} IS DISTINCT FROM NULL, {} FROM {} c LEFT JOIN {} p ON {} WHERE {} AND {}",
+            "SELECT c.prov, ROW({key})::text, {} IS DISTINCT FROM NULL, {parent_prov}
+             FROM {} c LEFT JOIN {} p ON {}
+             WHERE {needs_parent} AND {has_no_added_parent}",
             self.parent.list("p")[0],
-            if parents.is_some() { "p.prov" } else { "NULL" },
             self.child.rows("added_children"),
             query::stored(&parent),
             self.joins("p"),
-            if self.matches_full {
-                format!("num_nonnulls({key}) > 0")
-            } else {
-                format!("num_nulls({key}) = 0")
-            },
-            if parents.is_some() {
-                self.has_no_added_parent()
-            } else {
-                "true".into()
-            },
         );
         let mut query = Query::new(&sql).table("added_children", &children.added.spool);
         if let Some(parents) = parents {
@@ -338,7 +342,8 @@ impl ForeignKey {
             .or_else(|| row.zip(self.child.layout()).and_then(culprit));
         let constraint = format!("foreign key constraint \"{}\"", self.name);
         let detail = format!(
-            "{} of table {} would refer to key ({})={values}, which table {} would not hold; that breaks {constraint}",
+            "{} of table {} would refer to key ({})={values}, which table {} would not hold; \
+             that breaks {constraint}",
             row.map_or("a row".into(), delta::row_name),
             catalog::short_name(self.child.root),
             self.parent.columns.join(", "),

@@ -24,20 +24,32 @@ struct Index {
 
 fn load(layout: &Layout) -> Vec<Index> {
     let sql = format!(
-        "SELECT i.indisexclusion AND NOT i.indisunique, r.relname::text, i.indrelid, i.indnullsnotdistinct,
-                pg_get_partition_constraintdef(i.indrelid), pg_get_expr(i.indpred, i.indrelid),
-                ARRAY(SELECT attname::text FROM pg_attribute a WHERE attrelid = i.indrelid AND (attnum = ANY (i.indkey) OR EXISTS (
-                    SELECT FROM pg_depend WHERE (classid, objid, refobjid, refobjsubid) = ('pg_class'::regclass, i.indexrelid, i.indrelid, attnum)))),
+        "SELECT i.indisexclusion AND NOT i.indisunique, r.relname::text, i.indrelid,
+                i.indnullsnotdistinct, pg_get_partition_constraintdef(i.indrelid),
+                pg_get_expr(i.indpred, i.indrelid),
+                ARRAY(SELECT attname::text FROM pg_attribute a
+                      WHERE attrelid = i.indrelid AND (attnum = ANY (i.indkey) OR EXISTS (
+                          SELECT FROM pg_depend
+                          WHERE (classid, objid, refobjid, refobjsubid)
+                              = ('pg_class'::regclass, i.indexrelid, i.indrelid, attnum)))),
                 k.keys, k.collations, k.operators
          FROM pg_index i JOIN pg_class r ON r.oid = i.indexrelid, LATERAL (
              SELECT array_agg(pg_get_indexdef(i.indexrelid, n, false) ORDER BY n),
-                    array_agg(' COLLATE ' || nullif(i.indcollation[n - 1], 0)::regcollation ORDER BY n),
-                    array_agg((SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname) FROM pg_operator WHERE oid = coalesce(
-                        (SELECT conexclop[n] FROM pg_constraint WHERE conindid = i.indexrelid AND conrelid = i.indrelid AND contype <> 'f'),
-                        (SELECT amopopr FROM pg_amop, pg_opclass c WHERE c.oid = i.indclass[n - 1]
-                           AND (amopfamily, amoplefttype, amoprighttype, amopstrategy) = (opcfamily, opcintype, opcintype, 3)))) ORDER BY n)
+                    array_agg(' COLLATE ' || nullif(i.indcollation[n - 1], 0)::regcollation
+                              ORDER BY n),
+                    array_agg((
+                        SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
+                        FROM pg_operator WHERE oid = coalesce(
+                            (SELECT conexclop[n] FROM pg_constraint
+                             WHERE conindid = i.indexrelid AND conrelid = i.indrelid
+                               AND contype <> 'f'),
+                            (SELECT amopopr FROM pg_amop, pg_opclass c
+                             WHERE c.oid = i.indclass[n - 1]
+                               AND (amopfamily, amoplefttype, amoprighttype, amopstrategy)
+                                 = (opcfamily, opcintype, opcintype, 3)))) ORDER BY n)
              FROM generate_series(1, i.indnkeyatts) n) k(keys, collations, operators)
-         WHERE i.indrelid = {FAMILY} AND (i.indisunique OR i.indisexclusion) AND i.indisready AND NOT r.relispartition"
+         WHERE i.indrelid = {FAMILY} AND (i.indisunique OR i.indisexclusion)
+           AND i.indisready AND NOT r.relispartition"
     );
     Query::new(&sql).oid(layout.relation).collect(|row| Index {
         kind: if row.get(1).is_true() {
@@ -132,7 +144,8 @@ fn check_index(archive: &Archive, outcome: &Outcome, index: &Index, caveats: &mu
     let mut conflicts: Vec<(u64, Option<u64>, String)> = Vec::new();
     session::as_owner(relation.owner(), || {
         let among_added = format!(
-            "SELECT a.prov, b.prov, {key} FROM {added} a JOIN {added} b ON {collide} AND a.prov < b.prov LIMIT {LISTED}"
+            "SELECT a.prov, b.prov, {key} FROM {added} a
+             JOIN {added} b ON {collide} AND a.prov < b.prov LIMIT {LISTED}"
         );
         conflicts = Query::new(&among_added)
             .table("added", &delta.added.spool)
