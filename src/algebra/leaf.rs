@@ -85,7 +85,7 @@ impl<'a> VarRef<'a> {
     }
 
     /// The owned form.
-    pub fn to_var(self) -> Var {
+    pub(crate) fn to_var(self) -> Var {
         match self {
             VarRef::Row(number) => Var::Row(number),
             VarRef::Tx(number) => Var::Tx(number),

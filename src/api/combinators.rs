@@ -22,6 +22,7 @@ sql_functions![
     prov_dot
 ];
 
+/// The most digits that `numeric` holds before the decimal point.
 const NUMERIC_DIGITS: usize = 131_072;
 
 fn prov_var(name: String) -> Expr {
@@ -41,7 +42,9 @@ fn prov_modify(target: Expr, sources: Expr, p: Expr) -> Expr {
 }
 
 fn add_to_sum(mut sum: Aggregate<Sum>, term: Option<Expr>) -> Aggregate<Sum> {
-    term.iter().for_each(|term| sum.get().add(term).or_raise());
+    if let Some(term) = term {
+        sum.get().add(&term).or_raise();
+    }
     sum
 }
 

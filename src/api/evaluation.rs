@@ -4,7 +4,7 @@
 //! commutes with that map. So an anchor costs a what-if, which all rows of a query share.
 
 use super::upexpr::expression;
-use super::{OrRaise, valuation, without_nulls};
+use super::{OrRaise, refuse_null, valuation};
 use crate::engine::what_if::world::World;
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::transaction::{self, Moment};
@@ -158,7 +158,10 @@ fn prov_eval_set(
     valuation: Jsonb,
     universe: Vec<Option<String>>,
 ) -> Vec<String> {
-    let universe = without_nulls("a member of the universe", universe);
+    let universe = universe
+        .into_iter()
+        .map(|member| member.unwrap_or_else(|| refuse_null("a member of the universe")))
+        .collect();
     call.memo(|memo: &mut Memo<Access, Vec<String>>| {
         let access = memo.get(&valuation, universe, |universe| {
             Access::new(&valuation, universe.iter().cloned().collect())

@@ -64,24 +64,17 @@ fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
     let changes = archive.reader.history(&layout.table, anchor.row, BEGINNING);
     match changes.first() {
         Some(first) => {
+            // Refuses an anchor that names none of these versions.
             anchors::version(&changes, anchor);
-            first
-                .old_image()
-                .into_iter()
-                .for_each(|input| push(first.version - 1, None, Some(input)));
+            if let Some(input) = first.old_image() {
+                push(first.version - 1, None, Some(input));
+            }
         }
         None => {
             let input = live::find(&layout, archive.snapshot(), anchor.row)
-                .filter(|input| stamp::anchor_of(&input.stamp) == Some(anchor));
-            push(
-                anchor.version,
-                None,
-                Some(
-                    &input
-                        .unwrap_or_else(|| anchors::refuse_unknown(anchor))
-                        .image,
-                ),
-            );
+                .filter(|input| stamp::anchor_of(&input.stamp) == Some(anchor))
+                .unwrap_or_else(|| anchors::refuse_unknown(anchor));
+            push(anchor.version, None, Some(&input.image));
         }
     }
     changes

@@ -64,16 +64,10 @@ fn table_of(Element(type_oid, _): Element) -> Oid {
     })
 }
 
-fn without_nulls(what: &str, texts: Vec<Option<String>>) -> Vec<String> {
-    let refuse = || {
-        Error::new(
-            State::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-            format!("{what} must not be null"),
-        )
-        .raise()
-    };
-    texts
-        .into_iter()
-        .map(|text| text.unwrap_or_else(refuse))
-        .collect()
+fn refuse_null(what: &str) -> ! {
+    Error::new(
+        State::ERRCODE_NULL_VALUE_NOT_ALLOWED,
+        format!("{what} must not be null"),
+    )
+    .raise()
 }

@@ -1,6 +1,6 @@
 //! Evaluation in a structure that the user makes from a semiring and a minus.
 
-use super::{MAX_VERSIONS, OrRaise, valuation};
+use super::{MAX_VERSIONS, OrRaise, refuse_null, valuation};
 use crate::engine::annotated;
 use crate::engine::annotations::Variables;
 use crate::engine::archive::Archive;
@@ -36,13 +36,7 @@ struct Operators {
 fn own(type_oid: Oid, what: &str, value: Value) -> Owned {
     Owned::new(
         type_oid,
-        value.present().unwrap_or_else(|| {
-            Error::new(
-                State::ERRCODE_NULL_VALUE_NOT_ALLOWED,
-                format!("{what} must not be null"),
-            )
-            .raise()
-        }),
+        value.present().unwrap_or_else(|| refuse_null(what)),
     )
 }
 
@@ -90,7 +84,7 @@ impl Operators {
     }
 }
 
-impl Semiring for &Operators {
+impl Semiring for Operators {
     type Value = Owned;
 
     fn zero(&self) -> Owned {
@@ -186,24 +180,16 @@ fn prov_eval_in(
             .map(read)
             .collect();
     let archive = LazyCell::new(|| Archive::new(Snapshot::active()));
-    let result = expression.evaluate(&mut FromSemiring(&operators), |_, leaf| match leaf {
+    let structure = || FromSemiring(&operators);
+    let result = expression.evaluate(&mut structure(), |_, leaf| match leaf {
         Leaf::Var(variable) => values
             .get(&variable.name())
             .unwrap_or(&operators.one)
             .clone(),
         Leaf::Anchor(anchor) => call.memo(|warned| {
-            annotated::evaluate(
-                &archive,
-                FromSemiring(&operators),
-                &Assigned {
-                    values: &values,
-                    archive: &archive,
-                },
-                anchor,
-                MAX_VERSIONS.get(),
-                warned,
-            )
-            .1
+            let (archive, values, limit) = (&*archive, &values, MAX_VERSIONS.get());
+            let assigned = Assigned { values, archive };
+            annotated::evaluate(archive, structure(), &assigned, anchor, limit, warned).1
         }),
     });
     Element(operators.type_oid, result.value())
@@ -224,7 +210,7 @@ fn prov_check_structure(
         .into_iter()
         .map(|sample| own(operators.type_oid, "a sample", sample))
         .collect();
-    for violation in laws::check(&&operators, &samples).or_raise() {
+    for violation in laws::check(&operators, &samples).or_raise() {
         rows.push(&[
             Value::text(&violation.law),
             Value::text(&violation.counterexample),

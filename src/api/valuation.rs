@@ -1,6 +1,6 @@
 //! Valuations as `jsonb`.
 
-use super::{OrRaise, without_nulls};
+use super::{OrRaise, refuse_null};
 use crate::pg::call::sql_functions;
 use crate::pg::types::Jsonb;
 use crate::pg::{Error, State};
@@ -36,9 +36,9 @@ pub fn trusted(valuation: &Jsonb, threshold: f64) -> BTreeMap<String, bool> {
 }
 
 fn prov_without(names: Vec<Option<String>>) -> Json {
-    without_nulls("a name", names)
+    names
         .into_iter()
-        .map(|name| (name, false))
+        .map(|name| (name.unwrap_or_else(|| refuse_null("a name")), false))
         .collect()
 }
 

@@ -2,7 +2,7 @@
 
 use super::{MAX_VERSIONS, OrRaise, table_of, valuation};
 use crate::capture::label;
-use crate::engine::archive::Archive;
+use crate::engine::archive::{self, Archive};
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::progress::Progress;
 use crate::engine::what_if::caveat;
@@ -90,11 +90,11 @@ fn prov_what_if(call: Call, table: Element, valuation: Jsonb) -> Sink {
         .push_live_rows_except(|row| outcome.is_some_and(|outcome| outcome.verdicts.differs(row)));
     if let Some(outcome) = outcome {
         outcome.differences.each(|difference| {
-            difference
-                .hypothetical
-                .iter()
-                .filter(|_| difference.is_real())
-                .for_each(|image| question.push(image, None))
+            if difference.is_real()
+                && let Some(image) = &difference.hypothetical
+            {
+                question.push(image, None);
+            }
         });
     }
     question.rows
@@ -175,7 +175,7 @@ fn prov_caveats(call: Call, valuation: Jsonb) -> Sink {
                 .relation
                 .into_iter()
                 .chain(caveat.referenced)
-                .any(crate::engine::archive::may_read)
+                .any(archive::may_read)
     };
     for caveat in study.caveats.iter().filter(may_see) {
         let transaction = Value::optional(caveat.transaction.as_deref(), Value::text);

@@ -82,11 +82,7 @@ pub(super) fn annotation<S: UpdateStructure>(
     let same = versions
         .into_iter()
         .filter(|(version, _)| table.visible(version) == table.visible(image));
-    let mut terms: Vec<S::Value> = same.map(|(_, annotation)| annotation).collect();
-    let annotation = if terms.len() == 1 {
-        terms.remove(0)
-    } else {
-        annotations.structure.sum(&terms)
-    };
+    let terms: Vec<S::Value> = same.map(|(_, annotation)| annotation).collect();
+    let annotation = annotations.structure.sum(&terms);
     (annotations.structure, annotation)
 }

@@ -11,7 +11,7 @@ use super::replay::walk::{Doubt, Step, Watcher, walk};
 use super::row_set::RowSet;
 use super::{anchors, live};
 use crate::journal::undos::Subject;
-use crate::journal::{Image, Layout, Order, Part};
+use crate::journal::{Change, Image, Layout, Order, Part};
 use crate::pg::{Error, State, error};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -21,6 +21,9 @@ use xxhash_rust::xxh3::xxh3_64;
 /// The most moves that one row's versions, and all rows', may make.
 const ROW_MOVES: usize = 1_000_000;
 const TABLE_MOVES: usize = 10_000_000;
+
+/// Each row's annotations are thrown away after its walk, so an arena this large is started anew.
+const SCRATCH_NODES: usize = 1_000_000;
 
 /// A tuple, and the row that it is kept apart for, or 0. Where equal rows fared differently, as
 /// under a by-effect statement, they cannot share their history.
@@ -34,12 +37,23 @@ fn too_large(message: String, hint: &str) -> ! {
         .raise()
 }
 
-#[derive(Default)]
+/// Notes one row's moves, within the limits.
 struct Recorder {
     max_versions: usize,
     moves: Vec<(Step, Move<Image>)>,
     is_irregular: bool,
     by_effect: Option<Part>,
+}
+
+impl Recorder {
+    fn new(max_versions: usize) -> Self {
+        Self {
+            max_versions,
+            moves: Vec::new(),
+            is_irregular: false,
+            by_effect: None,
+        }
+    }
 }
 
 impl Watcher for Recorder {
@@ -103,10 +117,7 @@ pub fn evaluate<S: UpdateStructure>(
     max_versions: usize,
     warned: &mut bool,
 ) -> (S, S::Value) {
-    let mut recorder = Recorder {
-        max_versions,
-        ..Recorder::default()
-    };
+    let mut recorder = Recorder::new(max_versions);
     let result = anchors::annotation(archive, structure, variables, anchor, &mut recorder);
     if let Some(part) = recorder.by_effect
         && !std::mem::replace(warned, true)
@@ -156,6 +167,7 @@ fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
     rows.into_sorted()
 }
 
+/// The input tuples with their rows, and all moves in the order of history.
 #[derive(Default)]
 struct Script {
     inputs: Vec<(Tuple, u64)>,
@@ -167,16 +179,10 @@ fn script<S: Symbolic>(timeline: &Timeline, rows: &[u64], max_versions: usize) -
     let fresh = || Annotations::new(S::default(), &symbols, timeline.archive.undos(), Order::END);
     let mut annotations = fresh();
     for row in rows {
-        if annotations.structure.arena().len() > ROW_MOVES {
+        if annotations.structure.arena().size() > SCRATCH_NODES {
             annotations = fresh();
         }
-        let (changes, mut recorder) = (
-            timeline.history(*row),
-            Recorder {
-                max_versions,
-                ..Recorder::default()
-            },
-        );
+        let (changes, mut recorder) = (timeline.history(*row), Recorder::new(max_versions));
         walk(
             timeline,
             &mut annotations,
@@ -186,23 +192,13 @@ fn script<S: Symbolic>(timeline: &Timeline, rows: &[u64], max_versions: usize) -
             &mut recorder,
         );
         let tuple = |image: Image| (image, if recorder.is_irregular { *row } else { 0 });
-        script.inputs.extend(
-            changes
-                .first()
-                .and_then(|first| first.old_image())
-                .map(|input| (tuple(input.clone()), *row)),
-        );
-        script
-            .moves
-            .extend(recorder.moves.into_iter().map(|(step, one)| {
-                (
-                    step,
-                    Move {
-                        source: one.source.map(tuple),
-                        target: one.target.map(tuple),
-                    },
-                )
-            }));
+        if let Some(input) = changes.first().and_then(Change::old_image) {
+            script.inputs.push((tuple(input.clone()), *row));
+        }
+        for (step, one) in recorder.moves {
+            let (source, target) = (one.source.map(tuple), one.target.map(tuple));
+            script.moves.push((step, Move { source, target }));
+        }
         if script.moves.len() > TABLE_MOVES {
             too_large(
                 format!(
@@ -272,18 +268,15 @@ pub fn relation<S: Symbolic>(
         // The insertion of a row that was itself undone has an annotation of its own.
         let mut groups: FxHashMap<_, Vec<Move<Tuple>>> = FxHashMap::default();
         for (step, one) in statement {
-            groups
-                .entry(if one.source.is_none() {
-                    annotations.insertion(step.row, p)
-                } else {
-                    p
-                })
-                .or_default()
-                .push(one.clone());
+            let p = match one.source {
+                None => annotations.insertion(step.row, p),
+                Some(_) => p,
+            };
+            groups.entry(p).or_default().push(one.clone());
         }
-        groups.iter_mut().for_each(|(p, moves)| {
-            rules::apply(&mut annotations.structure, &mut relation, moves, p)
-        });
+        for (p, moves) in &mut groups {
+            rules::apply(&mut annotations.structure, &mut relation, moves, p);
+        }
     }
     let visible = relation
         .into_iter()
@@ -294,25 +287,17 @@ pub fn relation<S: Symbolic>(
     }
 }
 
+/// Equal tuples become one, with the sum of their annotations.
 fn merged<T: std::hash::Hash + Eq, S: UpdateStructure>(
     structure: &mut S,
     tuples: impl IntoIterator<Item = (T, S::Value)>,
 ) -> Annotated<T, S> {
     let mut terms: FxHashMap<T, Vec<S::Value>> = FxHashMap::default();
-    tuples
-        .into_iter()
-        .for_each(|(tuple, annotation)| terms.entry(tuple).or_default().push(annotation));
+    for (tuple, annotation) in tuples {
+        terms.entry(tuple).or_default().push(annotation);
+    }
     terms
         .into_iter()
-        .map(|(tuple, mut terms)| {
-            (
-                tuple,
-                if terms.len() == 1 {
-                    terms.remove(0)
-                } else {
-                    structure.sum(&terms)
-                },
-            )
-        })
+        .map(|(tuple, terms)| (tuple, structure.sum(&terms)))
         .collect()
 }

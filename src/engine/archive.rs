@@ -87,6 +87,7 @@ impl Archive {
         let snapshot = Snapshot::after_locking(relation);
         let layout = tracked(relation, Lock::AccessShare);
         require_reader(relation);
+        // Refuses a snapshot from before the table was tracked.
         Inputs::load(&layout.table, &snapshot);
         (Self::new(snapshot), layout)
     }

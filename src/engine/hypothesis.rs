@@ -1,10 +1,10 @@
 //! From the names in a valuation to the transactions and rows that they stand for.
 
-use super::annotations::Variables;
+use super::annotations::{Annotations, Variables};
 use super::archive::{self, Archive};
 use super::replay::timeline::BEGINNING;
 use crate::journal::undos::Subject;
-use crate::journal::{Header, TableId};
+use crate::journal::{Header, Order, TableId};
 use crate::pg::{Error, State, error};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;
@@ -17,6 +17,7 @@ pub struct Hypothesis {
     pub off: FxHashSet<Subject>,
     /// The names that history does not know.
     pub unknown: Vec<String>,
+    /// The rows among `off`, each with its table.
     pub(super) rows: Vec<(TableId, u64)>,
 }
 
@@ -49,6 +50,11 @@ impl Hypothesis {
             refuse_unknown(archive, name);
         }
         hypothesis
+    }
+
+    /// Which transactions and rows are on, once all undos are counted.
+    pub fn annotations(&self, archive: &Archive) -> Annotations<'_, Booleans> {
+        Annotations::new(Booleans, self, archive.undos(), Order::END)
     }
 
     fn resolve<'a>(
@@ -102,19 +108,17 @@ pub fn refuse_unknown(archive: &Archive, name: &str) -> ! {
         .map(|table| table.id)
         .filter(|table| archive.may_read(*table))
         .collect();
-    let mut error = Error::new(
-        State::ERRCODE_UNDEFINED_OBJECT,
-        format!("\"{name}\" is not a known transaction or row"),
-    );
-    if readable.iter().any(|table| archive.has_forgotten(*table)) {
-        error = Error::new(
-            State::ERRCODE_UNDEFINED_OBJECT,
-            format!("\"{name}\" is not a known transaction or row, or has been forgotten"),
-        )
-        .detail(
+    let unknown = |suffix: &str| {
+        let message = format!("\"{name}\" is not a known transaction or row{suffix}");
+        Error::new(State::ERRCODE_UNDEFINED_OBJECT, message)
+    };
+    let error = if readable.iter().any(|table| archive.has_forgotten(*table)) {
+        unknown(", or has been forgotten").detail(
             "prov_forget has dropped older history; prov_tables shows where each table's starts.",
-        );
-    }
+        )
+    } else {
+        unknown("")
+    };
     match near_miss(archive, name, &readable) {
         Some(known) => error.hint(format!("Perhaps you meant \"{known}\".")),
         None => error.hint("The view prov_transactions lists the transactions."),
@@ -149,9 +153,9 @@ fn near_miss(archive: &Archive, name: &str, readable: &[TableId]) -> Option<Stri
             }
         });
         archive.labels().each(|table, label| {
-            found =
-                found.take().or(Some(label)
-                    .filter(|label| readable.contains(&table) && fold_name(label) == folded));
+            if found.is_none() && readable.contains(&table) && fold_name(&label) == folded {
+                found = Some(label);
+            }
             found.is_none()
         });
     }

@@ -46,13 +46,10 @@ pub fn changed_since(
     });
     let rows = rows.into_sorted();
     for row in &rows {
-        archive
-            .reader
-            .history(table, *row, from)
-            .first()
-            .and_then(|first| first.old.as_ref())
-            .into_iter()
-            .for_each(&mut emit);
+        let changes = archive.reader.history(table, *row, from);
+        if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {
+            emit(then);
+        }
     }
     rows
 }

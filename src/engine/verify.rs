@@ -1,10 +1,10 @@
 //! Where a table and its history disagree.
 
 use super::archive::Archive;
-use super::live;
 use super::progress::Progress;
 use super::replay::timeline::BEGINNING;
 use super::row_set::RowSet;
+use super::{live, sql_text};
 use crate::journal::inputs::{Checksum, Inputs};
 use crate::journal::layout::TRIGGERS;
 use crate::journal::{Change, Layout, Table, Version};
@@ -94,11 +94,9 @@ pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)
     for row in &rows {
         let changes = archive.reader.history(table, *row, BEGINNING);
         check_chain(*row, &changes, report);
-        changes
-            .first()
-            .and_then(Change::old_image)
-            .into_iter()
-            .for_each(|input| inputs.add(table, *row, input, 1));
+        if let Some(input) = changes.first().and_then(Change::old_image) {
+            inputs.add(table, *row, input, 1);
+        }
         expected.push(
             changes
                 .last()
@@ -116,7 +114,7 @@ pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)
         let Some(anchor) = leaf.anchor(tuple) else {
             return report(format!(
                 "row {} has no anchor: it was written outside history",
-                super::sql_text::row(layout, &version.image)
+                sql_text::row(layout, &version.image)
             ));
         };
         let Ok(at) = rows.binary_search(&anchor.row) else {

@@ -80,11 +80,6 @@ impl Default for Arena {
 }
 
 impl Arena {
-    /// The annotation of an absent tuple.
-    pub fn zero(&self) -> NodeId {
-        NodeId::ZERO
-    }
-
     /// The expression that is just this variable.
     pub fn var(&mut self, var: Var) -> NodeId {
         let var = match var {
@@ -96,12 +91,12 @@ impl Arena {
     }
 
     /// `path @row.version`, or the anchor alone.
-    pub fn anchor(&mut self, anchor: Anchor, path: Option<NodeId>) -> NodeId {
+    pub(crate) fn anchor(&mut self, anchor: Anchor, path: Option<NodeId>) -> NodeId {
         let position = self.anchors.insert_full(anchor).0;
         self.intern(Cell::Anchor(position as u32, path))
     }
 
-    /// Copies `expr` in as it stands. [`Expr::normalize_into`] brings it in normal form.
+    /// Copies `expr` in as it stands, applying no rule.
     pub fn import(&mut self, expr: &Expr) -> NodeId {
         let mut ids = Vec::with_capacity(expr.nodes.len());
         for node in &expr.nodes {
@@ -111,13 +106,8 @@ impl Arena {
     }
 
     /// How many nodes it holds besides 0, parts of sums included: a measure of its memory.
-    pub fn len(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.cells.len() - 1
-    }
-
-    /// Whether it holds nothing but 0.
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
     }
 
     /// Adds a node whose operands are positions in `earlier`.
@@ -152,7 +142,7 @@ impl Arena {
 
     /// Fails once an arena that is working towards one expression has outgrown any such need.
     pub(crate) fn check_memory(&self) -> Result<(), Error> {
-        if self.len() > MAX_WORKING_CELLS {
+        if self.size() > MAX_WORKING_CELLS {
             Err(too_large())
         } else {
             Ok(())
@@ -161,7 +151,7 @@ impl Arena {
 
     /// Fails once an arena in which every node is part of one expression is past the limit.
     pub(crate) fn check_nodes(&self) -> Result<(), Error> {
-        if self.len() - self.halves > MAX_NODES {
+        if self.size() - self.halves > MAX_NODES {
             Err(too_large())
         } else {
             self.check_memory()

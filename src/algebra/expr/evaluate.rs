@@ -38,7 +38,7 @@ impl Expr {
     }
 
     /// Builds its normal form in `normal`.
-    pub fn normalize_into(&self, normal: &mut Normal) -> Result<NodeId, Error> {
+    pub(crate) fn normalize_into(&self, normal: &mut Normal) -> Result<NodeId, Error> {
         let leaf = |normal: &mut Normal, leaf: Leaf<'_>, path: Option<&NodeId>| match leaf {
             Leaf::Var(var) => normal.0.var(var.clone()),
             Leaf::Anchor(anchor) => normal.0.anchor(anchor, path.copied()),

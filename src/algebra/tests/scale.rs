@@ -5,9 +5,7 @@ use std::fmt::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use upprov_algebra::{Arena, Error, ErrorKind, Expr, MAX_NODES, MAX_SUM_OPERANDS};
-use upprov_algebra::{
-    Naive, Normal, Sum, UpdateStructure, Var, compare_stored, set_interrupt_check,
-};
+use upprov_algebra::{Naive, Sum, UpdateStructure, Var, compare_stored, set_interrupt_check};
 
 use crate::support::*;
 
@@ -140,7 +138,7 @@ fn long_work_can_be_cancelled() {
         &|| Expr::from_stored(&stored).is_ok(),
         &|| Expr::from_cbor(&cbor).is_ok(),
         &|| arena.export(root).is_ok(),
-        &|| expr.normalize_into(&mut Normal::default()).is_ok(),
+        &|| expr.normalize().is_ok(),
         &|| holds_without(&expr, &[]),
         &|| expr.to_string().is_empty(),
         &|| expr.to_stored().is_empty(),

@@ -1,14 +1,14 @@
 //! What one statement does to a version of a row that the table did not hold.
 
 use super::rules::Move;
-use super::timeline::{Known, Timeline};
+use super::timeline::{KnownShape, Timeline};
 use super::walk::{Doubt, Step, Watcher};
 use crate::journal::{Change, Command, Image, Shape};
 
 /// A statement and one row's recorded fate under it.
 pub struct Meeting<'a> {
     pub timeline: &'a Timeline<'a>,
-    pub known: &'a Known,
+    pub known: &'a KnownShape,
     /// With the statement's key.
     pub constants: Option<(&'a [u8], i64)>,
     pub step: Step,

@@ -12,11 +12,13 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 const CACHE_BYTES: usize = 32 << 20;
+/// What a key takes in the cache, even without statements.
+const ENTRY_BYTES: usize = 64;
 
 /// The position before all history.
 pub const BEGINNING: i64 = i64::MIN;
 
-pub struct Known {
+pub struct KnownShape {
     pub shape: Shape,
     /// Which of the timeline's lists of key columns it is found by.
     pub key_set: Option<usize>,
@@ -29,7 +31,7 @@ pub struct Timeline<'a> {
     pub archive: &'a Archive,
     pub layout: Rc<Layout>,
     from: i64,
-    shapes: FxHashMap<i64, Known>,
+    shapes: FxHashMap<i64, KnownShape>,
     key_sets: Vec<Vec<KeyColumn>>,
     cache: RefCell<FxHashMap<i64, Statements>>,
     cached_bytes: Cell<usize>,
@@ -52,7 +54,7 @@ impl<'a> Timeline<'a> {
             });
             shapes.insert(
                 id,
-                Known {
+                KnownShape {
                     shape,
                     key_set,
                     program: OnceCell::new(),
@@ -70,14 +72,14 @@ impl<'a> Timeline<'a> {
         }
     }
 
-    pub fn shape(&self, id: i64) -> &Known {
+    pub fn shape(&self, id: i64) -> &KnownShape {
         self.shapes
             .get(&id)
             .unwrap_or_else(|| crate::journal::corrupt())
     }
 
     /// `None` if a type or function that the shape names is gone.
-    pub fn program<'k>(&self, known: &'k Known) -> Option<&'k Program> {
+    pub fn program<'k>(&self, known: &'k KnownShape) -> Option<&'k Program> {
         known
             .program
             .get_or_init(|| transaction::attempt(|| Program::compile(&self.layout, &known.shape)))
@@ -119,11 +121,9 @@ impl<'a> Timeline<'a> {
             cache.clear();
             self.cached_bytes.set(0);
         }
-        self.cached_bytes.set(
-            self.cached_bytes.get()
-                + 64
-                + found.iter().map(|(_, record)| record.size()).sum::<usize>(),
-        );
+        let bytes: usize = found.iter().map(|(_, record)| record.size()).sum();
+        self.cached_bytes
+            .update(|cached| cached + ENTRY_BYTES + bytes);
         cache.insert(key, Rc::clone(&found));
         found
     }

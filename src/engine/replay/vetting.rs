@@ -136,7 +136,7 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         }
         Kind::CastThroughText => {
             let plain = |type_oid| {
-                let scalar = catalog::element_type(type_oid).unwrap_or(type_oid);
+                let scalar = scalar_type(type_oid);
                 (catalog::is_built_in(scalar) || catalog::is_plain_scalar(scalar))
                     && !(varies && CATALOG_REFERENCES.contains(&scalar))
             };
@@ -169,9 +169,15 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
 
 /// Whether `node` reads a date or time from text, which may then say "now" or "today".
 pub fn parses_time(node: Node) -> bool {
-    node.kind() == Kind::CastThroughText
-        && TIME_TYPES[..5]
-            .contains(&catalog::element_type(node.type_oid()).unwrap_or(node.type_oid()))
+    node.kind() == Kind::CastThroughText && {
+        let scalar = scalar_type(node.type_oid());
+        TIME_TYPES.contains(&scalar) && scalar != pg_sys::INTERVALOID
+    }
+}
+
+/// The type itself, or that of an array's elements.
+fn scalar_type(type_oid: Oid) -> Oid {
+    catalog::element_type(type_oid).unwrap_or(type_oid)
 }
 
 pub fn names_the_present(text: &[u8]) -> bool {

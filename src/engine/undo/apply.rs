@@ -37,7 +37,7 @@ pub fn apply(
     statement: &Statement,
     progress: &mut Progress,
 ) {
-    if outcome.differences.len() == 0 {
+    if outcome.differences.is_empty() {
         return;
     }
     let open = |(relation, layout): (Relation, Layout)| {
@@ -111,7 +111,7 @@ fn record(statement: &Statement, difference: &Difference) {
 
 impl Target<'_> {
     fn index_of(&self, row: u64) -> Option<usize> {
-        self.outcome.verdicts.rows.binary_search(&row).ok()
+        self.outcome.verdicts.index_of(row)
     }
 
     fn leaf_for(&self, image: &Image) -> usize {

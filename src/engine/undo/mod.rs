@@ -42,11 +42,9 @@ pub fn undo(
     };
     let mut progress = Progress::new("prov_undo");
     let study = Study::run(&archive, &hypothesis, Scope::Everything, &mut progress);
-    study
-        .hidden
-        .iter()
-        .copied()
-        .for_each(archive::require_reader);
+    for table in &study.hidden {
+        archive::require_reader(*table);
+    }
     let counts = study
         .outcomes
         .iter()

@@ -82,6 +82,18 @@ impl Caveat {
         }
     }
 
+    /// Marks it as a break of `constraint` by the final state, in which `rows` offend.
+    pub fn violating(self, constraint: String, rows: impl IntoIterator<Item = String>) -> Self {
+        let remedies = self.transaction.iter().cloned().chain(rows).collect();
+        Self {
+            violation: Some(Violation {
+                constraint,
+                remedies,
+            }),
+            ..self
+        }
+    }
+
     pub fn concerns(&self, relation: Oid) -> bool {
         self.relation == Some(relation) || self.referenced == Some(relation)
     }

@@ -142,8 +142,8 @@ pub fn examine(
 ) -> Outcome {
     let (archive, layout) = (timeline.archive, &timeline.layout);
     let no_hypothesis = Hypothesis::default();
-    let [mut world, mut today] = [hypothesis, &no_hypothesis]
-        .map(|world| Annotations::new(Booleans, world, archive.undos(), Order::END));
+    let [mut world, mut today] =
+        [hypothesis, &no_hypothesis].map(|world| world.annotations(archive));
     let has_checks = LazyCell::new(|| archive.snapshot().run(|| constraints::has_checks(layout)));
     let is_constrained = |image: &Image| {
         *has_checks || constraints::null_in_required_column(layout, image).is_some()
@@ -225,13 +225,8 @@ pub fn examine(
                 made_by: None,
             };
             differences.push(&difference);
-            verdicts.set(
-                verdicts
-                    .rows
-                    .binary_search(&row)
-                    .expect("one of the rows asked for"),
-                &difference,
-            );
+            let at = verdicts.index_of(row).expect("one of the rows asked for");
+            verdicts.set(at, &difference);
         });
     }
     Outcome {

@@ -6,7 +6,7 @@ use crate::engine::archive::Archive;
 use crate::engine::replay::walk::Step;
 use crate::engine::sql_text;
 use crate::journal::layout::is_users;
-use crate::journal::{Order, Reader, TableId, key};
+use crate::journal::{Order, Part, Reader, TableId, key};
 use crate::pg::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use rustc_hash::FxHashMap;
@@ -44,18 +44,29 @@ pub struct Influence<'a> {
     texts: sql_text::Texts,
 }
 
-/// Whether a change to this table runs the user's code, and whether it starts cascades.
-fn reactions(table: TableId) -> (bool, bool) {
+/// What a change to a table can set off.
+#[derive(PartialEq)]
+enum Reaction {
+    Nothing,
+    Cascade,
+    /// It may write any table, so this covers cascades too.
+    UserCode,
+}
+
+fn reaction(table: TableId) -> Reaction {
     let shapes = Reader::shapes(table);
-    (
-        shapes.iter().any(|(_, shape)| shape.runs_user_code),
-        shapes.iter().any(|(_, shape)| !shape.cascading.is_empty()),
-    )
+    if shapes.iter().any(|(_, shape)| shape.runs_user_code) {
+        Reaction::UserCode
+    } else if shapes.iter().any(|(_, shape)| !shape.cascading.is_empty()) {
+        Reaction::Cascade
+    } else {
+        Reaction::Nothing
+    }
 }
 
 /// Whether a difference in `table` after position `from` can matter to another table.
 pub fn can_spread(archive: &Archive, table: TableId, from: i64) -> bool {
-    reactions(table) != (false, false)
+    reaction(table) != Reaction::Nothing
         || !archive
             .reader
             .with_key(key::of_reads(table), from)
@@ -113,8 +124,28 @@ impl<'a> Influence<'a> {
         }
     }
 
+    /// For a table that the caller may not read. The step is blank, since no caveat will name it.
+    pub fn assume_uncertain(&mut self, table: TableId, position: i64) {
+        let order = Order {
+            position,
+            statement: 0,
+        };
+        let part = Part {
+            transaction: 0,
+            number: 0,
+        };
+        self.make_uncertain(
+            table,
+            Step {
+                order,
+                part,
+                row: 0,
+            },
+        );
+    }
+
     /// Any later statement on the table may then have fired its triggers and cascades differently.
-    pub fn make_uncertain(&mut self, table: TableId, step: Step) {
+    fn make_uncertain(&mut self, table: TableId, step: Step) {
         self.differs(table, step.order);
         if self.uncertain.insert(table) {
             let archive = self.archive;
@@ -124,10 +155,10 @@ impl<'a> Influence<'a> {
                     archive.table_name(table)
                 )
             };
-            match reactions(table) {
-                (true, _) => self.user_code(table, step, &what),
-                (_, true) => self.cascade(table, step, &what),
-                _ => {}
+            match reaction(table) {
+                Reaction::UserCode => self.user_code(table, step, &what),
+                Reaction::Cascade => self.cascade(table, step, &what),
+                Reaction::Nothing => {}
             }
         }
     }

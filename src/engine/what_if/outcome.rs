@@ -4,6 +4,7 @@ use crate::journal::image::{Cell, cells};
 use crate::journal::{Image, Layout, Part, Version};
 use crate::pg::rows::Spool;
 use std::rc::Rc;
+use upprov_algebra::Anchor;
 
 /// A row that the hypothesis reached.
 pub struct Difference {
@@ -44,6 +45,10 @@ impl Differences {
 
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub fn push(&mut self, difference: &Difference) {
@@ -101,6 +106,14 @@ impl Differences {
     }
 }
 
+/// What became of one version of a row.
+pub enum Verdict {
+    Same,
+    Differs,
+    /// A what-if speaks only of the version that the table holds today.
+    NotLive,
+}
+
 /// What became of each row that was looked at.
 pub struct Verdicts {
     /// Sorted.
@@ -129,8 +142,13 @@ impl Verdicts {
     }
 
     #[inline]
+    pub fn index_of(&self, row: u64) -> Option<usize> {
+        self.rows.binary_search(&row).ok()
+    }
+
+    #[inline]
     fn state(&self, row: u64) -> Option<u32> {
-        Some(self.states[self.rows.binary_search(&row).ok()?])
+        Some(self.states[self.index_of(row)?])
     }
 
     #[inline]
@@ -138,14 +156,20 @@ impl Verdicts {
         self.state(row).is_some_and(|state| state & 1 != 0)
     }
 
-    /// `None` if the row was not reached. Otherwise whether it is the same in that world, provided
-    /// that `version` is its live one.
+    /// `None` if the row was not reached.
     #[inline]
-    pub fn holds(&self, row: u64, version: u64) -> Option<Option<bool>> {
-        self.state(row).map(|state| {
-            (state >> 1 != Self::DELETED && u64::from(state >> 1) == version)
-                .then_some(state & 1 == 0)
-        })
+    pub fn on(&self, anchor: Anchor) -> Option<Verdict> {
+        let state = self.state(anchor.row)?;
+        let live_version = state >> 1;
+        Some(
+            if live_version == Self::DELETED || u64::from(live_version) != anchor.version {
+                Verdict::NotLive
+            } else if state & 1 == 0 {
+                Verdict::Same
+            } else {
+                Verdict::Differs
+            },
+        )
     }
 }
 

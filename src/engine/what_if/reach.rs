@@ -4,15 +4,13 @@
 //! records between an undo and what it undid describe a world that is no longer today's, so if the
 //! hypothesis starts before an undo, all rows of the undo and of its subjects are looked at again.
 
-use crate::engine::annotations::Annotations;
 use crate::engine::archive::Archive;
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::replay::timeline::BEGINNING;
 use crate::engine::row_set::RowSet;
 use crate::journal::undos::Subject;
-use crate::journal::{Header, Order, TableId};
+use crate::journal::{Header, TableId};
 use std::collections::{BTreeMap, BTreeSet};
-use upprov_algebra::Booleans;
 
 pub struct Rows {
     /// Sorted.
@@ -61,8 +59,7 @@ impl Reach {
             }
         }
         let today = Hypothesis::default();
-        let mut worlds = [hypothesis, &today]
-            .map(|world| Annotations::new(Booleans, world, archive.undos(), Order::END));
+        let mut worlds = [hypothesis, &today].map(|world| world.annotations(archive));
         let flips = |subject: Subject| (subject, worlds[0].of(subject) != worlds[1].of(subject));
         Self {
             from,

@@ -1,21 +1,20 @@
 //! A what-if over all the tables that a question needs.
 
-use super::caveat::{Caveat, Kind};
+use super::caveat::{Caveat, Caveats, Kind};
 use super::influence::{self, Influence};
 use super::outcome::Outcome;
 use super::reach::Reach;
 use super::{constraints, findings};
-use crate::engine::annotations::Annotations;
+
 use crate::engine::archive::Archive;
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::progress::Progress;
 use crate::engine::replay::timeline::Timeline;
-use crate::engine::replay::walk::Step;
+
 use crate::engine::verify;
-use crate::journal::{Layout, Order, Part, TableId};
+use crate::journal::{Layout, TableId};
 use crate::pg::Oid;
 use std::collections::BTreeSet;
-use upprov_algebra::Booleans;
 
 #[derive(Clone, Copy)]
 pub enum Scope<'a> {
@@ -67,21 +66,7 @@ impl Study {
             tables.iter().partition(|table| archive.may_read(**table));
         let mut influence = Influence::new(archive);
         for table in &hidden {
-            let order = Order {
-                position: reach.from,
-                statement: 0,
-            };
-            influence.make_uncertain(
-                *table,
-                Step {
-                    order,
-                    part: Part {
-                        transaction: 0,
-                        number: 0,
-                    },
-                    row: 0,
-                },
-            );
+            influence.assume_uncertain(*table, reach.from);
         }
         let examine = |(table, rows)| {
             let timeline = Timeline::new(archive, archive.layout(table), reach.from);
@@ -92,16 +77,9 @@ impl Study {
             .into_iter()
             .map(examine)
             .collect();
-        influence.follow_reads(&mut Annotations::new(
-            Booleans,
-            hypothesis,
-            archive.undos(),
-            Order::END,
-        ));
+        influence.follow_reads(&mut hypothesis.annotations(archive));
         let mut caveats = influence.caveats;
-        missing_history(archive, &reach, &outcomes)
-            .into_iter()
-            .for_each(|caveat| caveats.add(caveat));
+        note_missing_history(archive, &reach, &outcomes, &mut caveats);
         match scope {
             Scope::Table(layout) => {
                 constraints::check(archive, &outcomes, Some(layout.relation), &mut caveats)
@@ -128,8 +106,12 @@ impl Study {
     }
 }
 
-fn missing_history(archive: &Archive, reach: &Reach, outcomes: &[Outcome]) -> Vec<Caveat> {
-    let mut caveats = Vec::new();
+fn note_missing_history(
+    archive: &Archive,
+    reach: &Reach,
+    outcomes: &[Outcome],
+    caveats: &mut Caveats,
+) {
     for (header, _) in reach.transactions(archive).filter(|(_, flips)| *flips) {
         for table in header
             .tables
@@ -142,7 +124,7 @@ fn missing_history(archive: &Archive, reach: &Reach, outcomes: &[Outcome]) -> Ve
             } else {
                 "it also wrote a table whose history prov_untrack has removed"
             };
-            caveats.push(Caveat::new(
+            caveats.add(Caveat::new(
                 Kind::Incomplete,
                 relation,
                 Some(header.variable().name()),
@@ -151,11 +133,13 @@ fn missing_history(archive: &Archive, reach: &Reach, outcomes: &[Outcome]) -> Ve
         }
     }
     for layout in outcomes.iter().map(|outcome| &outcome.layout) {
-        caveats.extend(
-            verify::idle_triggers(layout)
-                .into_iter()
-                .map(|problem| Caveat::new(Kind::Incomplete, Some(layout.relation), None, problem)),
-        );
+        for problem in verify::idle_triggers(layout) {
+            caveats.add(Caveat::new(
+                Kind::Incomplete,
+                Some(layout.relation),
+                None,
+                problem,
+            ));
+        }
     }
-    caveats
 }

@@ -1,7 +1,7 @@
 //! Whether anchored versions exist under a Boolean valuation.
 
 use super::caveat::{self, Caveat};
-use super::outcome::Verdicts;
+use super::outcome::{Verdict, Verdicts};
 use super::study::{Scope, Study};
 use crate::engine::anchors;
 use crate::engine::archive::{self, Archive};
@@ -16,6 +16,13 @@ use upprov_algebra::{Anchor, Booleans, VarRef, stamp};
 /// After this many look-ups of a row's table, a pending warning is raised whichever it concerns.
 const LOOK_UPS_BEFORE_WARNING: u32 = 1000;
 
+struct TrackedTable {
+    relation: Oid,
+    /// The rows that it started with, whose table is known without a look-up.
+    first_rows: Range<u64>,
+    is_readable: bool,
+}
+
 /// Answers for any number of anchors under one Boolean valuation, from a single what-if.
 ///
 /// It holds nothing of the server's, so it can last from one call to the next.
@@ -26,8 +33,7 @@ pub struct World {
     caveats: Vec<Caveat>,
     look_ups: u32,
     reaches_hidden_table: bool,
-    /// For each table, the rows that it started with, and whether the caller may read it.
-    tables: Vec<(Oid, Range<u64>, bool)>,
+    tables: Vec<TrackedTable>,
     last_row: u64,
 }
 
@@ -53,12 +59,10 @@ impl World {
             tables: archive
                 .tables
                 .iter()
-                .map(|table| {
-                    (
-                        table.relation,
-                        table.first_rows.clone(),
-                        archive::may_read(table.relation),
-                    )
+                .map(|table| TrackedTable {
+                    relation: table.relation,
+                    first_rows: table.first_rows.clone(),
+                    is_readable: archive::may_read(table.relation),
                 })
                 .collect(),
             last_row: clock::last_row(),
@@ -82,34 +86,27 @@ impl World {
 
     #[inline]
     pub fn holds(&mut self, anchor: Anchor) -> bool {
-        let first_in = self
+        let origin = self
             .tables
             .iter()
-            .find(|(_, rows, _)| rows.contains(&anchor.row))
-            .map(|(relation, _, readable)| (*relation, *readable));
-        let is_suspect = first_in.map_or(
-            self.reaches_hidden_table || anchor.row > self.last_row || anchor.row == 0,
-            |(_, readable)| !readable,
-        );
+            .find(|table| table.first_rows.contains(&anchor.row));
+        let is_suspect = match origin {
+            Some(table) => !table.is_readable,
+            None => self.reaches_hidden_table || anchor.row > self.last_row || anchor.row == 0,
+        };
         if is_suspect || !self.caveats.is_empty() {
-            self.examine_table(anchor, first_in.map(|(relation, _)| relation), is_suspect);
+            self.examine_table(anchor, origin.map(|table| table.relation), is_suspect);
         }
         match self
             .verdicts
             .iter()
-            .find_map(|verdicts| verdicts.holds(anchor.row, anchor.version))
+            .find_map(|verdicts| verdicts.on(anchor))
         {
-            None => true,
-            Some(Some(holds)) => holds,
-            Some(None) => {
-                anchors::annotation(
-                    &Archive::new(Snapshot::active()),
-                    Booleans,
-                    &self.hypothesis,
-                    anchor,
-                    &mut (),
-                )
-                .1
+            None | Some(Verdict::Same) => true,
+            Some(Verdict::Differs) => false,
+            Some(Verdict::NotLive) => {
+                let archive = Archive::new(Snapshot::active());
+                anchors::annotation(&archive, Booleans, &self.hypothesis, anchor, &mut ()).1
             }
         }
     }
@@ -129,10 +126,9 @@ impl World {
                 .and_then(|table| archive.table(table))
                 .map(|table| table.relation);
         }
-        relation
-            .filter(|_| is_suspect)
-            .into_iter()
-            .for_each(archive::require_reader);
+        if is_suspect && let Some(relation) = relation {
+            archive::require_reader(relation);
+        }
         if let Some(relation) = relation.or(self.caveats.first().and_then(|caveat| caveat.relation))
         {
             caveat::warn(&self.caveats, relation);

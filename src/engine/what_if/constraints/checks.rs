@@ -4,7 +4,7 @@ use super::delta::{self, Rows};
 use super::query::{self, FAMILY};
 use crate::engine::archive::Archive;
 use crate::engine::sql_text;
-use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::engine::what_if::outcome::{Difference, Differences, Outcome};
 use crate::journal::layout::Field;
 use crate::journal::{Cell, Image, Layout};
@@ -93,24 +93,12 @@ pub fn null_in_required_column<'a>(layout: &'a Layout, image: &Image) -> Option<
 }
 
 pub fn check(archive: &Archive, outcome: &Outcome, caveats: &mut Caveats) {
-    if outcome.passing.len() + outcome.differences.len() > 0 {
-        let checks = load(&outcome.layout);
-        check_versions(
-            archive,
-            &outcome.layout,
-            &checks,
-            &outcome.passing,
-            false,
-            caveats,
-        );
-        check_versions(
-            archive,
-            &outcome.layout,
-            &checks,
-            &outcome.differences,
-            true,
-            caveats,
-        );
+    if outcome.passing.is_empty() && outcome.differences.is_empty() {
+        return;
+    }
+    let (layout, checks) = (&outcome.layout, load(&outcome.layout));
+    for (versions, is_final) in [(&outcome.passing, false), (&outcome.differences, true)] {
+        check_versions(archive, layout, &checks, versions, is_final, caveats);
     }
 }
 
@@ -140,13 +128,11 @@ fn check_versions(
             if is_final { "be" } else { "have been" },
             sql_text::row(layout, image)
         );
-        let violation = is_final.then(|| Violation {
-            constraint: broken,
-            remedies: transaction.iter().cloned().chain([row]).collect(),
-        });
-        caveats.add(Caveat {
-            violation,
-            ..Caveat::new(kind, Some(layout.relation), transaction, detail)
+        let caveat = Caveat::new(kind, Some(layout.relation), transaction, detail);
+        caveats.add(if is_final {
+            caveat.violating(broken, [row])
+        } else {
+            caveat
         });
     };
     let mut rows = Rows::new(layout);

@@ -74,15 +74,12 @@ impl<'a> Delta<'a> {
         outcome.differences.each(|difference| {
             if difference.touches(&columns) {
                 rows.push(difference.row);
-                difference
-                    .hypothetical
-                    .iter()
-                    .for_each(|image| added.push(difference.row, image));
-                difference
-                    .actual_image()
-                    .filter(|_| with_removed)
-                    .into_iter()
-                    .for_each(|image| removed.push(difference.row, image));
+                if let Some(image) = &difference.hypothetical {
+                    added.push(difference.row, image);
+                }
+                if with_removed && let Some(image) = difference.actual_image() {
+                    removed.push(difference.row, image);
+                }
             }
         });
         rows.sort_unstable();

@@ -3,7 +3,7 @@
 use super::delta::{self, Delta};
 use super::query::{self, FAMILY};
 use crate::engine::archive::{self, Archive};
-use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::engine::what_if::outcome::Outcome;
 use crate::journal::{Image, Layout, Order, Part};
 use crate::pg::spi::{ENFORCED, Query};
@@ -83,7 +83,7 @@ pub fn linked_tables(relation: Oid) -> Vec<Oid> {
 pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveats: &mut Caveats) {
     let changed: Vec<Oid> = outcomes
         .iter()
-        .filter(|outcome| outcome.differences.len() > 0)
+        .filter(|outcome| !outcome.differences.is_empty())
         .map(|outcome| outcome.layout.relation)
         .collect();
     let starts = if changed.is_empty() {
@@ -349,18 +349,10 @@ impl ForeignKey {
             self.parent.columns.join(", "),
             catalog::short_name(self.parent.root),
         );
-        let violation = Violation {
-            constraint,
-            remedies: transaction
-                .iter()
-                .cloned()
-                .chain(row.map(delta::row_name))
-                .collect(),
-        };
+        let caveat = Caveat::new(Kind::ForeignKey, Some(self.child.root), transaction, detail);
         Caveat {
             referenced: Some(self.parent.root),
-            violation: Some(violation),
-            ..Caveat::new(Kind::ForeignKey, Some(self.child.root), transaction, detail)
+            ..caveat.violating(constraint, row.map(delta::row_name))
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::delta::{self, Delta};
 use super::query::{self, FAMILY};
 use crate::engine::archive::Archive;
-use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED, Violation};
+use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::engine::what_if::outcome::Outcome;
 use crate::journal::Layout;
 use crate::pg::spi::Query;
@@ -181,18 +181,12 @@ fn check_index(archive: &Archive, outcome: &Outcome, index: &Index, caveats: &mu
             index.keys.join(", "),
             rows.join(" and ")
         );
-        let violation = Violation {
-            constraint: constraint.clone(),
-            remedies: transaction.iter().cloned().chain(rows).collect(),
-        };
-        caveats.add(Caveat {
-            violation: Some(violation),
-            ..Caveat::new(
-                index.kind,
-                Some(outcome.layout.relation),
-                transaction,
-                detail,
-            )
-        });
+        let caveat = Caveat::new(
+            index.kind,
+            Some(outcome.layout.relation),
+            transaction,
+            detail,
+        );
+        caveats.add(caveat.violating(constraint.clone(), rows));
     }
 }
