@@ -6,38 +6,44 @@
 use super::upexpr::expression;
 use super::{OrRaise, refuse_null, valuation};
 use crate::engine::what_if::world::World;
-use crate::pg::call::{Call, sql_functions};
+use crate::pg::call::{Argument, Call, sql_functions};
 use crate::pg::transaction::{self, Moment};
-use crate::pg::types::{Jsonb, UpexprValue};
+use crate::pg::types::{AnyArray, Jsonb, UpexprValue};
+use crate::pg::{Value, error};
 use std::collections::{BTreeMap, BTreeSet};
-use upprov_algebra::{Anchor, Booleans, Leaf, Sets, stamp};
+use upprov_algebra::{Anchor, Booleans, Expr, Leaf, Sets, stamp};
 
 sql_functions![prov_eval, prov_eval_trust, prov_eval_set];
 
-/// What was made of the arguments of the last call, while they and the database stay the same.
-struct Memo<T, Extra>(Option<(Vec<u8>, Extra, Moment, T)>);
-
-impl<T, Extra> Default for Memo<T, Extra> {
-    fn default() -> Self {
-        Self(None)
-    }
+/// What was made of a valuation and the argument after it, such as a threshold.
+struct Prepared<T> {
+    valuation: Vec<u8>,
+    parameter: Vec<u8>,
+    moment: Moment,
+    made: T,
 }
 
-impl<T, Extra: PartialEq> Memo<T, Extra> {
-    #[inline]
-    fn get(&mut self, valuation: &Jsonb, extra: Extra, make: impl FnOnce(&Extra) -> T) -> &mut T {
-        let now = transaction::moment();
-        self.0.take_if(|(bytes, known, then, _)| {
-            *then != now || *known != extra || valuation.0.with_bytes(|given| given != &bytes[..])
-        });
-        &mut self
-            .0
-            .get_or_insert_with(|| {
-                let made = make(&extra);
-                (valuation.0.as_bytes(), extra, now, made)
-            })
-            .3
-    }
+/// Keeps what was prepared while the arguments' bytes and the database stay the same.
+#[inline]
+fn prepared<'a, T>(
+    memo: &'a mut Option<Prepared<T>>,
+    Jsonb(valuation): &Jsonb,
+    parameter: &[u8],
+    make: impl FnOnce() -> T,
+) -> &'a mut T {
+    let moment = transaction::moment();
+    memo.take_if(|kept| {
+        kept.moment != moment
+            || kept.parameter != parameter
+            || valuation.with_bytes(|given| kept.valuation != given)
+    });
+    let kept = memo.get_or_insert_with(|| Prepared {
+        made: make(),
+        valuation: valuation.as_bytes(),
+        parameter: parameter.into(),
+        moment,
+    });
+    &mut kept.made
 }
 
 struct Boolean {
@@ -82,24 +88,38 @@ impl Boolean {
 }
 
 fn prov_eval(call: Call, expression: UpexprValue, valuation: Jsonb) -> bool {
-    call.memo(|memo: &mut Memo<Boolean, ()>| {
-        memo.get(&valuation, (), |()| {
-            Boolean::new(valuation::booleans(&valuation))
-        })
-        .evaluate(expression)
-    })
+    let make = || Boolean::new(valuation::booleans(&valuation));
+    call.memo(|memo| prepared(memo, &valuation, &[], make).evaluate(expression))
 }
 
 fn prov_eval_trust(call: Call, expression: UpexprValue, valuation: Jsonb, threshold: f64) -> bool {
-    call.memo(|memo: &mut Memo<Boolean, f64>| {
-        memo.get(&valuation, threshold, |_| {
-            Boolean::new(valuation::trusted(&valuation, threshold))
-        })
-        .evaluate(expression)
+    let make = || Boolean::new(valuation::trusted(&valuation, threshold));
+    call.memo(|memo| {
+        prepared(memo, &valuation, &threshold.to_ne_bytes(), make).evaluate(expression)
     })
 }
 
 type Members = BTreeSet<String>;
+
+/// A `text[]` that is not taken apart until its members are wanted.
+struct Universe(Value);
+
+impl Argument for Universe {
+    const SQL_TYPE: Option<&str> = Some("text[]");
+    fn read(call: Call, at: usize) -> Self {
+        Self(AnyArray::read(call, at).0)
+    }
+}
+
+impl Universe {
+    fn members(&self) -> Members {
+        let member = |element: Value| match element.present() {
+            Some(text) => text.as_text(),
+            None => refuse_null("a member of the universe"),
+        };
+        self.0.elements().into_iter().map(member).collect()
+    }
+}
 
 struct Access {
     universe: Members,
@@ -115,7 +135,7 @@ impl Access {
                 .or_raise();
         let mut classes: BTreeMap<Vec<&String>, Vec<String>> = BTreeMap::new();
         for member in &universe {
-            crate::pg::error::check_interrupts();
+            error::check_interrupts();
             let barred = valuation
                 .iter()
                 .filter(|(_, members)| !members.contains(member))
@@ -126,21 +146,25 @@ impl Access {
                 .push(member.clone());
         }
         let class = |(barred, members): (Vec<&String>, _)| {
-            (
-                members,
-                Boolean::new(
-                    barred
-                        .into_iter()
-                        .map(|name| (name.clone(), false))
-                        .collect(),
-                ),
-            )
+            let off = barred.into_iter().map(|name| (name.clone(), false));
+            (members, Boolean::new(off.collect()))
         };
         Self {
             classes: classes.into_iter().map(class).collect(),
             universe,
             valuation,
         }
+    }
+
+    fn evaluate(&mut self, expression: &Expr) -> Members {
+        expression.evaluate(&mut Sets, |_, leaf| match leaf {
+            Leaf::Var(variable) => self
+                .valuation
+                .get(&variable.name())
+                .unwrap_or(&self.universe)
+                .clone(),
+            Leaf::Anchor(anchor) => self.admitted(anchor),
+        })
     }
 
     fn admitted(&mut self, anchor: Anchor) -> Members {
@@ -154,26 +178,16 @@ impl Access {
 
 fn prov_eval_set(
     call: Call,
-    expression: upprov_algebra::Expr,
+    expression: Expr,
     valuation: Jsonb,
-    universe: Vec<Option<String>>,
+    universe: Universe,
 ) -> Vec<String> {
-    let universe = universe
-        .into_iter()
-        .map(|member| member.unwrap_or_else(|| refuse_null("a member of the universe")))
-        .collect();
-    call.memo(|memo: &mut Memo<Access, Vec<String>>| {
-        let access = memo.get(&valuation, universe, |universe| {
-            Access::new(&valuation, universe.iter().cloned().collect())
-        });
-        let members = expression.evaluate(&mut Sets, |_, leaf| match leaf {
-            Leaf::Var(variable) => access
-                .valuation
-                .get(&variable.name())
-                .unwrap_or(&access.universe)
-                .clone(),
-            Leaf::Anchor(anchor) => access.admitted(anchor),
-        });
-        members.into_iter().collect()
-    })
+    let make = || Access::new(&valuation, universe.members());
+    let members = call.memo(|memo| {
+        let access = universe
+            .0
+            .with_bytes(|bytes| prepared(memo, &valuation, bytes, make));
+        access.evaluate(&expression)
+    });
+    members.into_iter().collect()
 }

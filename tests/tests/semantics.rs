@@ -58,6 +58,15 @@ fn sets() {
 }
 
 #[test]
+fn the_universe_may_change_from_row_to_row() {
+    let db = Db::new();
+    let sql = r#"SELECT prov_eval_set('a - p', '{"p": ["DE"]}', universe::text[])
+                 FROM (VALUES ('{DE,FR}'), ('{DE,FR}'), ('{DE,US}'), ('{DE}')) AS v(universe)"#;
+    assert_eq!(db.rows(sql), ["{FR}", "{FR}", "{US}", "{}"]);
+    db.fails("SELECT prov_eval_set('a', '{}', '{DE,NULL}')", "22004");
+}
+
+#[test]
 fn trust() {
     check_cases(
         "prov_eval_trust($1, $2, 0.5)",
