@@ -11,7 +11,7 @@ use crate::pg::transaction::{self, Moment};
 use crate::pg::types::{AnyArray, Jsonb, UpexprValue};
 use crate::pg::{Value, error};
 use std::collections::{BTreeMap, BTreeSet};
-use upprov_algebra::{Anchor, Booleans, Expr, Leaf, Sets, stamp};
+use upprov_algebra::{Booleans, Leaf, Sets, stamp};
 
 sql_functions![prov_eval, prov_eval_trust, prov_eval_set];
 
@@ -69,10 +69,7 @@ impl Boolean {
     #[inline]
     fn evaluate(&mut self, UpexprValue(value): UpexprValue) -> bool {
         let anchored = value.with_bytes(|stored| {
-            let (anchor, world) = (stamp::anchor_of(stored)?, self.world());
-            let holds = world.holds(anchor);
-            world.refuse_forgotten(stored);
-            Some(holds)
+            stamp::anchor_of(stored).map(|anchor| self.world().holds_stamped(anchor, stored))
         });
         anchored.unwrap_or_else(|| {
             expression(value).evaluate(&mut Booleans, |_, leaf| match leaf {
@@ -156,21 +153,28 @@ impl Access {
         }
     }
 
-    fn evaluate(&mut self, expression: &Expr) -> Members {
-        expression.evaluate(&mut Sets, |_, leaf| match leaf {
-            Leaf::Var(variable) => self
-                .valuation
-                .get(&variable.name())
-                .unwrap_or(&self.universe)
-                .clone(),
-            Leaf::Anchor(anchor) => self.admitted(anchor),
+    fn evaluate(&mut self, UpexprValue(value): UpexprValue) -> Members {
+        let anchored = value.with_bytes(|stored| {
+            let anchor = stamp::anchor_of(stored)?;
+            Some(self.admitted(|world| world.holds_stamped(anchor, stored)))
+        });
+        anchored.unwrap_or_else(|| {
+            expression(value).evaluate(&mut Sets, |_, leaf| match leaf {
+                Leaf::Var(variable) => self
+                    .valuation
+                    .get(&variable.name())
+                    .unwrap_or(&self.universe)
+                    .clone(),
+                Leaf::Anchor(anchor) => self.admitted(|world| world.holds(anchor)),
+            })
         })
     }
 
-    fn admitted(&mut self, anchor: Anchor) -> Members {
+    /// The members in whose world something `holds`.
+    fn admitted(&mut self, holds: impl Fn(&mut World) -> bool) -> Members {
         self.classes
             .iter_mut()
-            .filter_map(|(members, class)| class.world().holds(anchor).then(|| members.clone()))
+            .filter_map(|(members, class)| holds(class.world()).then(|| members.clone()))
             .flatten()
             .collect()
     }
@@ -178,7 +182,7 @@ impl Access {
 
 fn prov_eval_set(
     call: Call,
-    expression: Expr,
+    expression: UpexprValue,
     valuation: Jsonb,
     universe: Universe,
 ) -> Vec<String> {
@@ -187,7 +191,7 @@ fn prov_eval_set(
         let access = universe
             .0
             .with_bytes(|bytes| prepared(memo, &valuation, bytes, make));
-        access.evaluate(&expression)
+        access.evaluate(expression)
     });
     members.into_iter().collect()
 }

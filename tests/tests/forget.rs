@@ -64,6 +64,21 @@ fn a_forgotten_name_or_moment_gets_an_error_that_says_so() {
 }
 
 #[test]
+fn evaluation_refuses_a_forgotten_name_that_a_path_still_shows() {
+    let db = accounts();
+    db.labelled("old", "UPDATE accounts SET balance = 0");
+    forget(&db, &db.now());
+    for call in [
+        "prov_eval(prov, prov_without('old'))",
+        r#"prov_eval_trust(prov, '{"old": 0.1}', 0.5)"#,
+        r#"prov_eval_set(prov, '{"old": ["DE"]}', '{DE,FR}')"#,
+    ] {
+        let error = db.fails(&format!("SELECT {call} FROM accounts"), "42704");
+        assert!(error.mentions("forgot"), "{error:#?}");
+    }
+}
+
+#[test]
 fn the_rows_of_the_cutoff_become_the_inputs() {
     let (db, cutoff) = partly_forgotten();
     let then = format!("SELECT id, balance FROM prov_as_of(NULL::accounts, '{cutoff}')");

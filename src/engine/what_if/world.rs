@@ -69,9 +69,18 @@ impl World {
         }
     }
 
+    /// As [`Self::holds`], for the anchor of a `stored` value, whose path may name what history no
+    /// longer knows.
+    #[inline]
+    pub fn holds_stamped(&mut self, anchor: Anchor, stored: &[u8]) -> bool {
+        let holds = self.holds(anchor);
+        self.refuse_forgotten(stored);
+        holds
+    }
+
     /// Refuses a `prov` value whose path names something that is switched off, but forgotten.
     #[inline]
-    pub fn refuse_forgotten(&self, stored: &[u8]) {
+    fn refuse_forgotten(&self, stored: &[u8]) {
         for name in &self.hypothesis.unknown {
             let (lost, mut is_named) = (VarRef::from_name(name), false);
             stamp::path_holds(stored, |variable| {
