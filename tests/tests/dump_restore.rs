@@ -84,6 +84,23 @@ fn into_another_encoding() {
 }
 
 #[test]
+fn with_the_extension_in_a_schema_of_its_own() {
+    let db = Db::bare("");
+    let use_schema = "SET search_path = public, x";
+    db.run(&format!(
+        "CREATE SCHEMA x; CREATE EXTENSION upprov SCHEMA x; {use_schema}"
+    ));
+    shop::create(&db);
+    let cluster = new_cluster();
+    dump_and_restore(&db, &cluster, &[], &PSQL);
+
+    let restored = cluster.connect("restored");
+    restored.run(use_schema);
+    Answers::of(&db).assert_same_in(&restored);
+    shop::assert_tracking_goes_on(&restored);
+}
+
+#[test]
 fn over_the_same_database_with_clean() {
     let db = Db::new();
     shop::create(&db);

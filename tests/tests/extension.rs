@@ -59,6 +59,26 @@ fn in_a_schema_that_is_renamed_later() {
 }
 
 #[test]
+fn in_the_schema_of_its_own_name() {
+    let db = Db::bare("");
+    db.run("CREATE SCHEMA upprov; CREATE EXTENSION upprov SCHEMA upprov");
+    db.run(TABLE);
+    assert_tracks(&db, &db.connect(), "upprov");
+}
+
+#[test]
+fn creating_it_twice_or_moving_it_changes_nothing() {
+    let db = Db::new();
+    db.run(&format!("{TABLE}; CREATE SCHEMA x"));
+    let before = objects(&db);
+    db.fails("CREATE EXTENSION upprov", "42710");
+    db.run("CREATE EXTENSION IF NOT EXISTS upprov SCHEMA x");
+    db.fails("ALTER EXTENSION upprov SET SCHEMA x", "0A000");
+    assert_eq!(objects(&db), before);
+    assert_tracks(&db, &db, "public");
+}
+
+#[test]
 fn only_a_superuser_creates_it() {
     let db = Db::bare("");
     let owner = db.role("owner");
@@ -117,6 +137,32 @@ fn created_again_it_starts_afresh_in_sessions_that_knew_the_old_one() {
         db.run("CREATE EXTENSION upprov");
         assert_eq!(writer.run("TABLE prov_tables"), 0);
     }
+}
+
+#[test]
+fn dropped_with_its_schema_it_can_be_created_in_another() {
+    let db = Db::bare("");
+    let writer = db.connect();
+    db.run(TABLE);
+    let before = objects(&db);
+    for schema in ["x", "y"] {
+        db.run(&format!(
+            "CREATE SCHEMA {schema}; CREATE EXTENSION upprov SCHEMA {schema}"
+        ));
+        assert_tracks(&db, &writer, schema);
+        db.fails(&format!("DROP SCHEMA {schema}"), DEPENDENT_OBJECTS);
+        db.run(&format!("DROP SCHEMA {schema} CASCADE"));
+        assert_eq!(objects(&db), before);
+        assert_eq!(writer.rows("TABLE t"), ["1|10"]);
+    }
+}
+
+#[test]
+fn a_drop_that_is_refused_loses_nothing() {
+    let db = Db::new();
+    shop::create(&db);
+    db.fails("DROP EXTENSION upprov", DEPENDENT_OBJECTS);
+    shop::assert_tracking_goes_on(&db);
 }
 
 #[test]
