@@ -1,8 +1,8 @@
 //! A partitioned table has one history, whichever way its rows are reached.
 
-use upprov_tests::Db;
 use upprov_tests::cases::check_each;
-use upprov_tests::{Scenario, trigger};
+use upprov_tests::examples::Questions;
+use upprov_tests::{Db, Scenario, trigger};
 
 /// `high` has its columns in another order and a dropped one, and `far` is partitioned again.
 const SALES: &str =
@@ -206,6 +206,32 @@ fn a_statement_keeps_the_bounds_that_its_partition_had() {
         s.bag("SELECT k, v FROM prov_what_if(NULL::t, prov_without('p'))"),
         ["2|1", "NULL|11"]
     );
+}
+
+/// PostgreSQL's test for a hash partition's bound names the parent, so a stored one could go stale.
+#[test]
+fn a_write_through_a_hash_partition_replays_after_its_parent_is_renamed() {
+    let s = Scenario::new(
+        "CREATE TABLE t (id int, v int) PARTITION BY HASH (id);
+         CREATE TABLE t0 PARTITION OF t FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE t1 PARTITION OF t FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO t SELECT g, g FROM generate_series(1, 8) g",
+        &["t"],
+    );
+    // `q` matches no row unless `p` is switched off.
+    s.commit("p", "UPDATE t SET v = 0");
+    s.commit("q", "UPDATE t0 SET v = v + 100 WHERE v > 1");
+    s.assert_exact();
+
+    s.alter("ALTER TABLE t RENAME TO renamed");
+    s.rename_tables(&["renamed"]);
+    s.assert_exact();
+    // Another connection has cached nothing from before the rename.
+    assert_eq!(
+        s.connect().what_if("renamed", &["p"]),
+        s.what_if("renamed", &["p"])
+    );
+    s.assert_undoes(&["p"]);
 }
 
 #[test]
