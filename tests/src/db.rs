@@ -1,6 +1,6 @@
 //! A database of one test's own, on a server that the tests of a binary share.
 
-use crate::{Cluster, Session, output_of};
+use crate::{Cluster, Session, literal, output_of};
 use std::ops::Deref;
 use std::process::Command;
 use std::sync::LazyLock;
@@ -54,6 +54,13 @@ impl Db {
 
     pub fn connect_as(&self, role: &str) -> Session {
         SHARED.connect_as(&self.name, role)
+    }
+
+    #[track_caller]
+    pub(crate) fn track(&self, tables: &[&str]) {
+        for table in tables {
+            self.run(&format!("SELECT prov_track({})", literal(table)));
+        }
     }
 
     /// Creates a role that can log in and has no other right, and returns its name.

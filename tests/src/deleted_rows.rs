@@ -1,6 +1,5 @@
 //! Tries a statement on rows that were deleted before it ran, which no row trigger can have seen.
 
-use crate::examples::Questions;
 use crate::{Db, assert_sound, unique_name};
 
 /// `setup` creates and fills a table `t` that has an integer column `id`. In the world where an

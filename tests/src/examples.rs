@@ -1,6 +1,6 @@
 //! Small databases and query texts that tests of several topics start from.
 
-use crate::{Db, Session, literal};
+use crate::{Db, literal};
 
 pub const PAPER_P: &str = "
     UPDATE products SET category = 'Sport' WHERE product = 'Kids mnt bike' AND category = 'Kids';
@@ -34,9 +34,7 @@ pub fn paper_example() -> Db {
 pub fn tracked(setup: &str, tables: &[&str]) -> Db {
     let db = Db::new();
     db.run(setup);
-    for table in tables {
-        db.run(&format!("SELECT prov_track({})", literal(table)));
-    }
+    db.track(tables);
     db
 }
 
@@ -55,67 +53,11 @@ pub fn without(names: &[&str]) -> String {
     format!("prov_without({})", names.join(", "))
 }
 
-/// Questions about a world without some names. Rows come sorted and without `prov`.
-pub trait Questions {
-    fn live(&self, table: &str) -> Vec<String>;
-    fn what_if(&self, table: &str, off: &[&str]) -> Vec<String>;
-    /// Each distinct `kind|relation|transaction`.
-    fn caveats(&self, off: &[&str]) -> Vec<String>;
-    /// Each `relation|inserted|updated|deleted`, from a transaction labelled `label`.
-    fn undo_as(&self, label: &str, off: &[&str]) -> Vec<String>;
-    /// The `tx#N` of the only transaction with that label.
-    fn generated_name(&self, label: &str) -> String;
-    fn now(&self) -> String;
-}
-
-impl Questions for Session {
-    #[track_caller]
-    fn live(&self, table: &str) -> Vec<String> {
-        self.bag(&format!("SELECT {} FROM {table}", columns(self, table)))
-    }
-
-    #[track_caller]
-    fn what_if(&self, table: &str, off: &[&str]) -> Vec<String> {
-        let (columns, off) = (columns(self, table), without(off));
-        self.bag(&format!(
-            "SELECT {columns} FROM prov_what_if(NULL::{table}, {off})"
-        ))
-    }
-
-    #[track_caller]
-    fn caveats(&self, off: &[&str]) -> Vec<String> {
-        self.bag(&format!(
-            "SELECT DISTINCT kind, relation, transaction FROM prov_caveats({})",
-            without(off)
-        ))
-    }
-
-    #[track_caller]
-    fn undo_as(&self, label: &str, off: &[&str]) -> Vec<String> {
-        self.bag(&format!(
-            "BEGIN; SET LOCAL upprov.label = {}; SELECT * FROM prov_undo({}); COMMIT",
-            literal(label),
-            without(off)
-        ))
-    }
-
-    #[track_caller]
-    fn generated_name(&self, label: &str) -> String {
-        self.value(&format!(
-            "SELECT 'tx#' || id FROM prov_transactions WHERE name = {}",
-            literal(label)
-        ))
-    }
-
-    fn now(&self) -> String {
-        self.value("SELECT clock_timestamp()")
-    }
-}
-
-fn columns(session: &Session, table: &str) -> String {
-    session.value(&format!(
-        "SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
-         WHERE attrelid = {}::regclass AND attnum > 0 AND NOT attisdropped AND attname <> 'prov'",
-        literal(table)
-    ))
+/// SQL for a PL/pgSQL trigger and its function, both called `name`. `event` is as in
+/// `BEFORE UPDATE ON t FOR EACH ROW`.
+pub fn trigger(name: &str, event: &str, body: &str) -> String {
+    format!(
+        "CREATE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql AS $body$ BEGIN {body}; END $body$;
+         CREATE TRIGGER {name} {event} EXECUTE FUNCTION {name}();"
+    )
 }

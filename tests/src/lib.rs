@@ -3,6 +3,13 @@
 //! Most tests start with [`Db::new`]. Those that stop, configure or copy a server own a
 //! [`Cluster`]. The server is the one whose `bin` directory `UPPROV_PG_BIN` names, with upprov
 //! installed in it; `make test` prepares one.
+//!
+//! The right answer is what PostgreSQL does to untracked tables. These ask it:
+//!
+//! - [`Scenario`], for a history that the test writes out;
+//! - [`history`], for random ones;
+//! - [`deleted_rows`], for one statement;
+//! - [`shop`], for a database that is copied, moved or reorganised.
 
 pub mod cases;
 mod cluster;
@@ -10,8 +17,9 @@ mod db;
 pub mod deleted_rows;
 pub mod examples;
 pub mod history;
-mod inspection;
+pub mod pgbench;
 mod process;
+mod questions;
 mod random;
 mod scenario;
 mod session;
@@ -20,7 +28,7 @@ mod soundness;
 
 pub use cluster::{Cluster, ClusterOptions};
 pub use db::{Db, unique_name};
-pub use inspection::trigger;
+pub use examples::trigger;
 pub use process::{Background, output_of, wait_until};
 pub use random::{SeededRng, seeded, seeds};
 pub use scenario::Scenario;

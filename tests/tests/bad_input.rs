@@ -1,7 +1,7 @@
 //! Bad input gets a clear error with a SQLSTATE, and nothing is lost.
 
 use upprov_tests::cases::check_each;
-use upprov_tests::examples::{Questions, paper_example};
+use upprov_tests::examples::paper_example;
 use upprov_tests::{Db, assert_sound, literal};
 
 /// Each case is a statement, its SQLSTATE, and the words that the error must hold.

@@ -2,7 +2,7 @@
 
 use upprov_tests::Db;
 use upprov_tests::cases::check_each;
-use upprov_tests::examples::{Questions, accounts, tracked, without};
+use upprov_tests::examples::{accounts, tracked, without};
 
 /// The table's what-if and diff each raise this many warnings.
 #[track_caller]

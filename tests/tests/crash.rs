@@ -2,31 +2,8 @@
 
 use rand::Rng;
 use std::thread;
+use upprov_tests::pgbench::{assert_only_its_transfer_goes, track_tables};
 use upprov_tests::{Background, Cluster, Db, Session, assert_sound, output_of, seeded};
-
-const PGBENCH_TABLES: [&str; 4] = ["accounts", "tellers", "branches", "history"];
-
-/// Checks that without a pgbench transaction, exactly its transfer is gone.
-fn assert_transfer_can_be_removed(session: &Session, name: &str) {
-    let diff = |table| format!("prov_diff(NULL::pgbench_{table}, prov_without('{name}'))");
-    let transfer = session.value(&format!(
-        "SELECT change, (actual).aid, (actual).tid, (actual).bid, (actual).delta FROM {}",
-        diff("history")
-    ));
-    let ["delete", aid, tid, bid, delta] = transfer.split('|').collect::<Vec<_>>()[..] else {
-        panic!("without {name}, pgbench_history changes by {transfer}");
-    };
-    for (table, id) in [("accounts", aid), ("tellers", tid), ("branches", bid)] {
-        let initial = &table[..1];
-        let changes = session.rows(&format!(
-            "SELECT (actual).{initial}id, (actual).{initial}balance - (hypothetical).{initial}balance
-             FROM {}",
-            diff(table)
-        ));
-        let expected = Vec::from_iter((delta != "0").then(|| format!("{id}|{delta}")));
-        assert_eq!(changes, expected, "{table} without {name}");
-    }
-}
 
 #[test]
 fn twenty_kills_under_pgbench() {
@@ -34,9 +11,7 @@ fn twenty_kills_under_pgbench() {
     cluster.tool("pgbench", &["--initialize", "--quiet"]);
     let mut session = cluster.connect("postgres");
     session.run("CREATE EXTENSION upprov");
-    for table in PGBENCH_TABLES {
-        session.run(&format!("SELECT prov_track('pgbench_{table}')"));
-    }
+    track_tables(&session);
 
     let mut rng = seeded(1);
     let transfers = "SELECT count(*) FROM pgbench_history";
@@ -64,7 +39,7 @@ fn twenty_kills_under_pgbench() {
         let names = session.rows("SELECT name FROM prov_transactions ORDER BY committed_at");
         assert_eq!(names.len().to_string(), session.value(transfers));
         for index in [rng.random_range(0..names.len()), names.len() - 1] {
-            assert_transfer_can_be_removed(&session, &names[index]);
+            assert_only_its_transfer_goes(&session, &names[index]);
         }
         assert_eq!(session.warnings(), []);
     }

@@ -1,6 +1,6 @@
 //! `prov_forget` drops old history, and changes no answer about what it keeps.
 
-use upprov_tests::examples::{Questions, accounts};
+use upprov_tests::examples::accounts;
 use upprov_tests::{Db, assert_sound};
 
 fn forget(db: &Db, before: &str) -> String {
@@ -171,15 +171,11 @@ fn regular_forgetting_bounds_the_size_of_the_history() {
                DELETE FROM accounts WHERE id = 4; COMMIT;
              END LOOP; END $$",
         );
-        let bytes = || -> u64 {
-            db.value("SELECT history_bytes FROM prov_tables")
-                .parse()
-                .unwrap()
-        };
-        let grown = bytes();
+        let grown = db.history_bytes();
         forget(&db, &db.now());
         db.run("VACUUM FULL");
-        assert!(bytes() * 4 < grown, "{} of {grown} bytes are left", bytes());
+        let left = db.history_bytes();
+        assert!(left * 4 < grown, "{left} of {grown} bytes are left");
         db.value(stored)
     });
     assert_eq!(sizes[2], sizes[0]);

@@ -1,6 +1,6 @@
 //! Histories that fool a simple engine.
 
-use upprov_tests::examples::{Questions, accounts, tracked};
+use upprov_tests::examples::{accounts, tracked};
 
 #[test]
 fn a_statement_does_not_act_on_a_version_that_it_could_not_see() {

@@ -1,6 +1,6 @@
 //! One row that is updated again and again, so that its possible versions double each time.
 
-use upprov_tests::examples::{Questions, accounts};
+use upprov_tests::examples::accounts;
 use upprov_tests::{Db, assert_sound};
 
 /// Transaction `d<i>` sets account 1's balance to `value`, for each `i`. Returns the largest size
@@ -20,20 +20,15 @@ fn update_each(db: &Db, range: &str, value: &str) -> u32 {
     db.value("SHOW test.largest").parse().unwrap()
 }
 
-fn history_bytes(db: &Db) -> u64 {
-    let bytes = db.value("SELECT history_bytes FROM prov_tables");
-    bytes.parse().unwrap()
-}
-
 #[test]
 fn ten_thousand_updates_of_one_row() {
     let db = accounts();
     let mut growth = Vec::new();
     for range in ["1..2500", "2501..5000", "5001..7500", "7501..10000"] {
-        let before = history_bytes(&db);
+        let before = db.history_bytes();
         let largest = update_each(&db, range, "balance + i");
         assert!(largest < 200, "prov took {largest} bytes in {range}");
-        growth.push(history_bytes(&db) - before);
+        growth.push(db.history_bytes() - before);
     }
     assert!(
         growth[0] > 0 && growth[3] * 4 <= growth[0] * 5,

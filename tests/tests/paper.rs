@@ -1,7 +1,7 @@
 //! The worked examples of Bourhis, Deutch and Moskovitch.
 
 use upprov_tests::Db;
-use upprov_tests::examples::{PAPER_P, PAPER_Q, Questions, paper_example, paper_input};
+use upprov_tests::examples::{PAPER_P, PAPER_Q, paper_example, paper_input};
 
 const BIKE_TO_BICYCLES: &str = "
     UPDATE products SET category = 'Bicycles' WHERE product = 'Kids mnt bike' AND category = 'Kids';

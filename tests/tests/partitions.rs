@@ -1,7 +1,6 @@
 //! A partitioned table has one history, whichever way its rows are reached.
 
 use upprov_tests::cases::check_each;
-use upprov_tests::examples::Questions;
 use upprov_tests::{Db, Scenario, trigger};
 
 /// `high` has its columns in another order and a dropped one, and `far` is partitioned again.

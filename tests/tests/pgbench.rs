@@ -4,19 +4,13 @@ use rand::seq::IndexedRandom;
 use std::process::Command;
 use std::sync::mpsc::{TryRecvError, channel};
 use upprov_tests::examples::without;
+use upprov_tests::pgbench::{BALANCES, assert_only_its_transfer_goes, track_tables};
 use upprov_tests::{Db, assert_sound, seeded};
-
-/// Each table with a balance: its name, its key and that column.
-const BALANCES: [(&str, &str, &str); 3] = [
-    ("pgbench_accounts", "aid", "abalance"),
-    ("pgbench_tellers", "tid", "tbalance"),
-    ("pgbench_branches", "bid", "bbalance"),
-];
 
 fn tracked_bank() -> Db {
     let db = Db::new();
     db.tool("pgbench", &["--initialize", "--quiet"]);
-    db.run("SELECT prov_track(oid) FROM pg_class WHERE relname ~ '^pgbench' AND relkind = 'r'");
+    track_tables(&db);
     db
 }
 
@@ -34,26 +28,6 @@ fn run_cleanly(pgbench: &mut Command) {
     assert!(report.contains("failed transactions: 0 "), "{report}");
 }
 
-fn check_switching_off(db: &Db, name: &str) {
-    let off = without(&[name]);
-    let removed = db.value(&format!(
-        "SELECT change, prov_variables((actual).prov), (actual).delta,
-                (actual).aid, (actual).tid, (actual).bid
-         FROM prov_diff(NULL::pgbench_history, {off})"
-    ));
-    let fields: Vec<&str> = removed.split('|').collect();
-    assert_eq!(fields[..2], ["delete", &format!("{{{name}}}")]);
-    let delta = fields[2];
-    for ((table, key, balance), id) in BALANCES.iter().zip(&fields[3..]) {
-        let changes = db.rows(&format!(
-            "SELECT change, (hypothetical).{key}, (actual).{balance} - (hypothetical).{balance}
-             FROM prov_diff(NULL::{table}, {off})"
-        ));
-        let expected = (delta != "0").then(|| format!("update|{id}|{delta}"));
-        assert_eq!(changes, expected.as_slice(), "{table} without {name}");
-    }
-}
-
 fn each_transaction_accounts_for_its_delta(protocol: &str) {
     let db = tracked_bank();
     run_cleanly(&mut two_clients(&db, protocol, "5000"));
@@ -65,7 +39,7 @@ fn each_transaction_accounts_for_its_delta(protocol: &str) {
     assert_eq!(names.len(), 10_000);
     let sample = names.choose_multiple(&mut seeded(0), 10);
     for name in sample.chain([&names[0], &names[9_999]]) {
-        check_switching_off(&db, name);
+        assert_only_its_transfer_goes(&db, name);
     }
 
     // Half of them at once: each balance is the sum of the history rows that remain.

@@ -1,7 +1,7 @@
 //! `prov_history` for one row, `prov_as_of` for a table, and `prov_verify`.
 
 use upprov_tests::cases::check_each;
-use upprov_tests::examples::{Questions, accounts};
+use upprov_tests::examples::accounts;
 use upprov_tests::{Db, assert_sound};
 
 fn history(db: &Db, source: &str) -> Vec<String> {

@@ -1,7 +1,7 @@
 //! Work that is rolled back leaves no history and no stale state: savepoints, exception blocks,
 //! procedures and two-phase commit.
 
-use upprov_tests::examples::{Questions, tracked};
+use upprov_tests::examples::tracked;
 use upprov_tests::{Cluster, Scenario, Session, trigger, unique_name};
 
 const ACCOUNTS: &str = "CREATE TABLE t (id int PRIMARY KEY, v int CHECK (v < 1000000));

@@ -2,7 +2,7 @@
 
 use upprov_tests::cases::check_each;
 use upprov_tests::deleted_rows::check_on_deleted_rows;
-use upprov_tests::examples::{Questions, accounts, tracked, without};
+use upprov_tests::examples::{accounts, tracked, without};
 use upprov_tests::{Db, assert_sound, unique_name};
 
 const TABLE: &str = "

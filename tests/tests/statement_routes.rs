@@ -3,7 +3,7 @@
 use std::io::Write;
 use upprov_tests::cases::check_each;
 use upprov_tests::deleted_rows::check_on_deleted_rows;
-use upprov_tests::examples::{Questions, accounts};
+use upprov_tests::examples::accounts;
 use upprov_tests::{Db, Session};
 
 const TABLE: &str = "

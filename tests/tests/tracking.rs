@@ -1,6 +1,6 @@
 //! `prov_track`, `prov_untrack`, and the names of rows and transactions.
 
-use upprov_tests::examples::{Questions, accounts, tracked};
+use upprov_tests::examples::{accounts, tracked};
 use upprov_tests::{Db, assert_sound};
 
 #[test]

@@ -1,6 +1,6 @@
 //! `prov_undo` makes a what-if true.
 
-use upprov_tests::examples::{Questions, accounts, paper_example, tracked};
+use upprov_tests::examples::{accounts, paper_example, tracked};
 use upprov_tests::{Db, assert_sound};
 
 /// Undoes `p`, and checks that this gives the tables that `later` alone gives.

@@ -1,6 +1,6 @@
 //! An undo that cannot be made, or not with certainty, changes nothing and says why.
 
-use upprov_tests::examples::{Questions, accounts, tracked};
+use upprov_tests::examples::{accounts, tracked};
 use upprov_tests::{Db, Report, Session, assert_sound};
 
 const FORCED: &str = ", force => true";

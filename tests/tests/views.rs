@@ -1,6 +1,6 @@
 //! The views that lead to the bad transaction.
 
-use upprov_tests::examples::{Questions, accounts, paper_example, tracked};
+use upprov_tests::examples::{accounts, paper_example, tracked};
 
 #[test]
 fn prov_tables_lists_each_table_since_it_was_tracked() {

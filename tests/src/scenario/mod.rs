@@ -41,9 +41,7 @@ impl Scenario {
     #[track_caller]
     pub fn on(db: Db, setup: &str, tables: &[&str]) -> Self {
         db.run(setup);
-        for table in tables {
-            db.run(&format!("SELECT prov_track({})", literal(table)));
-        }
+        db.track(tables);
         Self {
             copy: Db::bare(&format!("ENCODING {}", db.value("SHOW server_encoding"))),
             db,
