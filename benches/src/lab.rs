@@ -44,7 +44,13 @@ impl Lab {
 
     /// An empty database that goes when the value is dropped.
     pub fn database(&self) -> Database<'_> {
-        self.create(unique_name("bench"))
+        let name = unique_name("bench");
+        Database {
+            cluster: &self.cluster,
+            session: self.cluster.create_database(&name),
+            name,
+            kept: false,
+        }
     }
 
     /// A database that is loaded by the first benchmark to ask for it, and kept for the others.
@@ -65,15 +71,6 @@ impl Lab {
             session: self.cluster.connect(name),
             name: name.into(),
             kept: true,
-        }
-    }
-
-    fn create(&self, name: String) -> Database<'_> {
-        Database {
-            cluster: &self.cluster,
-            session: self.cluster.create_database(&name),
-            name,
-            kept: false,
         }
     }
 

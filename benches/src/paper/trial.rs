@@ -37,13 +37,13 @@ impl Trial {
         progress::step(&format!("{} statements, tracked and untracked", sql.len()));
         let copy = dataset.tracked(database);
         let valuation = without(&copy.variable(deleted));
-        let (_, input_rows) = copy.sum(&copy.session, |t| format!("SELECT count(*) FROM {t}"));
+        let input_rows = copy.rows();
         // One row fewer takes the same time, so the untracked run is also the re-run.
         let plain = dataset.plain(database, Some(deleted));
         let [tracked, untracked] = run_in_turns([&copy, &plain], sql);
         let rerun = plain.restore_seconds + untracked;
         let expected = plain.digest(Columns::set);
-        let (_, rows) = plain.sum(&plain.session, |t| format!("SELECT count(*) FROM {t}"));
+        let rows = plain.rows();
         plain.discard();
 
         let world = |table: &str| format!("prov_what_if(NULL::{table}, {valuation})");

@@ -101,6 +101,11 @@ impl WorkingCopy {
         result
     }
 
+    pub fn rows(&self) -> i64 {
+        let count = |table: &str| format!("SELECT count(*) FROM {table}");
+        self.sum(&self.session, count).1
+    }
+
     pub fn discard(self) {
         let sql = format!("DROP SCHEMA {} CASCADE", self.schema);
         self.session.run(&sql);
