@@ -207,6 +207,7 @@ fn a_table_that_cannot_be_tracked_as_asked() {
             ("SELECT prov_track('products')", "42710", &["products"]),
             ("SELECT prov_track('tagged', 'label')", "42703", &["label"]),
             ("SELECT prov_track('tagged', 'tag')", "22023", &["tx#1"]),
+            ("SELECT prov_track(4000000000)", "42P01", &[]),
         ],
     );
     assert_eq!(db.bag("TABLE own; TABLE tagged"), ["Ontario", "a", "tx#1"]);

@@ -1,7 +1,8 @@
 //! Writes made with triggers off are found by `prov_verify`.
 
 use upprov_tests::cases::check_each;
-use upprov_tests::{Db, Scenario};
+use upprov_tests::examples::accounts;
+use upprov_tests::{Db, Scenario, assert_sound};
 
 const PLAIN: &str = "CREATE TABLE t (id int, v numeric, doc json);";
 const PARTITIONED: &str = "CREATE TABLE t (id int, v numeric, doc json) PARTITION BY LIST (id);
@@ -136,4 +137,24 @@ fn a_what_if_that_reaches_back_past_disabled_triggers_warns() {
     };
     assert_eq!(caveats("p"), ["by-effect|off"]);
     assert!(caveats("q").is_empty());
+}
+
+#[test]
+fn writes_to_a_table_with_a_key_are_found() {
+    let missed = [
+        "UPDATE accounts SET balance = 9 WHERE id = 1",
+        "UPDATE accounts SET balance = 9 WHERE id = 2",
+        "DELETE FROM accounts WHERE id = 1",
+        "DELETE FROM accounts WHERE id = 2",
+        "INSERT INTO accounts VALUES (4, 4)",
+        "INSERT INTO accounts SELECT 4, balance, prov FROM accounts WHERE id = 2",
+        "UPDATE accounts SET prov = NULL WHERE id = 1",
+    ];
+    check_each(&missed, |sql| {
+        let db = accounts();
+        db.run("UPDATE accounts SET balance = 0 WHERE id = 1");
+        assert_sound(&db);
+        bypass(&db, "accounts", "USER", sql);
+        assert!(!db.rows("SELECT * FROM prov_verify('accounts')").is_empty());
+    });
 }

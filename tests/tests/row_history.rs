@@ -1,8 +1,7 @@
-//! `prov_history` for one row, `prov_as_of` for a table, and `prov_verify`.
+//! `prov_history` for one row, and `prov_as_of` for a table.
 
-use upprov_tests::cases::check_each;
+use upprov_tests::Db;
 use upprov_tests::examples::accounts;
-use upprov_tests::{Db, assert_sound};
 
 fn history(db: &Db, source: &str) -> Vec<String> {
     db.rows(&format!(
@@ -111,26 +110,4 @@ fn the_past_is_exact_after_by_effect_statements() {
 fn a_moment_before_tracking_is_refused() {
     let sql = "SELECT * FROM prov_as_of(NULL::accounts, '2001-01-01')";
     accounts().fails(sql, "22023");
-}
-
-#[test]
-fn verify_finds_each_kind_of_write_that_history_missed() {
-    let missed = [
-        "UPDATE accounts SET balance = 9 WHERE id = 1",
-        "UPDATE accounts SET balance = 9 WHERE id = 2",
-        "DELETE FROM accounts WHERE id = 1",
-        "DELETE FROM accounts WHERE id = 2",
-        "INSERT INTO accounts VALUES (4, 4)",
-        "INSERT INTO accounts SELECT 4, balance, prov FROM accounts WHERE id = 2",
-        "UPDATE accounts SET prov = NULL WHERE id = 1",
-    ];
-    check_each(&missed, |sql| {
-        let db = accounts();
-        db.run("UPDATE accounts SET balance = 0 WHERE id = 1");
-        assert_sound(&db);
-        db.run(&format!(
-            "ALTER TABLE accounts DISABLE TRIGGER USER; {sql}; ALTER TABLE accounts ENABLE TRIGGER USER"
-        ));
-        assert!(!db.rows("SELECT * FROM prov_verify('accounts')").is_empty());
-    });
 }

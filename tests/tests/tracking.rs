@@ -1,4 +1,4 @@
-//! `prov_track`, `prov_untrack`, and the names of rows and transactions.
+//! `prov_track`, and the names of rows and transactions.
 
 use upprov_tests::examples::{accounts, tracked};
 use upprov_tests::{Db, assert_sound};
@@ -96,24 +96,6 @@ fn a_null_or_anchored_value_written_to_the_column_is_ignored() {
     assert_eq!(
         db.what_if("accounts", &[&third]),
         ["1|1", "2|2", "4|4", "5|5"]
-    );
-    assert_sound(&db);
-}
-
-#[test]
-fn untracking_keeps_the_rows_and_drops_the_history() {
-    let db = accounts();
-    db.labelled("p", "UPDATE accounts SET balance = 0 WHERE id = 1");
-    db.run("SELECT prov_untrack('accounts')");
-    assert_eq!(db.bag("TABLE accounts"), ["1|0", "2|200", "3|300"]);
-    assert!(
-        db.rows("TABLE prov_tables; TABLE prov_statements; TABLE prov_transactions")
-            .is_empty()
-    );
-    db.run("SELECT prov_track('accounts')");
-    db.fails(
-        "SELECT prov_diff(NULL::accounts, prov_without('p'))",
-        "42704",
     );
     assert_sound(&db);
 }

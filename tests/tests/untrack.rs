@@ -1,6 +1,7 @@
 //! Untracking leaves nothing behind, and the table can be tracked again.
 
-use upprov_tests::Db;
+use upprov_tests::examples::accounts;
+use upprov_tests::{Db, assert_sound};
 
 const PLAIN: &str = "CREATE TABLE t (id int PRIMARY KEY, v int, tag text);";
 const PARTITIONED: &str =
@@ -162,4 +163,22 @@ fn a_view_of_the_column_is_not_dropped_silently() {
         ["20", "40"]
     );
     db.run("DROP VIEW everything; SELECT prov_untrack('t')");
+}
+
+#[test]
+fn untracking_keeps_the_rows_and_drops_the_history() {
+    let db = accounts();
+    db.labelled("p", "UPDATE accounts SET balance = 0 WHERE id = 1");
+    db.run("SELECT prov_untrack('accounts')");
+    assert_eq!(db.bag("TABLE accounts"), ["1|0", "2|200", "3|300"]);
+    assert!(
+        db.rows("TABLE prov_tables; TABLE prov_statements; TABLE prov_transactions")
+            .is_empty()
+    );
+    db.run("SELECT prov_track('accounts')");
+    db.fails(
+        "SELECT prov_diff(NULL::accounts, prov_without('p'))",
+        "42704",
+    );
+    assert_sound(&db);
 }

@@ -67,17 +67,6 @@ fn the_systems_and_the_extensions_own_tables_are_refused() {
 }
 
 #[test]
-fn bad_arguments_change_nothing() {
-    let db = Db::new();
-    db.run("CREATE TABLE t AS SELECT 1 AS id; CREATE TABLE taken AS SELECT 'mine' AS prov");
-    db.fails("SELECT prov_track('taken')", "42701");
-    db.fails("SELECT prov_track('t', 'missing')", "42703");
-    db.fails("SELECT prov_track(4000000000)", "42P01");
-    assert_eq!(db.value("SELECT * FROM t, taken"), "1|mine");
-    assert_eq!(db.value("SELECT count(*) FROM prov_tables"), "0");
-}
-
-#[test]
 fn a_tracked_table_cannot_become_untrackable() {
     let s = Scenario::new(
         &format!(

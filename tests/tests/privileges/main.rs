@@ -3,6 +3,7 @@
 mod constants;
 mod foreign_code;
 mod forging;
+mod installing;
 mod reading;
 mod writing;
 

@@ -1,41 +1,7 @@
-//! Other extensions' hooks, the executor's modes and maintenance commands change no answer.
+//! Parallel query, JIT and `EXPLAIN` change no answer.
 
 use upprov_tests::shop::{self, Answers};
-use upprov_tests::{Cluster, Db, Session, assert_sound};
-
-#[test]
-fn hooks_chain_beside_pg_stat_statements_and_auto_explain() {
-    for (preloaded, loaded_last) in [
-        ("pg_stat_statements, auto_explain", ""),
-        ("upprov, pg_stat_statements, auto_explain", ""),
-        ("pg_stat_statements", "LOAD 'upprov'; LOAD 'auto_explain'"),
-    ] {
-        let cluster = Cluster::options()
-            .setting("shared_preload_libraries", preloaded)
-            .setting("pg_stat_statements.track", "all")
-            .setting("pg_stat_statements.track_planning", "on")
-            .setting("auto_explain.log_min_duration", "0")
-            .setting("auto_explain.log_analyze", "on")
-            .setting("auto_explain.log_triggers", "on")
-            .setting("auto_explain.log_nested_statements", "on")
-            .start();
-        cluster
-            .create_database("shop")
-            .run("CREATE EXTENSION pg_stat_statements");
-        let session = cluster.connect("shop");
-        session.run(loaded_last);
-        shop::create(&session);
-
-        let counted = "SELECT plans, calls, rows FROM pg_stat_statements
-                       WHERE query LIKE 'UPDATE visits SET day%'";
-        assert_eq!(session.rows(counted), ["1|1|2"], "{preloaded}");
-        let utility = "SELECT calls FROM pg_stat_statements
-                       WHERE query LIKE 'ALTER TABLE visits RENAME%'";
-        assert_eq!(session.rows(utility), ["1"], "{preloaded}");
-        assert!(cluster.log().contains("Delete on visits"), "{preloaded}");
-        shop::assert_exact(&session);
-    }
-}
+use upprov_tests::{Db, Session, assert_sound};
 
 /// Checks that it matters neither to the writer nor to a reader whether `configure` was applied.
 fn assert_no_answer_depends_on(configure: impl Fn(&Session)) {
@@ -112,25 +78,4 @@ fn explain_records_a_statement_only_when_it_runs_it() {
     );
     assert_eq!(db.warnings(), []);
     assert_sound(&db);
-}
-
-#[test]
-fn maintenance_commands() {
-    let db = Db::new();
-    shop::create(&db);
-    let before = Answers::of(&db);
-    for command in [
-        "VACUUM (FREEZE, ANALYZE)",
-        "VACUUM FULL",
-        "CLUSTER orders USING orders_pkey",
-        "REINDEX TABLE orders",
-        "REINDEX TABLE CONCURRENTLY visits",
-        "REINDEX SCHEMA upprov",
-        &format!("REINDEX DATABASE CONCURRENTLY {}", db.name()),
-        "DISCARD ALL",
-    ] {
-        db.run(command);
-        before.assert_same_in(&db);
-    }
-    shop::assert_tracking_goes_on(&db.connect());
 }
