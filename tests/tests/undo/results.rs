@@ -1,4 +1,4 @@
-//! `prov_undo` makes a what-if true.
+//! An undo leaves what the later work alone would have left, whatever the keys and triggers.
 
 use upprov_tests::examples::{accounts, paper_example, tracked};
 use upprov_tests::{Db, assert_sound};
@@ -159,46 +159,6 @@ fn a_cascade_is_reversed_and_not_run_again() {
             "UPDATE lines SET n = n * 10",
         );
     }
-}
-
-#[test]
-fn an_open_writer_is_waited_for_and_its_work_kept() {
-    let db = accounts();
-    db.labelled("bad", "UPDATE accounts SET balance = 0");
-    let (writer, repairer) = (db.connect(), db.connect());
-    writer.run("BEGIN; UPDATE accounts SET balance = balance + 1 WHERE id = 1");
-    let waiting = format!(
-        "SELECT pg_blocking_pids({}) <> '{{}}'",
-        repairer.backend_pid()
-    );
-    let undo = std::thread::spawn(move || repairer.undo_as("u", &["bad"]));
-    db.wait_for(&waiting);
-    writer.run("UPDATE accounts SET balance = balance + 2 WHERE id = 2; COMMIT");
-    assert_eq!(undo.join().unwrap(), ["accounts|0|3|0"]);
-    assert_eq!(db.live("accounts"), ["1|101", "2|202", "3|300"]);
-}
-
-#[test]
-fn a_writer_that_arrives_during_the_undo_works_on_the_repaired_rows() {
-    let db = accounts();
-    db.labelled("bad", "DELETE FROM accounts WHERE id = 1");
-    let (writer, repairer) = (db.connect(), db.connect());
-    repairer.run("BEGIN; SELECT prov_undo(prov_without('bad'))");
-    let waiting = format!(
-        "SELECT pg_blocking_pids({}) <> '{{}}'",
-        writer.backend_pid()
-    );
-    let write = std::thread::spawn(move || writer.run("UPDATE accounts SET balance = balance + 1"));
-    db.wait_for(&waiting);
-    assert_eq!(
-        db.live("accounts"),
-        ["2|200", "3|300"],
-        "readers do not wait"
-    );
-    repairer.run("COMMIT");
-    assert_eq!(write.join().unwrap(), 3);
-    assert_eq!(db.live("accounts"), ["1|101", "2|201", "3|301"]);
-    assert_sound(&db);
 }
 
 #[test]

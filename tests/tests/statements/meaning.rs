@@ -125,7 +125,7 @@ fn assignments_to_a_part_of_a_column() {
 #[test]
 fn icu_collations_decide_comparisons() {
     let db = Db::new();
-    // A server built without ICU cannot make them; `column_comparisons` covers its other collations.
+    // A server built without ICU cannot make them; `comparisons` covers its other collations.
     if db.value("SELECT count(*) FROM pg_collation WHERE collname = 'und-x-icu'") == "0" {
         db.fails(
             "CREATE COLLATION english (provider = icu, locale = 'en')",

@@ -1,5 +1,6 @@
 //! `ON CONFLICT` and `MERGE` record what happened, not what a `BEFORE` trigger expected.
 
+use crate::TRIGGER_NAMES;
 use upprov_tests::{Db, Scenario, trigger};
 
 const STOCK: &str = "CREATE TABLE t (id int PRIMARY KEY, v int, note text);
@@ -132,9 +133,6 @@ fn merge_records_each_of_its_actions() {
     }
     s.assert_exact_or_warned();
 }
-
-/// Triggers fire in the order of their names, so these come before and after upprov's own.
-const TRIGGER_NAMES: [&str; 2] = ["\"!first\"", "\"~last\""];
 
 #[test]
 fn what_a_before_trigger_changes_or_skips_is_recorded_as_stored() {

@@ -1,5 +1,6 @@
 //! Statements inside statements: triggers, functions, writable CTEs, rules and cascades.
 
+use crate::TRIGGER_NAMES;
 use upprov_tests::cases::check_each;
 use upprov_tests::{Scenario, trigger};
 
@@ -29,8 +30,7 @@ fn check_between_others(s: &Scenario, sql: &str) {
 
 #[test]
 fn a_trigger_that_updates_its_own_row_comes_second() {
-    // Triggers fire in the order of their names: before upprov's own, and after.
-    for name in ["\"!first\"", "\"~last\""] {
+    for name in TRIGGER_NAMES {
         let s = items_with(&trigger(
             name,
             "AFTER INSERT OR UPDATE ON t FOR EACH ROW WHEN (NEW.v % 4 <> 0 AND NEW.id > 3)",

@@ -186,21 +186,6 @@ fn rights_that_the_changes_do_not_need_are_not_asked_for() {
 }
 
 #[test]
-fn a_snapshot_that_misses_a_committed_write_does_not_lose_it() {
-    let db = accounts();
-    db.labelled("bad", "DELETE FROM accounts WHERE id = 1");
-    let repairer = db.connect();
-    repairer.run("BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE accounts");
-    db.run("UPDATE accounts SET balance = balance + 1");
-    if let Err(error) = repairer.try_run("SELECT prov_undo(prov_without('bad')); COMMIT") {
-        assert_ne!(error.code, "XX000", "{error:#?}");
-        db.undo_as("retry", &["bad"]);
-    }
-    assert_eq!(db.live("accounts"), ["1|101", "2|201", "3|301"]);
-    assert_sound(&db);
-}
-
-#[test]
 fn a_transaction_cannot_undo_itself_and_a_read_only_one_nothing() {
     let db = accounts();
     let undo = "SELECT prov_undo(prov_without('bad'))";

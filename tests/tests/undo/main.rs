@@ -1,0 +1,6 @@
+//! `prov_undo` makes a what-if true.
+
+mod differential;
+mod refusals;
+mod results;
+mod writers;
