@@ -555,11 +555,15 @@ CREATE FUNCTION upprov.stamp_update(old @extschema@.upexpr, written @extschema@.
 RETURNS @extschema@.upexpr
 LANGUAGE c AS 'MODULE_PATHNAME', 'stamp_update';
 
+CREATE FUNCTION upprov.in_hash_partition(hashes bigint[], modulus integer, remainder integer)
+RETURNS boolean
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'in_hash_partition';
+
 -- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
 GRANT EXECUTE ON FUNCTION
     upprov.load_library, upprov.unstamped, upprov.stamp_input, upprov.stamp_update,
     upprov.hidden_tables, upprov.table_ids, upprov.history_bytes, upprov.own_transaction,
-    upprov.undone_transactions, upprov.statements_of
+    upprov.undone_transactions, upprov.statements_of, upprov.in_hash_partition
 TO PUBLIC;
 
 CREATE FUNCTION upprov.begin_statement()

@@ -151,18 +151,7 @@ impl<'a> Templates<'a> {
         }
         self.depends_on_settings |=
             !matches!(vetting::check(node, true), Ok(Volatility::Immutable));
-        // A hash partition's bound names its parent by OID, which a restore would change.
-        let mut names_parent = node
-            .functions()
-            .iter()
-            .any(|function| function.0 == pgrx::pg_sys::F_SATISFIES_HASH_PARTITION.into());
-        let copy = node.map_operands(&mut |operand| {
-            self.template(if std::mem::take(&mut names_parent) {
-                operand.as_regclass()
-            } else {
-                operand
-            })
-        });
+        let copy = node.map_operands(&mut |operand| self.template(operand));
         // The planner has turned each COLLATE into a relabelling, which has no SQL.
         let recollates = kind == Kind::Relabel
             && ![Oid::INVALID, node.children()[0].collation()].contains(&node.collation());

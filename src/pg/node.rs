@@ -304,19 +304,6 @@ impl Node {
         }
     }
 
-    /// A constant OID as the relation that has it.
-    pub fn as_regclass(self) -> Self {
-        if self.kind() != Kind::Constant || self.type_oid() != pg_sys::OIDOID {
-            return self;
-        }
-        // SAFETY: changes a copy, to a type with the same representation.
-        unsafe {
-            let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
-            copy.cast::<pg_sys::Const>().consttype = pg_sys::REGCLASSOID;
-            copy
-        }
-    }
-
     /// A literal whose type the parser left open, as text.
     pub fn resolved(self) -> Self {
         if self.tag() != NodeTag::T_Const || self.type_oid() != pg_sys::UNKNOWNOID {

@@ -4,12 +4,8 @@ use super::Lock;
 use super::text::read_c_string;
 use super::tuple::{Slot, Tuple};
 use super::{Node, Oid, Snapshot, Value, catalog, compat, error, memory};
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys;
 use std::ptr::null_mut;
-
-unsafe extern "C-unwind" {
-    fn RelationGetPartitionQual(relation: pg_sys::Relation) -> *mut pg_sys::List;
-}
 
 pub struct Attribute {
     pub number: i16,
@@ -246,15 +242,6 @@ impl Relation {
             Node::new(pg_sys::build_column_default(self.0, column.number.into()))
                 .map(Node::simplified)
         }
-    }
-
-    /// What a row must satisfy to lie in this partition, over relation number 1.
-    pub fn partition_conditions(&self) -> Vec<Node> {
-        // SAFETY: see above; the list is a new copy.
-        unsafe { Node::list(pg_guard_ffi_boundary(|| RelationGetPartitionQual(self.0))) }
-            .into_iter()
-            .map(Node::simplified)
-            .collect()
     }
 
     pub fn triggers(&self) -> Vec<Trigger> {

@@ -48,7 +48,8 @@ arguments! {
     UpexprValue, "upexpr", VARLENA, |value| Self(value);
     Jsonb, "jsonb", VARLENA, |value| Self(value);
     AnyArray, "anyarray", VARLENA, |value| Self(value);
-    Vec<Option<String>>, "text[]", VARLENA, |value| value.elements().into_iter().map(|element| element.present().map(Value::as_text)).collect();
+    Vec<Option<String>>, "text[]", VARLENA, |value| nullable(value, Value::as_text);
+    Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, Value::as_integer);
     // SAFETY: a name is a C string.
     Name, "name", 64, |value| Self(unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default());
     // SAFETY: as declared.
@@ -59,6 +60,13 @@ arguments! {
         let start = std::mem::replace(&mut buffer.cursor, buffer.len) as usize;
         Self(std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize)[start..].to_vec())
     };
+}
+
+fn nullable<T>(array: Value, read: fn(Value) -> T) -> Vec<Option<T>> {
+    let elements = array.elements().into_iter();
+    elements
+        .map(|element| element.present().map(read))
+        .collect()
 }
 
 impl Argument for Element {

@@ -341,3 +341,24 @@ fn a_dump_like_session_cannot_drop_a_partition_with_rows() {
         "0A000",
     );
 }
+
+#[test]
+fn the_bound_of_a_hash_partition_replays_for_any_key() {
+    let s = Scenario::new(
+        "CREATE DOMAIN code AS varchar(9);
+         CREATE TABLE t (id int, name code, tags int[], v int) PARTITION BY HASH (name, (id % 7), tags);
+         CREATE TABLE t0 PARTITION OF t FOR VALUES WITH (MODULUS 3, REMAINDER 0);
+         CREATE TABLE t1 PARTITION OF t FOR VALUES WITH (MODULUS 3, REMAINDER 1);
+         CREATE TABLE t2 PARTITION OF t FOR VALUES WITH (MODULUS 3, REMAINDER 2) PARTITION BY HASH (id);
+         CREATE TABLE t20 PARTITION OF t2 FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE t21 PARTITION OF t2 FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO t SELECT nullif(g, 9), 'n' || nullif(g % 5, 0), ARRAY[g], g
+         FROM generate_series(1, 60) g",
+        &["t"],
+    );
+    s.commit("p", "UPDATE t SET v = 0");
+    s.commit("q", "UPDATE t1 SET v = v + 100 WHERE v > 1");
+    s.commit("r", "DELETE FROM t21 WHERE v > 1");
+    s.alter("ALTER TABLE t2 RENAME TO renamed");
+    s.assert_exact();
+}

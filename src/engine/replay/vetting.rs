@@ -2,7 +2,7 @@
 
 use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::node::Kind;
-use crate::pg::{Node, Oid};
+use crate::pg::{Node, Oid, partition};
 use pgrx::pg_sys;
 
 /// The settings that the stable functions accepted here depend on.
@@ -96,11 +96,16 @@ impl Obstacle {
 /// Refuses a function that a user wrote, or that reads tables.
 pub fn check_origin(function: Function) -> Result<(), Obstacle> {
     let built_in = catalog::is_built_in(function.0);
-    if built_in && function.volatility() == Volatility::Immutable {
+    let reads_catalog = partition::is_hash_test(function);
+    if (built_in || function.is_internal())
+        && !reads_catalog
+        && function.volatility() == Volatility::Immutable
+    {
         return Ok(());
     }
     let name = function.name();
-    let reads = name.contains("_to_xml")
+    let reads = reads_catalog
+        || name.contains("_to_xml")
         || name.starts_with("lo_")
         || ["loread", "ts_stat", "ts_rewrite"].contains(&name.as_str());
     let extension = if built_in { None } else { function.extension() };
