@@ -5,7 +5,7 @@
 
 use super::transaction::CommandId;
 use super::tuple::{Place, Slot, Tuple};
-use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
+use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error, memory};
 use pgrx::pg_sys::{self, ScanDirection};
 use std::cell::{OnceCell, RefCell};
 use std::ffi::CStr;
@@ -223,6 +223,7 @@ impl Heap {
         };
         Cursor {
             scan,
+            context: memory::current(),
             slot: Slot::for_table(&self.relation),
             _heap: Rc::clone(self),
             _snapshot: snapshot.clone(),
@@ -233,6 +234,8 @@ impl Heap {
 /// An index scan that is used for many look-ups.
 pub struct Cursor {
     scan: pg_sys::IndexScanDesc,
+    /// A scan allocates as it goes, and frees at its end, so look-ups run where it was begun.
+    context: pg_sys::MemoryContext,
     slot: Slot,
     _heap: Rc<Heap>,
     _snapshot: Snapshot,
@@ -303,8 +306,13 @@ impl Cursor {
                     datum,
                 );
             }
-            pg_sys::index_rescan(self.scan, keys.as_mut_ptr(), N as i32, null_mut(), 0);
-            while pg_sys::index_getnext_slot(self.scan, direction, self.slot.0.0) {
+            let (scan, context, slot) = (self.scan, self.context, self.slot.0.0);
+            memory::within(context, || {
+                pg_sys::index_rescan(scan, keys.as_mut_ptr(), N as i32, null_mut(), 0)
+            });
+            while memory::within(context, || {
+                pg_sys::index_getnext_slot(scan, direction, slot)
+            }) {
                 error::check_interrupts();
                 if !visit(&self.slot.0) {
                     break;

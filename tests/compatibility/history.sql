@@ -42,6 +42,12 @@ UPDATE items SET price = 0;
 RESET upprov.label;
 UPDATE items SET price = price + 1, due = due + interval '1 day' WHERE id < 3;
 
+-- Enough transactions that those above are filed in the directory.
+CREATE TABLE filler AS SELECT 0 AS n;
+SELECT prov_track('filler');
+DO $$ BEGIN FOR i IN 1..1500 LOOP UPDATE filler SET n = i; COMMIT; END LOOP; END $$;
+DROP TABLE filler;
+
 ALTER TABLE items ADD stock int DEFAULT 7;
 ALTER TABLE items RENAME name TO title;
 SET upprov.label = 'upsert';
@@ -53,6 +59,9 @@ SET upprov.label = 'cascade';
 DELETE FROM items WHERE id = 3;
 SET upprov.label = 'copy';
 COPY notes (item, note) FROM PROGRAM 'echo 2,hot' (FORMAT csv);
+-- Too wide for its header, so it goes to the journal.
+SET upprov.label = 'wide';
+INSERT INTO notes VALUES (2, repeat('x', 2000));
 SET upprov.label = 'truncate';
 TRUNCATE notes;
 SET upprov.label = 'join';

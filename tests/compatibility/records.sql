@@ -8,4 +8,6 @@ SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators
 FROM upprov.transactions ORDER BY id, part;
 SELECT 'journal', key, row_key, transaction, part, table_id, body
 FROM upprov.journal ORDER BY position, body, key;
+SELECT 'directory', bucket, substr(entries, 1, 2 + 4 * get_byte(entries, 1))
+FROM upprov.directory ORDER BY bucket, through;
 SELECT 'undo', * FROM upprov.undos ORDER BY 2, 3, 4, 5, 6, 7;

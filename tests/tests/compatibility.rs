@@ -280,7 +280,8 @@ fn a_record_from_a_later_release_is_refused() {
         ("transactions", "locators", "a transaction record"),
     ] {
         let db = Db::new();
-        db.run("CREATE TABLE t AS SELECT 1 AS v; SELECT prov_track('t')");
+        // The second row is too wide for a header, so it goes to the journal.
+        db.run("CREATE TABLE t (v, note) AS VALUES (1, ''), (2, repeat('x', 3000)); SELECT prov_track('t')");
         db.labelled("p", "UPDATE t SET v = v + 1");
         db.labelled("q", "UPDATE t SET v = v * 10");
         db.run(&format!(

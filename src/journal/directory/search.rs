@@ -3,7 +3,7 @@
 use super::bucket::{self, Bucket, Buckets, Chunk};
 use super::{Entry, Fingerprint};
 use crate::journal::header;
-use crate::pg::heap::{Bound, Heap};
+use crate::pg::heap::{Bound, Cursor, Heap};
 use crate::pg::{Lock, Snapshot};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -14,6 +14,8 @@ pub struct Search {
     buckets: Buckets,
     /// Later chunks are those that this transaction pruned, with a newer snapshot.
     filed_through: i64,
+    /// The transactions of the tail, until the first look-up reads them.
+    tail: Option<Cursor>,
     /// The entries of the tail and of late transactions, sorted.
     unfiled: Vec<Entry>,
     cache: FxHashMap<Bucket, Vec<Chunk>>,
@@ -23,29 +25,33 @@ pub struct Search {
 impl Search {
     pub fn new(transactions: &Rc<Heap>, snapshot: &Snapshot) -> Self {
         let mut buckets = Buckets::open(&Heap::open(bucket::HEAP, Lock::AccessShare), snapshot);
-        let (filed_through, mut unfiled) = (buckets.filed_through(), Vec::new());
-        transactions.cursor(&[header::POSITION], snapshot).each(
-            [Bound::AtLeast(filed_through + 1)],
-            |row| {
-                Entry::extend_from_header(&mut unfiled, row);
-            },
-        );
-        buckets.each_chunk(Bucket::LATE, filed_through, |chunk, _| {
-            unfiled.extend(chunk.entries());
-            true
-        });
-        unfiled.sort_unstable();
         Self {
+            filed_through: buckets.filed_through(),
             buckets,
-            filed_through,
-            unfiled,
+            tail: Some(transactions.cursor(&[header::POSITION], snapshot)),
+            unfiled: Vec::new(),
             cache: FxHashMap::default(),
             cached_bytes: 0,
         }
     }
 
+    fn read_unfiled(&mut self, mut tail: Cursor) {
+        let (unfiled, through) = (&mut self.unfiled, self.filed_through);
+        tail.each([Bound::AtLeast(through + 1)], |row| {
+            Entry::extend_from_header(unfiled, row)
+        });
+        self.buckets.each_chunk(Bucket::LATE, through, |chunk, _| {
+            unfiled.extend(chunk.entries());
+            true
+        });
+        unfiled.sort_unstable();
+    }
+
     /// The positions from `from` on that may have `fingerprint`, in order.
     pub fn positions(&mut self, fingerprint: Fingerprint, from: i64) -> Vec<i64> {
+        if let Some(tail) = self.tail.take() {
+            self.read_unfiled(tail);
+        }
         let first = Entry {
             fingerprint,
             position: from,

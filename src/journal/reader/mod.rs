@@ -57,8 +57,7 @@ pub struct Reader {
     by_key: RefCell<Cursor>,
     by_row: RefCell<Cursor>,
     by_position: RefCell<Cursor>,
-    /// Made on first use, since that scans the tail.
-    search: RefCell<Option<Search>>,
+    search: RefCell<Search>,
     own_headers: Vec<Header>,
     own_records: Vec<Record>,
     own_index: BTreeSet<(Locator, usize)>,
@@ -81,7 +80,7 @@ impl Reader {
             by_key: by(overflow::KEY).into(),
             by_row: by(overflow::ROW_KEY).into(),
             by_position: transactions.cursor(&[header::POSITION], &snapshot).into(),
-            search: RefCell::default(),
+            search: Search::new(&transactions, &snapshot).into(),
             own_headers: pending::headers(),
             positions: RefCell::default(),
             block: RefCell::default(),
@@ -94,10 +93,7 @@ impl Reader {
     }
 
     fn search(&self, fingerprint: Fingerprint, from: i64) -> Vec<i64> {
-        self.search
-            .borrow_mut()
-            .get_or_insert_with(|| Search::new(&self.transactions, &self.snapshot))
-            .positions(fingerprint, from)
+        self.search.borrow_mut().positions(fingerprint, from)
     }
 
     /// Every shape of `table`. They never change, so no snapshot is needed.
