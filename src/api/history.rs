@@ -2,10 +2,9 @@
 
 use crate::engine::archive::Archive;
 use crate::engine::sql_text::Texts;
-use crate::engine::timeline::BEGINNING;
 use crate::engine::{anchors, live, verify};
 use crate::journal::record::UNCOMMITTED;
-use crate::journal::{Change, Image};
+use crate::journal::{BEGINNING, Change, Image};
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::rows::{RowBuilder, Sink};
 use crate::pg::types::{Regclass, UpexprValue};

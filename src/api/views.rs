@@ -1,17 +1,15 @@
 //! The functions behind the views. Anybody may call them, so each checks what it shows.
 
-use crate::engine::annotations::Annotations;
 use crate::engine::archive::{self, Archive};
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::sql_text;
 use crate::journal::undos::Subject;
-use crate::journal::{Class, Order, Part, Reader, Table, header, pending};
+use crate::journal::{Class, Part, Reader, Table, header, pending};
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::rows::Sink;
 use crate::pg::types::{Bytea, Timestamp};
 use crate::pg::{Snapshot, Value, scratch};
 use std::collections::BTreeMap;
-use upprov_algebra::Booleans;
 
 sql_functions![
     hidden_tables,
@@ -63,7 +61,7 @@ fn undone_transactions(call: Call) -> Sink {
         Archive::new(Snapshot::active()),
         Hypothesis::default(),
     );
-    let mut world = Annotations::new(Booleans, &today, archive.undos(), Order::END);
+    let mut world = today.annotations(&archive);
     let is_visible = |part: Part| {
         archive
             .reader

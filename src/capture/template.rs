@@ -1,6 +1,6 @@
 //! Splits an expression into its constants and the SQL text of the rest.
 
-use crate::engine::program::Inputs;
+use crate::engine::program::Parameters;
 use crate::engine::vetting::{self, Obstacle};
 use crate::journal::shape::{Formula, Input};
 use crate::journal::{Layout, Shape};
@@ -172,7 +172,7 @@ impl<'a> Templates<'a> {
             return known;
         }
         let write_and_read = || {
-            let inputs = Inputs::new(self.layout, shape);
+            let inputs = Parameters::new(self.layout, shape);
             let text = |template: &Node| {
                 let formula = Formula {
                     sql: template.to_sql(true),

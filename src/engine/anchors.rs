@@ -2,10 +2,10 @@
 
 use super::annotations::{Annotations, Variables};
 use super::archive::{self, Archive};
-use super::replay::timeline::{BEGINNING, Timeline};
+use super::replay::timeline::Timeline;
 use super::replay::walk::{Watcher, walk};
 use crate::journal::undos::Subject;
-use crate::journal::{Change, Image, Layout, Order};
+use crate::journal::{BEGINNING, Change, Image, Layout, Order};
 use crate::pg::{Error, State};
 use std::rc::Rc;
 use upprov_algebra::{Anchor, UpdateStructure};

@@ -6,12 +6,12 @@
 use super::annotations::{Annotations, Symbols, Variables};
 use super::archive::Archive;
 use super::replay::rules::{self, Annotated, Move};
-use super::replay::timeline::{BEGINNING, Timeline};
+use super::replay::timeline::Timeline;
 use super::replay::walk::{Doubt, Step, Watcher, walk};
 use super::row_set::RowSet;
 use super::{anchors, live};
 use crate::journal::undos::Subject;
-use crate::journal::{Change, Image, Layout, Order, Part};
+use crate::journal::{BEGINNING, Change, Image, Layout, Order, Part};
 use crate::pg::{Error, State, error};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;

@@ -2,9 +2,8 @@
 
 use super::annotations::{Annotations, Variables};
 use super::archive::{self, Archive};
-use super::replay::timeline::BEGINNING;
 use crate::journal::undos::Subject;
-use crate::journal::{Header, Order, TableId};
+use crate::journal::{BEGINNING, Header, Order, TableId};
 use crate::pg::{Error, State, error};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeMap;

@@ -21,4 +21,4 @@ pub mod verify;
 pub mod what_if;
 
 // Capture vets and parses a statement just as its replay will.
-pub use replay::{program, timeline, vetting};
+pub use replay::{program, vetting};

@@ -2,12 +2,11 @@
 
 use super::archive::Archive;
 use super::progress::Progress;
-use super::replay::timeline::BEGINNING;
 use super::row_set::RowSet;
 use super::{live, sql_text};
 use crate::journal::inputs::{Checksum, Inputs};
 use crate::journal::layout::TRIGGERS;
-use crate::journal::{Change, Layout, Table, Version};
+use crate::journal::{BEGINNING, Change, Layout, Table, Version};
 use crate::pg::{Lock, Relation, catalog};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 

@@ -25,6 +25,6 @@ pub use header::Header;
 pub use image::{Cell, Image};
 pub use layout::Layout;
 pub use reader::Reader;
-pub use record::{Change, Order, Part, Version};
+pub use record::{BEGINNING, Change, Order, Part, Version};
 pub use shape::{Class, Command, Shape};
 pub use table::{Table, TableId};

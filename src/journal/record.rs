@@ -7,6 +7,9 @@ use upprov_algebra::{Anchor, stamp};
 
 const FORMAT: u64 = 1;
 
+/// The position before all history.
+pub const BEGINNING: i64 = i64::MIN;
+
 /// The position of a record that was written before its transaction had one, and of the current
 /// transaction.
 pub const UNCOMMITTED: i64 = i64::MAX;

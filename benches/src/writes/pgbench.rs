@@ -15,7 +15,7 @@ const TABLES: [&str; 4] = [
 
 pub fn run(lab: &Lab) -> Report {
     let scale = lab.size("10", "1");
-    let transactions = lab.size(5_000, 200);
+    let transactions = lab.size(2_000, 200);
     let contenders = contenders(lab, &TABLES, |database| {
         let arguments = ["--initialize", "-I", "dtGp", "-s", scale, &database.name];
         lab.cluster.tool("pgbench", &arguments);
@@ -31,8 +31,8 @@ pub fn run(lab: &Lab) -> Report {
         workload.measure(&present, lab.size(rounds, Rounds::QUICK))
     };
     // periods fails a transaction that updates a row after a younger one did, so it runs alone.
-    let two = measure(2, Recorder::Periods, Rounds::new(15, 20.0));
-    let one = measure(1, Recorder::Audit, Rounds::new(5, 10.0));
+    let two = measure(2, Recorder::Periods, Rounds::new(60, 60.0));
+    let one = measure(1, Recorder::Audit, Rounds::new(9, 15.0));
     for contender in &contenders {
         assert_balanced(&contender.database);
     }

@@ -11,14 +11,14 @@ fn rows(lab: &Lab) -> u32 {
 }
 
 pub fn one_row(lab: &Lab) -> Report {
-    let transactions = lab.size(10_000, 500);
+    let transactions = lab.size(5_000, 500);
     let workload = Workload {
         updated: transactions,
         inserted: 0,
         run: &|database| accounts::deposit(database, 1..=rows(lab), transactions),
         tidy: "",
     };
-    let costs = measure(lab, &workload, Rounds::new(15, 15.0));
+    let costs = measure(lab, &workload, Rounds::new(60, 45.0));
     let mut report = Report::new(format!(
         "A loop of {} one-row `UPDATE` transactions",
         grouped(transactions)

@@ -2,10 +2,9 @@
 
 use crate::capture::track;
 use crate::engine::progress::Progress;
-use crate::engine::timeline::BEGINNING;
 use crate::journal::inputs::Inputs;
 use crate::journal::table::Column;
-use crate::journal::{Layout, Reader, Table};
+use crate::journal::{BEGINNING, Layout, Reader, Table};
 use crate::pg::spi::Query;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
 use std::rc::Rc;

@@ -50,14 +50,14 @@ impl Type {
 }
 
 /// The types of a shape's inputs. Any method raises an error if one of them no longer exists.
-pub struct Inputs<'a> {
+pub struct Parameters<'a> {
     layout: &'a Layout,
     constants: Vec<Type>,
     columns: std::cell::RefCell<Vec<Option<Codec>>>,
     parses_time: std::cell::Cell<bool>,
 }
 
-impl<'a> Inputs<'a> {
+impl<'a> Parameters<'a> {
     pub fn new(layout: &'a Layout, shape: &Shape) -> Self {
         let constants = shape
             .constants
@@ -120,7 +120,7 @@ pub struct Program {
 impl Program {
     /// Raises an error if something that the shape names is gone.
     pub fn compile(layout: &Layout, shape: &Shape) -> Self {
-        let inputs = Inputs::new(layout, shape);
+        let inputs = Parameters::new(layout, shape);
         let tests = |all: &[shape::Formula]| {
             all.iter()
                 .map(|formula| inputs.compile(formula, pgrx::pg_sys::BOOLOID))

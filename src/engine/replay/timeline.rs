@@ -15,9 +15,6 @@ const CACHE_BYTES: usize = 32 << 20;
 /// What a key takes in the cache, even without statements.
 const ENTRY_BYTES: usize = 64;
 
-/// The position before all history.
-pub const BEGINNING: i64 = i64::MIN;
-
 pub struct KnownShape {
     pub shape: Shape,
     /// Which of the timeline's lists of key columns it is found by.

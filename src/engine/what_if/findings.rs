@@ -5,15 +5,16 @@ use super::constraints;
 use super::influence::Influence;
 use super::outcome::{Difference, Differences, Outcome, Verdicts};
 use super::reach::Rows;
+use super::study::Scope;
 use crate::engine::annotations::Annotations;
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::progress::Progress;
 use crate::engine::replay::rules::Move;
-use crate::engine::replay::timeline::{BEGINNING, Timeline};
+use crate::engine::replay::timeline::Timeline;
 use crate::engine::replay::walk::{Doubt, Step, Watcher, walk};
 use crate::engine::{live, sql_text};
 use crate::journal::undos::Subject;
-use crate::journal::{Change, Image, Order, Part, Version};
+use crate::journal::{BEGINNING, Change, Image, Order, Part, Version};
 use std::cell::LazyCell;
 use std::hash::Hash;
 use std::rc::Rc;
@@ -137,6 +138,7 @@ pub fn examine(
     timeline: &Timeline,
     hypothesis: &Hypothesis,
     rows: Rows,
+    scope: Scope,
     influence: &mut Influence,
     progress: &mut Progress,
 ) -> Outcome {
@@ -145,8 +147,10 @@ pub fn examine(
     let [mut world, mut today] =
         [hypothesis, &no_hypothesis].map(|world| world.annotations(archive));
     let has_checks = LazyCell::new(|| archive.snapshot().run(|| constraints::has_checks(layout)));
+    let keeps_values = !matches!(scope, Scope::Verdicts);
     let is_constrained = |image: &Image| {
-        *has_checks || constraints::null_in_required_column(layout, image).is_some()
+        keeps_values
+            && (*has_checks || constraints::null_in_required_column(layout, image).is_some())
     };
     let mut findings = Findings {
         timeline,
@@ -171,9 +175,9 @@ pub fn examine(
             untouched.extend(is_input_off.then_some(row));
             continue;
         };
-        let actual = last.new.clone().map(|version| Version {
+        let actual = last.new.as_ref().map(|version| Version {
             image: layout.table.visible(&version.image),
-            ..version
+            stamp: version.stamp.clone(),
         });
         let mut difference = Difference {
             row,
@@ -202,11 +206,9 @@ pub fn examine(
                 .next()
                 .map(|image| layout.table.visible(&image));
             difference.made_by = findings.latest.take().map(|(_, part)| part);
-            if difference.is_real()
-                || difference
-                    .actual
-                    .as_ref()
-                    .is_some_and(|actual| stamp::has_path(&actual.stamp))
+            let shows_path = |actual: &Version| stamp::has_path(&actual.stamp);
+            if keeps_values
+                && (difference.is_real() || difference.actual.as_ref().is_some_and(shows_path))
             {
                 differences.push(&difference);
             }
@@ -224,7 +226,9 @@ pub fn examine(
                 hypothetical: None,
                 made_by: None,
             };
-            differences.push(&difference);
+            if keeps_values {
+                differences.push(&difference);
+            }
             let at = verdicts.index_of(row).expect("one of the rows asked for");
             verdicts.set(at, &difference);
         });

@@ -6,10 +6,9 @@
 
 use crate::engine::archive::Archive;
 use crate::engine::hypothesis::Hypothesis;
-use crate::engine::replay::timeline::BEGINNING;
 use crate::engine::row_set::RowSet;
 use crate::journal::undos::Subject;
-use crate::journal::{Header, TableId};
+use crate::journal::{BEGINNING, Header, TableId};
 use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Rows {

@@ -20,8 +20,8 @@ use std::collections::BTreeSet;
 pub enum Scope<'a> {
     Table(&'a Layout),
     Everything,
-    /// Every table, without testing constraints.
-    Rows,
+    /// Every table, but only which rows differ: no values are kept, and no constraints tested.
+    Verdicts,
 }
 
 pub struct Study {
@@ -70,7 +70,7 @@ impl Study {
         }
         let examine = |(table, rows)| {
             let timeline = Timeline::new(archive, archive.layout(table), reach.from);
-            findings::examine(&timeline, hypothesis, rows, &mut influence, progress)
+            findings::examine(&timeline, hypothesis, rows, scope, &mut influence, progress)
         };
         let outcomes: Vec<Outcome> = reach
             .rows(archive, hypothesis, &readable)
@@ -85,7 +85,7 @@ impl Study {
                 constraints::check(archive, &outcomes, Some(layout.relation), &mut caveats)
             }
             Scope::Everything => constraints::check(archive, &outcomes, None, &mut caveats),
-            Scope::Rows => {}
+            Scope::Verdicts => {}
         }
         let hidden = hidden
             .into_iter()

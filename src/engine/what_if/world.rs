@@ -41,7 +41,12 @@ impl World {
     pub fn new(valuation: &BTreeMap<String, bool>) -> Self {
         let archive = Archive::new(Snapshot::active());
         let hypothesis = Hypothesis::lenient(&archive, valuation);
-        let study = Study::run(&archive, &hypothesis, Scope::Rows, &mut Progress::silent());
+        let study = Study::run(
+            &archive,
+            &hypothesis,
+            Scope::Verdicts,
+            &mut Progress::silent(),
+        );
         Self {
             hypothesis,
             verdicts: study

@@ -4,7 +4,7 @@ use super::Reader;
 use crate::journal::Part;
 use crate::journal::directory::Fingerprint;
 use crate::journal::header::{self, Header};
-use crate::journal::record::UNCOMMITTED;
+use crate::journal::record::{BEGINNING, UNCOMMITTED};
 use crate::pg::Value;
 use crate::pg::heap::Bound;
 use crate::pg::tuple::Tuple;
@@ -35,7 +35,7 @@ impl Reader {
             });
             found
         };
-        let candidates = self.search(Fingerprint::of_transaction(id), i64::MIN);
+        let candidates = self.search(Fingerprint::of_transaction(id), BEGINNING);
         let position = candidates.into_iter().find(is_its).unwrap_or(UNCOMMITTED);
         self.note_position(id, position);
         position

@@ -43,13 +43,18 @@ impl Reader {
             Locator::Key(key) => (&self.by_key, key),
             Locator::Row(key) => (&self.by_row, key),
         };
-        let mut records = Vec::new();
+        let mut records = self.located_outside_journal(locator, from);
         cursor
             .borrow_mut()
             .each([Bound::Equal(key), Bound::AtLeast(from)], |row| {
                 records.push(self.journal_record(row));
             });
         records.retain(|record| record.position >= from);
+        records
+    }
+
+    pub(super) fn located_outside_journal(&self, locator: Locator, from: i64) -> Vec<Record> {
+        let mut records = Vec::new();
         for position in self.search(Fingerprint::of(locator), from) {
             self.each_header_at(position, |row| {
                 self.each_enclosed(row, Some(locator), |record| records.push(record));
@@ -59,6 +64,17 @@ impl Reader {
         let own = self.own_index.range((locator, 0)..(locator, usize::MAX));
         records.extend(own.map(|(_, at)| self.own_records[*at].clone()));
         records
+    }
+
+    /// The first row from `row` on that has a record to itself in the journal.
+    pub(super) fn next_alone_in_journal(&self, row: u64) -> u64 {
+        let mut next = u64::MAX;
+        let bounds = [Bound::AtLeast(row as i64), Bound::AtLeast(i64::MIN)];
+        self.by_row.borrow_mut().forwards_while(bounds, |record| {
+            next = record.get(overflow::ROW_KEY).as_integer() as u64;
+            false
+        });
+        next
     }
 
     /// The statements, or notes of reads, that have `key`, in order.

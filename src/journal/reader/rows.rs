@@ -3,79 +3,82 @@
 use super::{Reader, Record};
 use crate::journal::enclosure::Locator;
 use crate::journal::record::{StoredChange, block_key};
-use crate::journal::{Change, Image, Order, Table, TableId, Version};
-use rustc_hash::FxHashMap;
+use crate::journal::{BEGINNING, Change, Image, Order, Table, TableId, Version};
+use std::ops::Range;
 
 /// The records of a block of rows, and where each row's changes are among them.
 #[derive(Default)]
 pub struct Block {
     key: Option<(i64, i64)>,
-    changes: FxHashMap<u64, Vec<Loose>>,
+    /// Sorted by row.
+    changes: Vec<Loose>,
+    /// Rows that have no record to themselves in the journal, which saves a look-up for each.
+    never_alone: Range<u64>,
 }
 
 /// A change, by its place in its record.
-#[derive(Clone)]
 struct Loose {
+    row: u64,
     record: Record,
     offset: usize,
 }
 
-impl Reader {
-    fn loose_changes(&self, row: u64, from: i64) -> Vec<Loose> {
-        let loosen = |record: Record| {
-            let offsets: Vec<(u64, usize)> = record
+fn loosen(records: Vec<Record>, changes: &mut Vec<Loose>) {
+    for record in records {
+        changes.extend(
+            record
                 .body()
                 .changes_with_offsets()
-                .map(|(offset, change)| (change.row, offset))
-                .collect();
-            offsets.into_iter().map(move |(row, offset)| {
-                (
-                    row,
-                    Loose {
-                        record: record.clone(),
-                        offset,
-                    },
-                )
-            })
-        };
+                .map(|(offset, change)| Loose {
+                    row: change.row,
+                    record: record.clone(),
+                    offset,
+                }),
+        );
+    }
+}
+
+impl Reader {
+    fn each_change(&self, row: u64, from: i64, visit: impl FnMut(&Loose)) {
         let mut block = self.block.borrow_mut();
         if block.key != Some((block_key(row), from)) {
-            *block = Block::default();
-            for (row, change) in self
-                .located(Locator::Row(block_key(row)), from)
-                .into_iter()
-                .flat_map(loosen)
-            {
-                block.changes.entry(row).or_default().push(change);
-            }
+            block.key = None;
+            block.changes.clear();
+            loosen(
+                self.located(Locator::Row(block_key(row)), from),
+                &mut block.changes,
+            );
+            block.changes.sort_by_key(|change| change.row);
             block.key = Some((block_key(row), from));
         }
-        let alone = self
-            .located(Locator::Row(row as i64), from)
-            .into_iter()
-            .flat_map(loosen)
-            .map(|(_, change)| change);
-        alone
-            .chain(block.changes.get(&row).into_iter().flatten().cloned())
-            .collect()
+        if !(block.never_alone.start..=block.never_alone.end).contains(&row) {
+            block.never_alone = row..self.next_alone_in_journal(row);
+        }
+        let (locator, mut alone) = (Locator::Row(row as i64), Vec::new());
+        if block.never_alone.contains(&row) {
+            loosen(self.located_outside_journal(locator, from), &mut alone);
+        } else {
+            loosen(self.located(locator, from), &mut alone);
+        }
+        let shared = &block.changes[block.changes.partition_point(|change| change.row < row)..];
+        let shared = shared.iter().take_while(|change| change.row == row);
+        alone.iter().chain(shared).for_each(visit);
     }
 
     /// The table of a row that has history.
     pub fn table_of(&self, row: u64) -> Option<TableId> {
-        self.loose_changes(row, i64::MIN)
-            .first()
-            .map(|change| change.record.table)
+        let mut table = None;
+        self.each_change(row, BEGINNING, |change| table = Some(change.record.table));
+        table
     }
 
     /// A row's changes from position `from` on, in order. Asking for rows in the order of their
     /// numbers reads each record once.
     pub fn history(&self, table: &Table, row: u64, from: i64) -> Vec<Change> {
-        let found = self.loose_changes(row, from);
-        let mut changes: Vec<Change> = found
-            .iter()
-            .filter(|loose| loose.record.table == table.id)
-            .map(|loose| loose.to_change(table))
-            .collect();
+        let mut changes = Vec::new();
+        self.each_change(row, from, |loose| {
+            changes.extend((loose.record.table == table.id).then(|| loose.to_change(table)));
+        });
         changes.sort_by_key(|change| (change.version, change.old.is_none()));
         // A row that moves to another partition is deleted and inserted.
         changes.dedup_by(|inserted, deleted| {

@@ -1,11 +1,10 @@
 //! The differing rows that matter to one constraint, as tables that a query can read.
 
 use crate::engine::archive::Archive;
-use crate::engine::replay::timeline::BEGINNING;
 use crate::engine::what_if::outcome::Outcome;
 use crate::journal::layout::Field;
 use crate::journal::table::PROV;
-use crate::journal::{Change, Image, Layout};
+use crate::journal::{BEGINNING, Change, Image, Layout};
 use crate::pg::rows::{RowBuilder, Spool};
 use crate::pg::{Lock, Oid, Relation, Value, scratch};
 use upprov_algebra::Var;
