@@ -397,8 +397,8 @@ CREATE INDEX shapes_by_table ON upprov.shapes (table_id, digest);
 CREATE TABLE upprov.transactions (
     id bigint NOT NULL,
     committed_at timestamptz,
-    statements bigint NOT NULL,
     rows bigint NOT NULL,
+    statements integer NOT NULL,
     part integer NOT NULL,
     locators bytea NOT NULL,
     tables bytea NOT NULL,
@@ -510,7 +510,7 @@ LANGUAGE c STABLE STRICT COST 1000 ROWS 3 AS 'MODULE_PATHNAME', 'statements_of';
 
 CREATE VIEW upprov.visible_transactions WITH (security_barrier) AS
 SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
-       application, statements, rows
+       application, statements & 4294967295 AS statements, rows
 FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
 WHERE (SELECT upprov.hidden_tables() = '{}')
    OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables());

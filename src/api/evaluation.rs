@@ -7,7 +7,7 @@ use super::upexpr::expression;
 use super::{OrRaise, refuse_null, valuation};
 use crate::engine::what_if::world::World;
 use crate::pg::call::{Argument, Call, sql_functions};
-use crate::pg::transaction::{self, Moment};
+use crate::pg::snapshot::{self, Moment};
 use crate::pg::types::{AnyArray, Jsonb, UpexprValue};
 use crate::pg::{Value, error};
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,7 +31,7 @@ fn prepared<'a, T>(
     parameter: &[u8],
     make: impl FnOnce() -> T,
 ) -> &'a mut T {
-    let moment = transaction::moment();
+    let moment = snapshot::moment();
     memo.take_if(|kept| {
         kept.moment != moment
             || kept.parameter != parameter

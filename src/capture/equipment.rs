@@ -48,7 +48,8 @@ pub(super) fn is_altering() -> bool {
 /// Raises an error unless history can follow `relation`, which is a table or one of its partitions.
 pub(super) fn refuse_untrackable(relation: &Relation) {
     let inherits = || {
-        let sql = "SELECT FROM pg_inherits, pg_class c WHERE $1 IN (inhrelid, inhparent) AND c.oid = inhrelid AND NOT relispartition";
+        let sql = "SELECT FROM pg_inherits, pg_class c
+                   WHERE $1 IN (inhrelid, inhparent) AND c.oid = inhrelid AND NOT relispartition";
         !Snapshot::latest()
             .run(|| Query::new(sql).oid(relation.oid()).collect(|_| ()))
             .is_empty()
@@ -98,7 +99,8 @@ pub(super) fn add(relation: Oid) {
             trigger.function,
         );
         sql += &format!(
-            "CREATE TRIGGER {name} {events} ON {table} FOR EACH {level} EXECUTE FUNCTION upprov.{function}();"
+            "CREATE TRIGGER {name} {events} ON {table} FOR EACH {level} \
+             EXECUTE FUNCTION upprov.{function}();"
         );
         sql += &format!("ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name};");
     }
@@ -134,7 +136,8 @@ pub(super) fn is_on(relation: &Relation) -> bool {
 }
 
 pub(super) fn remove(relation: Oid) {
-    let sql = "SELECT format('DROP TRIGGER %I ON %s;', tgname, tgrelid::regclass) FROM pg_trigger, pg_proc p
+    let sql = "SELECT format('DROP TRIGGER %I ON %s;', tgname, tgrelid::regclass)
+               FROM pg_trigger, pg_proc p
                WHERE tgrelid = $1 AND p.oid = tgfoid AND pronamespace = 'upprov'::regnamespace
                UNION
                SELECT format('DROP INDEX %s;', indexrelid::regclass) FROM pg_index, pg_depend

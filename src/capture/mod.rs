@@ -13,7 +13,7 @@ mod template;
 pub mod track;
 mod triggers;
 
-use crate::journal::{Layout, layout, pending};
+use crate::journal::{self, Layout, layout, pending};
 use crate::pg::Oid;
 use crate::pg::executor::{self, Observer, Plan, Started};
 use crate::pg::modification::Modification;
@@ -81,6 +81,7 @@ impl Events for Capture {
         running::roll_back(0);
         stamps::forget_issued();
         pending::discard();
+        journal::forget_tail();
     }
 
     fn subtransaction_committed(child: Subtransaction, parent: Subtransaction) {

@@ -45,7 +45,10 @@ fn refuse_unless_anchored(written: Option<Value>, table: Oid) {
         );
         Error::new(State::ERRCODE_GENERATED_ALWAYS, message)
             .detail("upprov maintains that column, and ignores only NULL and anchored values.")
-            .hint("If the value was meant for a column that was added after prov, give the statement a column list.")
+            .hint(
+                "If the value was meant for a column that was added after prov, \
+                 give the statement a column list.",
+            )
             .raise();
     }
 }

@@ -114,9 +114,15 @@ fn with_settings(layout: &Layout, shape: Rc<Interned>) -> Rc<Interned> {
 
 pub fn refuse_if_exact_only(layout: &Layout, shape: &Shape) {
     if let (Class::ByEffect(reason), true) = (&shape.class, layout.table.exact_only) {
-        Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, format!("table \"{}\" takes only statements that can be replayed exactly", layout.table.name()))
+        let name = layout.table.name();
+        let message =
+            format!("table \"{name}\" takes only statements that can be replayed exactly");
+        Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
             .detail(format!("This one is by-effect: it {reason}."))
-            .hint("Compute the values first and pass them as parameters, or track the table without exact_only.")
+            .hint(
+                "Compute the values first and pass them as parameters, \
+                 or track the table without exact_only.",
+            )
             .raise();
     }
 }

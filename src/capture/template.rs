@@ -172,13 +172,13 @@ impl<'a> Templates<'a> {
             return known;
         }
         let write_and_read = || {
-            let inputs = Parameters::new(self.layout, shape);
+            let parameters = Parameters::new(self.layout, shape);
             let text = |template: &Node| {
                 let formula = Formula {
                     sql: template.to_sql(true),
                     shown: template.to_sql(false),
                 };
-                (computation(inputs.parse(&formula).node) == computation(*template))
+                (computation(parameters.parse(&formula).node) == computation(*template))
                     .then_some(formula)
             };
             templates.iter().map(text).collect()

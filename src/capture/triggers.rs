@@ -81,19 +81,36 @@ fn record_row(fired: Fired) -> Answer {
     Answer::NONE
 }
 
-fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, new: Option<&Tuple>) {
+/// The version that a change makes, which a new row's `prov` must name.
+fn anchor_of_change(layout: &Layout, old: Option<&Tuple>, new: Option<&Tuple>) -> Anchor {
     let next = old.and_then(|old| layout.anchor(old)).map(|anchor| Anchor {
         version: anchor.version + 1,
         ..anchor
     });
-    let anchor = match new {
-        None => next.unwrap_or_else(|| Anchor { row: clock::next_row(), version: 1 }),
-        Some(new) => layout.anchor(new).filter(|anchor| next.map_or_else(|| stamps::was_issued(layout, *anchor), |next| next == *anchor)).unwrap_or_else(|| {
-            Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, format!("column \"prov\" of table \"{}\" was not set by upprov", layout.table.name()))
-                .hint("Trigger \"~upprov_stamp\" must be enabled, and no later trigger may change that column.")
-                .raise()
-        }),
+    let Some(new) = new else {
+        return next.unwrap_or_else(|| Anchor {
+            row: clock::next_row(),
+            version: 1,
+        });
     };
+    let is_genuine = |anchor: &Anchor| match next {
+        Some(next) => next == *anchor,
+        None => stamps::was_issued(layout, *anchor),
+    };
+    layout.anchor(new).filter(is_genuine).unwrap_or_else(|| {
+        let name = layout.table.name();
+        let message = format!("column \"prov\" of table \"{name}\" was not set by upprov");
+        Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, message)
+            .hint(
+                "Trigger \"~upprov_stamp\" must be enabled, \
+                 and no later trigger may change that column.",
+            )
+            .raise()
+    })
+}
+
+fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, new: Option<&Tuple>) {
+    let anchor = anchor_of_change(layout, old, new);
     CELLS.with_borrow_mut(|cells| {
         let mut ends = [0; 2];
         for ((row, bytes), end) in [old, new].into_iter().zip(&mut *cells).zip(&mut ends) {

@@ -20,7 +20,7 @@ pub struct Archive {
     pub reader: Reader,
     /// Without their columns, which need a lock.
     pub tables: Vec<Table>,
-    labels: OnceCell<RefCell<RowLabels>>,
+    labels: RefCell<RowLabels>,
     undos: OnceCell<Vec<Undo>>,
 }
 
@@ -75,9 +75,9 @@ pub fn tracked(relation: Oid, lock: Lock) -> Rc<Layout> {
 impl Archive {
     pub fn new(snapshot: Snapshot) -> Self {
         Self {
+            labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
             reader: Reader::new(snapshot),
             tables: Table::list(),
-            labels: OnceCell::new(),
             undos: OnceCell::new(),
         }
     }
@@ -130,9 +130,7 @@ impl Archive {
     }
 
     pub fn labels(&self) -> RefMut<'_, RowLabels> {
-        self.labels
-            .get_or_init(|| RowLabels::open(self.snapshot(), Lock::AccessShare).into())
-            .borrow_mut()
+        self.labels.borrow_mut()
     }
 
     pub fn row_variable(&self, row: u64) -> Var {

@@ -115,6 +115,8 @@ pub fn next_position() -> i64 {
         let _ = clock.fetch_update(SeqCst, SeqCst, |last| {
             (last < stored).then_some(stored + LEASE)
         });
+        // Another database may have moved it past that position, but not past the end of the lease.
+        clock.fetch_max(super::directory::latest_position(), SeqCst);
         stored
     });
     let now = counter::now();

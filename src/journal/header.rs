@@ -12,8 +12,8 @@ use upprov_algebra::Var;
 pub(super) const HEAP: &std::ffi::CStr = c"transactions";
 pub(super) const ID: i16 = 1;
 pub(super) const POSITION: i16 = 2;
-const STATEMENTS: i16 = 3;
-const ROWS: i16 = 4;
+const ROWS: i16 = 3;
+const STATEMENTS: i16 = 4;
 const PART: i16 = 5;
 pub(super) const LOCATORS: i16 = 6;
 const TABLES: i16 = 7;
@@ -80,7 +80,7 @@ impl Header {
         crate::pg::scratch(|| Self {
             part: part_of(row),
             position: row.get(POSITION).as_integer(),
-            statements: row.get(STATEMENTS).as_integer(),
+            statements: (row.get(STATEMENTS).as_integer() as u32).into(),
             rows: row.get(ROWS).as_integer(),
             tables: tables_of(row),
             origin: Origin {
@@ -103,8 +103,8 @@ impl Header {
         [
             Value::integer(self.part.transaction),
             Value::optional(position, Value::integer),
-            Value::integer(self.statements),
             Value::integer(self.rows),
+            Value::integer(self.statements),
             Value::integer(self.part.number),
             Value::bytes(&self.enclosure.locators),
             Value::bytes(&tables),

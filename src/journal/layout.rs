@@ -139,8 +139,14 @@ impl Layout {
 
     pub fn new(table: Rc<Table>, relation: &Relation) -> Self {
         let changed = |name: &str| -> ! {
-            Error::new(State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, format!("column \"{name}\" of table \"{}\" does not match its history", relation.name()))
-                .detail("The table changed while event triggers were off, or was restored into a database of another encoding.")
+            let table = relation.name();
+            let message =
+                format!("column \"{name}\" of table \"{table}\" does not match its history");
+            Error::new(State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+                .detail(
+                    "The table changed while event triggers were off, \
+                     or was restored into a database of another encoding.",
+                )
                 .hint("Reverse that change, or call prov_untrack and track the table again.")
                 .raise()
         };
@@ -181,7 +187,7 @@ impl Layout {
             prov,
             begins_alone: !triggers
                 .iter()
-                .any(|trigger| trigger.is_before_statement && is_users(trigger)),
+                .any(|trigger| trigger.is_before_statement && !is_own_trigger(&trigger.name)),
             stamper,
             is_overridable: triggers.iter().any(|trigger| {
                 trigger.is_before_row
@@ -201,7 +207,8 @@ impl Layout {
                        UNION SELECT inhrelid FROM below, pg_inherits WHERE inhparent = relation)
                    SELECT DISTINCT tgrelid FROM below, pg_trigger, pg_proc p
                    WHERE tgrelid = relation AND p.oid = tgfoid AND tgparentid = 0 AND tgtype & 1 = 1
-                     AND pronamespace <> 'upprov'::regnamespace AND (NOT tgisinternal OR proname ~ '^RI_FKey_(cascade|set)')";
+                     AND pronamespace <> 'upprov'::regnamespace
+                     AND (NOT tgisinternal OR proname ~ '^RI_FKey_(cascade|set)')";
         self.own_triggers_below.get_or_init(|| {
             Snapshot::latest_committed().run(|| {
                 Query::new(sql)

@@ -21,6 +21,7 @@ pub mod table;
 pub mod undos;
 
 pub use bytes::corrupt;
+pub use directory::forget_tail;
 pub use header::Header;
 pub use image::{Cell, Image};
 pub use layout::Layout;

@@ -4,7 +4,6 @@ use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
 use super::{Header, Reader, Table, TableId, directory, header, overflow, shape};
 use crate::pg::heap::{Bound, Heap};
-use crate::pg::tuple::Tuple;
 use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::ffi::CStr;
@@ -17,6 +16,37 @@ const MOST_VACATED: usize = 4 << 20;
 pub fn take_turn() {
     if let Some(tables) = catalog::internal_relation(c"tables") {
         Lock::ShareUpdateExclusive.take(tables);
+        refuse_after_unseen_removal();
+    }
+}
+
+fn refuse_to_serialize() -> ! {
+    Error::new(
+        State::ERRCODE_T_R_SERIALIZATION_FAILURE,
+        "could not serialize access due to a concurrent change to history",
+    )
+    .hint("Retry the transaction, or remove history under READ COMMITTED.")
+    .raise()
+}
+
+/// A kept snapshot would see history with this removal, but without an earlier one that it builds
+/// on. Every removal deletes a row of `inputs`.
+fn refuse_after_unseen_removal() {
+    let Some(kept) = Snapshot::kept() else {
+        return;
+    };
+    let inputs = Heap::open(c"inputs", Lock::AccessShare);
+    let writers = |snapshot| {
+        let mut writers = Vec::new();
+        inputs.relation.scan(snapshot, |row| {
+            writers.push((row.get(1).as_integer(), row.writer()));
+            true
+        });
+        writers
+    };
+    let (then, now) = (writers(&kept), writers(&Snapshot::COMMITTED));
+    if then.iter().any(|row| !now.contains(row)) {
+        refuse_to_serialize();
     }
 }
 
@@ -98,13 +128,24 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
         .iter()
         .filter_map(|table| Some((table.id, Inputs::find(table.id, &snapshot)?.since)))
         .collect();
-    let has_history = |header: &Header| {
+    // A transaction that was still open when a table was forgotten keeps its records of that table.
+    let mut journal =
+        Heap::open(overflow::HEAP, Lock::AccessShare).cursor(&[overflow::TRANSACTION], &snapshot);
+    let mut has_history = |header: &Header| {
         let reaches = |table| {
             horizons
                 .get(table)
                 .is_some_and(|since| header.position >= *since)
         };
-        header.tables.iter().any(reaches) || !header.enclosure.records.is_empty()
+        let mut has_history =
+            header.tables.iter().any(reaches) || !header.enclosure.records.is_empty();
+        if !has_history {
+            journal.forwards_while([Bound::Equal(header.part.transaction)], |row| {
+                has_history = overflow::part_of(row) == header.part;
+                !has_history
+            });
+        }
+        has_history
     };
     let mut undoers: FxHashSet<_> = Undone::load_all(&snapshot)
         .iter()
@@ -127,7 +168,10 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
             removed_undoers.extend(undoers.take(&header.part));
             vacated.push(position);
         } else if is_changed {
-            refuse_if_unseen(row);
+            // The copy would be seen by a snapshot that does not see its transaction's other work.
+            if transaction::predates(row.writer()) {
+                refuse_to_serialize();
+            }
             heap.delete(row.place());
             scratch(|| heap.insert(&header.values(), transaction::writing_command()));
         }
@@ -148,18 +192,6 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
         }
         true
     });
-}
-
-/// Replacing a header would show it to a snapshot that does not see its transaction's other work.
-fn refuse_if_unseen(header: &Tuple) {
-    if transaction::predates(header.writer()) {
-        Error::new(
-            State::ERRCODE_T_R_SERIALIZATION_FAILURE,
-            "could not serialize access due to concurrent writes to history",
-        )
-        .hint("Retry the transaction, or remove history under READ COMMITTED.")
-        .raise();
-    }
 }
 
 /// Headers have been removed at the `vacated` positions, where others may remain.

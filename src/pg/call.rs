@@ -161,7 +161,8 @@ pub trait SqlFunction<Arguments> {
 
 macro_rules! arities {
     ($(($($argument:ident)*))*) => {$(
-        impl<Body: FnOnce($($argument),*) -> Out, Out: Returned, $($argument: Argument),*> SqlFunction<($($argument,)*)> for Body {
+        impl<Body: FnOnce($($argument),*) -> Out, Out: Returned, $($argument: Argument),*>
+            SqlFunction<($($argument,)*)> for Body {
             #[inline]
             fn call(self, _call: Call) -> Value {
                 let mut _at = 0;
@@ -181,7 +182,9 @@ macro_rules! arities {
     )*};
 }
 
-arities! { () (A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E F) (A B C D E F G) (A B C D E F G H) }
+arities! {
+    () (A) (A B) (A B C) (A B C D) (A B C D E) (A B C D E F) (A B C D E F G) (A B C D E F G H)
+}
 
 /// Exports functions under their own names, and tests that the install script declares them alike.
 macro_rules! sql_functions {
@@ -194,7 +197,9 @@ macro_rules! sql_functions {
             }
 
             #[unsafe(export_name = stringify!($name))]
-            unsafe extern "C-unwind" fn entry(info: ::pgrx::pg_sys::FunctionCallInfo) -> ::pgrx::pg_sys::Datum {
+            unsafe extern "C-unwind" fn entry(
+                info: ::pgrx::pg_sys::FunctionCallInfo,
+            ) -> ::pgrx::pg_sys::Datum {
                 // SAFETY: only the server calls this.
                 unsafe { $crate::pg::call::Call::run(info, $name) }
             }

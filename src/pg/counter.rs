@@ -2,25 +2,29 @@
 
 use super::{Oid, session, unguarded};
 use pgrx::pg_sys;
-use std::sync::atomic::{AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicI64, AtomicU32};
 
 /// Replaces a sequence's value by `advance` of it, atomically, and returns the old value.
 ///
 /// `nextval` would change what the application's next `lastval()` returns.
 pub fn advance_sequence(sequence: Oid, advance: impl FnOnce(i64) -> i64) -> i64 {
     let (class, mode) = (pg_sys::RelationRelationId, pg_sys::ExclusiveLock as i32);
-    // SAFETY: both functions get the types that they declare. The abort after an error unlocks.
+    // SAFETY: both functions get the types that they declare. The abort after an error unlocks,
+    // and restores the transaction's mode.
     session::as_superuser(|| unsafe {
         pg_sys::LockDatabaseObject(class, sequence, 0, mode);
         let old = last_value(sequence);
         let new = advance(old);
         if new != old {
+            // A transaction may turn read-only after it has written, and its history is still due.
+            let is_read_only = std::ptr::replace(&raw mut pg_sys::XactReadOnly, false);
             pg_sys::OidFunctionCall2Coll(
                 pg_sys::F_SETVAL_REGCLASS_INT8.into(),
                 Oid::INVALID,
                 sequence.into(),
                 new.into(),
             );
+            pg_sys::XactReadOnly = is_read_only;
         }
         pg_sys::UnlockDatabaseObject(class, sequence, 0, mode);
         old
@@ -37,18 +41,20 @@ pub fn last_value(sequence: Oid) -> i64 {
 }
 
 /// What all backends share. It is zero when the server starts.
+///
+/// Libraries of two releases can run side by side, so a later one must add to it under another name.
 #[repr(C)]
 pub struct Shared {
     /// The latest position given.
     pub clock: AtomicI64,
     /// The latest position that a filing has set out to cover, in any database.
     pub filing_through: AtomicI64,
-    unfiled: [AtomicUsize; 61],
+    unfiled: [AtomicU32; 1021],
 }
 
 impl Shared {
     /// About how many entries wait to be filed in this database, and any that shares its counter.
-    pub fn unfiled(&self) -> &AtomicUsize {
+    pub fn unfiled(&self) -> &AtomicU32 {
         // SAFETY: reads a global.
         let database = unsafe { pg_sys::MyDatabaseId }.to_u32() as usize;
         &self.unfiled[database % self.unfiled.len()]

@@ -192,7 +192,8 @@ impl Heap {
         super::scratch(|| unsafe { pg_sys::simple_heap_delete(self.relation.0, &raw mut place.0) })
     }
 
-    /// A cursor on the index whose keys are `columns`.
+    /// A cursor on the index whose keys are `columns`. Like a [`Value`], it must not outlive the
+    /// current memory context.
     pub fn cursor(self: &Rc<Self>, columns: &[i16], snapshot: &Snapshot) -> Cursor {
         // SAFETY: each is an open index.
         let valid = |index: &&Relation| unsafe { (*(*index.0).rd_index).indisvalid };

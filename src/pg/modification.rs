@@ -51,8 +51,8 @@ impl Modification {
     /// strongest mode whenever an update assigns a key column, even to its own value. That would
     /// make it wait for foreign-key checks that it otherwise passes.
     ///
-    /// So this skips all such triggers of an update, and sets `column` to `function` of its old value and of the
-    /// value that the statement assigns to it, or NULL. All three must be of the column's type.
+    /// So this skips all such triggers of an update, and sets `column` to `function` of its old value
+    /// and of the value that the statement assigns to it, or NULL. All three are of the column's type.
     pub fn compute_instead_of_triggers(self, column: i16, function: Function) {
         assert!(self.is_update());
         // SAFETY: see the type. This builds what the executor would build at the first row, with

@@ -105,9 +105,8 @@ impl Planned<'_> {
 
     pub fn joins(&self) -> bool {
         // SAFETY: see the type.
-        unsafe {
-            !matches!(Node::list((*self.query.jointree).fromlist)[..], [only] if only.tag() == NodeTag::T_RangeTblRef)
-        }
+        let from = unsafe { Node::list((*self.query.jointree).fromlist) };
+        !matches!(from[..], [only] if only.tag() == NodeTag::T_RangeTblRef)
     }
 
     /// Whether the target's columns can be read in places that [`Self::parts`] does not reach.

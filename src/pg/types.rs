@@ -51,15 +51,23 @@ arguments! {
     Vec<Option<String>>, "text[]", VARLENA, |value| nullable(value, Value::as_text);
     Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, Value::as_integer);
     // SAFETY: a name is a C string.
-    Name, "name", 64, |value| Self(unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default());
+    Name, "name", 64, |value| Self(unsafe { string_at(value) });
     // SAFETY: as declared.
-    CText, "cstring", -2, |value| Self(unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default());
+    CText, "cstring", -2, |value| Self(unsafe { string_at(value) });
     // SAFETY: a receive function gets a buffer, and consumes what it reads.
     Message, "internal", 8, |value| unsafe {
         let buffer = &mut *value.datum.cast_mut_ptr::<pg_sys::StringInfoData>();
         let start = std::mem::replace(&mut buffer.cursor, buffer.len) as usize;
-        Self(std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize)[start..].to_vec())
+        let all = std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize);
+        Self(all[start..].to_vec())
     };
+}
+
+/// # Safety
+/// `value` points to a C string.
+unsafe fn string_at(value: Value) -> String {
+    // SAFETY: as for this function.
+    unsafe { read_c_string(value.datum.cast_mut_ptr()) }.unwrap_or_default()
 }
 
 fn nullable<T>(array: Value, read: fn(Value) -> T) -> Vec<Option<T>> {
@@ -103,7 +111,9 @@ results! {
     Bytea, "bytea", |Bytea(value)| Value::bytes(&value);
     Upexpr, "upexpr", |Upexpr(value)| Value::bytes(&value);
     Numeric, "numeric", |Numeric(digits)| Value::parse(pg_sys::NUMERICOID, &digits);
-    Vec<String>, "text[]", |all| Value::array(pg_sys::TEXTOID, all.iter().map(|text| Value::text(text)));
+    Vec<String>, "text[]", |all| {
+        Value::array(pg_sys::TEXTOID, all.iter().map(|text| Value::text(text)))
+    };
     Vec<i32>, "integer[]", |all| Value::array(pg_sys::INT4OID, all.into_iter().map(Value::integer));
     serde_json::Value, "jsonb", |json| Value::parse(pg_sys::JSONBOID, &json.to_string());
     Element, "anyelement", |Element(_, value)| value;

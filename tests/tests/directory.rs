@@ -1,7 +1,7 @@
 //! Histories long enough that their transactions are filed, and no longer found in the tail.
 
 use upprov_tests::examples::{tracked, without};
-use upprov_tests::{Db, Session, assert_sound};
+use upprov_tests::{Cluster, Db, Session, assert_sound, wait_until};
 
 /// Each step changes one row, in a way that depends on the order of steps. Odd ones change row 1.
 /// Every tenth then aims at a value of `v`, which it mostly misses.
@@ -29,6 +29,13 @@ fn history(steps: u32) -> Db {
     let db = tracked(SETUP, &["t", "other"]);
     db.run(&format!("CALL steps(1, {steps})"));
     db
+}
+
+/// Commits `statement` for each `i`, often enough for a filing.
+fn repeat(session: &Session, statement: &str) {
+    session.run(&format!(
+        "DO $$ BEGIN FOR i IN 1..{FILING} LOOP {statement}; COMMIT; END LOOP; END $$"
+    ));
 }
 
 /// What the table holds after running `commands` untracked.
@@ -98,7 +105,7 @@ fn a_prepared_transaction_is_filed_before_it_commits() {
         name
     };
     let (kept, dropped) = (prepare(mistake, "p"), prepare("DELETE FROM other", "q"));
-    db.run("DO $$ BEGIN FOR i IN 1..5000 LOOP UPDATE t SET v = i WHERE id = 499; COMMIT; END LOOP; END $$");
+    repeat(&db, "UPDATE t SET v = i WHERE id = 499");
     assert!(tail(&db) < FILING.into());
     db.run(&format!("COMMIT PREPARED '{kept}'"));
     db.run(&format!("ROLLBACK PREPARED '{dropped}'"));
@@ -114,12 +121,13 @@ fn a_filing_that_is_rolled_back_loses_nothing() {
         db.name(),
         "UPDATE t SET v = v + 1 WHERE id = 500;".repeat(150),
     );
-    for _ in 0..60 {
+    let size = || number(&db, "SELECT pg_relation_size('upprov.directory')");
+    let before = size();
+    wait_until("a prepared transaction has filed", || {
         db.run(&format!("BEGIN; {many} PREPARE TRANSACTION '{name}'"));
         db.run(&format!("ROLLBACK PREPARED '{name}'"));
-    }
-    let written = "SELECT pg_relation_size('upprov.directory')";
-    assert!(number(&db, written) > 0);
+        size() > before
+    });
     assert_exact_without(&db, 3, 1000);
     db.run("CALL steps(1001, 5000)");
     assert_exact_without(&db, 3, 5000);
@@ -136,8 +144,11 @@ fn a_commit_that_a_filing_overtakes_is_found_all_the_same() {
     blocker.run("BEGIN; LOCK upprov.journal IN SHARE MODE");
     std::thread::scope(|scope| {
         scope.spawn(move || writer.labelled("p", mistake));
-        db.wait_for("SELECT count(*) = 1 FROM pg_locks WHERE relation = 'upprov.journal'::regclass AND NOT granted");
-        db.run("DO $$ BEGIN FOR i IN 1..3000 LOOP UPDATE other SET n = i WHERE n = i - 1; COMMIT; END LOOP; END $$");
+        db.wait_for(
+            "SELECT count(*) = 1 FROM pg_locks
+             WHERE relation = 'upprov.journal'::regclass AND NOT granted",
+        );
+        repeat(&db, "UPDATE other SET n = i");
         blocker.run("COMMIT");
     });
     assert_eq!(db.value(late), "1");
@@ -217,6 +228,53 @@ fn removing_history_cannot_show_a_snapshot_what_it_does_not_see() {
 }
 
 #[test]
+fn removing_history_cannot_build_on_a_removal_that_it_does_not_see() {
+    let db = history(1);
+    db.labelled(
+        "p",
+        "UPDATE t SET v = 1 WHERE id = 2; UPDATE other SET n = 1",
+    );
+    let session = db.connect();
+    session.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1");
+    db.run("SELECT prov_forget('t', now())");
+    session.fails("SELECT prov_forget('other', now())", "40001");
+    session.run("ROLLBACK; BEGIN ISOLATION LEVEL REPEATABLE READ");
+    session.run("SELECT prov_forget(relation, now()) FROM prov_tables; COMMIT");
+    assert_eq!(db.value("SELECT count(*) FROM prov_transactions"), "0");
+}
+
+#[test]
+fn a_transaction_that_a_forgetting_missed_keeps_its_header() {
+    let db = history(1);
+    let name = db.name();
+    db.connect().run(&format!(
+        "BEGIN; INSERT INTO t VALUES (0, -1, repeat('x', 9000)); UPDATE other SET n = 1;
+         PREPARE TRANSACTION '{name}'"
+    ));
+    db.run("SELECT prov_forget('t', now())");
+    db.run(&format!("COMMIT PREPARED '{name}'"));
+    db.run("SELECT prov_forget('other', now())");
+    assert_sound(&db);
+    db.run("SELECT prov_forget('t', now())");
+    assert_eq!(db.value("SELECT count(*) FROM prov_transactions"), "0");
+}
+
+#[test]
+fn positions_follow_the_last_filing_whatever_the_clock_says() {
+    // The clock is shared, so other tests must not see it move.
+    let cluster = Cluster::options().start();
+    let db = cluster.create_database("ahead");
+    db.run(SETUP);
+    db.run("SELECT prov_track('other')");
+    repeat(&db, "UPDATE other SET n = i");
+    db.run("UPDATE upprov.directory SET through = through + 3600e6 WHERE bucket = 1");
+    cluster
+        .connect("ahead")
+        .labelled("p", "UPDATE other SET n = 1");
+    assert_eq!(tail(&db), 1);
+}
+
+#[test]
 fn the_directory_survives_maintenance_and_can_be_made_anew() {
     let db = history(6000);
     db.run("VACUUM FULL");
@@ -262,4 +320,10 @@ fn a_directory_from_a_later_release_is_refused() {
     db.run("UPDATE upprov.directory SET entries = set_byte(entries, 0, 99)");
     let report = db.fails("SELECT * FROM prov_verify('t')", "0A000");
     assert!(report.mentions("a directory record has format version 99"));
+
+    // Its upgrade marks the root, and sessions that still run this library go on writing.
+    db.run(r"UPDATE upprov.directory SET entries = '\x63' WHERE bucket = 1");
+    db.run("CALL steps(3001, 9000)");
+    assert!(tail(&db) >= 6000);
+    db.fails("SELECT * FROM prov_as_of(NULL::t, now())", "0A000");
 }

@@ -136,3 +136,34 @@ fn undone_by_names_the_undo_while_it_stands() {
     db.undo_as("u2", &["u1"]);
     assert_eq!(db.rows(listed), ["p|NULL", "q|NULL", "u1|u2", "u2|NULL"]);
 }
+
+#[test]
+fn the_undo_of_input_rows_is_shown() {
+    let db = paper_example();
+    db.labelled("u", "SELECT prov_undo(prov_without('p2', 'p4', 'q'))");
+    db.labelled("v", "SELECT prov_undo(prov_without('u', 'p1'))");
+    let undos = db.rows(
+        "SELECT sql FROM prov_statements WHERE transaction IN ('u', 'v') ORDER BY transaction",
+    );
+    assert!(
+        undos[0].contains("p2") && undos[0].contains("p4") && undos[1].contains("p1"),
+        "{undos:?}"
+    );
+    let restored = "SELECT count(*) > 0 FROM products, prov_history(prov) WHERE statement ~ 'p2'";
+    assert_eq!(db.value(restored), "t");
+}
+
+#[test]
+fn a_renamed_role_is_recorded_under_its_new_name() {
+    let db = accounts();
+    let role = db.role("writer");
+    db.run(&format!("GRANT ALL ON accounts TO {role}"));
+    let session = db.connect_as(&role);
+    session.run("UPDATE accounts SET balance = 1");
+    db.run(&format!("ALTER ROLE {role} RENAME TO {role}_new"));
+    session.run("UPDATE accounts SET balance = 2");
+    assert_eq!(
+        db.rows("SELECT role FROM prov_transactions ORDER BY committed_at"),
+        [role.clone(), format!("{role}_new")]
+    );
+}

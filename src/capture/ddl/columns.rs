@@ -107,10 +107,13 @@ pub fn users_of_type(type_oid: Oid) -> Vec<Oid> {
     let sql = "WITH RECURSIVE used(type) AS (
                    SELECT $1
                    UNION
-                   SELECT coalesce(c.reltype, d.objid) FROM used JOIN pg_depend d ON (refclassid, refobjid) = ('pg_type'::regclass, type)
+                   SELECT coalesce(c.reltype, d.objid) FROM used
+                   JOIN pg_depend d ON (refclassid, refobjid) = ('pg_type'::regclass, type)
                    LEFT JOIN pg_class c ON classid = 'pg_class'::regclass AND c.oid = d.objid
-                   WHERE classid = 'pg_type'::regclass OR classid = 'pg_class'::regclass AND objsubid > 0)
-               SELECT typrelid FROM used JOIN pg_type t ON t.oid = type WHERE type <> $1 AND typrelid <> 0";
+                   WHERE classid = 'pg_type'::regclass
+                      OR classid = 'pg_class'::regclass AND objsubid > 0)
+               SELECT typrelid FROM used JOIN pg_type t ON t.oid = type
+               WHERE type <> $1 AND typrelid <> 0";
     Snapshot::latest().run(|| {
         Query::new(sql)
             .oid(type_oid)

@@ -1,28 +1,25 @@
 //! Event triggers: history follows a change to a tracked table, or the change is refused.
 
 mod columns;
+mod drops;
 
 use crate::capture::{equipment, start, track};
 use crate::journal::Layout;
+use crate::journal::Table;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
-use crate::journal::{Table, purge};
 use crate::pg::call::sql_functions;
 use crate::pg::event::{Ddl, Event, Handled};
 use crate::pg::spi::Query;
-use crate::pg::{
-    Error, Lock, Oid, Relation, Snapshot, State, catalog, session, settings, transaction,
-};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, settings, transaction};
 use columns::{follow_columns, rename_column, users_of_type};
 use std::cell::RefCell;
 
-sql_functions![before_ddl, before_rewrite, after_drop, after_ddl];
+sql_functions![before_ddl, before_rewrite, after_ddl];
 
 thread_local! {
     /// The tracked tables whose values the current command has computed anew.
     static REWRITTEN: RefCell<Vec<Oid>> = RefCell::default();
-    /// The partitions of tracked tables that the current command must not drop alone, with their roots.
-    static GUARDED: RefCell<Vec<(Oid, Oid)>> = RefCell::default();
 }
 
 fn tracked_tables() -> Vec<Table> {
@@ -65,7 +62,8 @@ fn refuse_loss_of_index(tables: &[Table], name: &str) {
 }
 
 fn refuse_partition_with_rows(verb: &str, partition: Oid) -> ! {
-    let hint = "History must see rows come and go. Insert them through the parent, or TRUNCATE the partition first.";
+    let hint = "History must see rows come and go. \
+                Insert them through the parent, or TRUNCATE the partition first.";
     refuse(
         format!(
             "cannot {verb} \"{}\" while it holds rows, because its parent is tracked",
@@ -99,43 +97,15 @@ fn before_ddl(event: Event) -> Handled {
             .iter()
             .any(|table| table.relation == catalog::partition_root(relation))
     };
-    let partitions = |table: &Table| {
-        catalog::family(table.relation, Lock::AlreadyHeld)
-            .into_iter()
-            .skip(1)
-            .map(|member| (member, table.relation))
-            .collect::<Vec<_>>()
-    };
-    let mut guarded: Vec<(Oid, Oid)> = if event.may_drop_tables() {
-        tables.iter().flat_map(partitions).collect()
-    } else {
-        Vec::new()
-    };
     for ddl in event.ddl() {
-        match ddl {
-            Ddl::Detach {
-                parent,
-                concurrently: true,
-                ..
-            } if is_tracked(parent) => refuse(
+        if matches!(ddl, Ddl::Detach { parent, concurrently: true, .. } if is_tracked(parent)) {
+            refuse(
                 "cannot detach a partition of a tracked table concurrently".into(),
                 "Empty the partition, and detach it without CONCURRENTLY.",
-            ),
-            Ddl::DropTable(partition)
-                if guarded.iter().any(|(member, _)| *member == partition)
-                    && session::owns(partition) =>
-            {
-                Lock::AccessExclusive.take(catalog::partition_root(partition));
-                Lock::AccessExclusive.take(partition);
-                if !holds_rows(partition) {
-                    let empty = catalog::family(partition, Lock::AlreadyHeld);
-                    guarded.retain(|(member, _)| !empty.contains(member));
-                }
-            }
-            _ => {}
+            );
         }
     }
-    GUARDED.set(guarded);
+    drops::guard_partitions(&event, &tables);
     Handled
 }
 
@@ -152,73 +122,6 @@ fn before_rewrite(_: Event) -> Handled {
             .map(|(table, _)| catalog::partition_root(table))
             .collect();
         REWRITTEN.with_borrow_mut(|rewritten| rewritten.extend(roots));
-    }
-    Handled
-}
-
-fn after_drop(_: Event) -> Handled {
-    let mut tables = tracked_tables();
-    if tables.is_empty() {
-        return Handled;
-    }
-    let sql = "SELECT object_type, objid, address_names[cardinality(address_names)], original,
-                      (SELECT c.oid FROM pg_class c, pg_namespace n
-                       WHERE (nspname, relname, relnamespace) = (address_names[1], address_names[2], n.oid) AND object_type = 'trigger')
-               FROM pg_event_trigger_dropped_objects() WHERE object_type IN ('table', 'table column', 'trigger', 'index')";
-    let dropped = Query::new(sql).collect(|row| {
-        (
-            row.get(1).as_text(),
-            row.get(2).as_oid(),
-            row.text(3).unwrap_or_default(),
-            row.get(4).is_true(),
-            row.get(5).present().map(|table| table.as_oid()),
-        )
-    });
-    let is_gone = |table: &mut Table| {
-        dropped
-            .iter()
-            .any(|(kind, oid, ..)| kind == "table" && *oid == table.relation)
-    };
-    tables
-        .extract_if(.., is_gone)
-        .for_each(|table| purge::remove_table(table.id, true));
-    let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
-    // A restore that cleans up first has dropped the triggers by now.
-    let is_recording =
-        |root| is_tracked(root) && equipment::is_on(&Relation::open(root, Lock::AccessShare));
-    for (kind, oid, name, is_named, on_table) in dropped {
-        match kind.as_str() {
-            "table"
-                if GUARDED.with_borrow(|guarded| {
-                    guarded
-                        .iter()
-                        .any(|(member, root)| *member == oid && is_recording(*root))
-                }) =>
-            {
-                refuse(
-                    format!(
-                        "cannot drop partition \"{name}\" of a tracked table, since it may hold rows"
-                    ),
-                    "TRUNCATE it first, and drop it with DROP TABLE.",
-                )
-            }
-            "table column" if is_tracked(oid) && name == PROV => {
-                refuse_tampering("column \"prov\"", oid)
-            }
-            "table column" if is_tracked(oid) => rename_column(oid, &name, None),
-            "trigger" if is_own_trigger(&name) && !is_restoring() => {
-                if let Some(root) = on_table
-                    .map(catalog::partition_root)
-                    .filter(|root| is_tracked(*root))
-                {
-                    refuse_tampering(&format!("trigger \"{name}\""), root);
-                }
-            }
-            "index" if is_named && name.starts_with(equipment::INDEX_PREFIX) && !is_restoring() => {
-                refuse_loss_of_index(&tables, &name)
-            }
-            _ => {}
-        }
     }
     Handled
 }
@@ -294,9 +197,12 @@ fn after_ddl(event: Event) -> Handled {
     }
     let sql = "WITH changed AS (
                    SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
-                   LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
-               SELECT oid FROM changed UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid
-               UNION SELECT confrelid FROM changed, pg_constraint WHERE conrelid = changed.oid AND contype = 'f'";
+                   LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid
+                   WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
+               SELECT oid FROM changed
+               UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid
+               UNION SELECT confrelid FROM changed, pg_constraint
+                     WHERE conrelid = changed.oid AND contype = 'f'";
     let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
     let roots: Vec<Oid> = changed
         .iter()

@@ -120,10 +120,10 @@ pub struct Program {
 impl Program {
     /// Raises an error if something that the shape names is gone.
     pub fn compile(layout: &Layout, shape: &Shape) -> Self {
-        let inputs = Parameters::new(layout, shape);
+        let parameters = Parameters::new(layout, shape);
         let tests = |all: &[shape::Formula]| {
             all.iter()
-                .map(|formula| inputs.compile(formula, pgrx::pg_sys::BOOLOID))
+                .map(|formula| parameters.compile(formula, pgrx::pg_sys::BOOLOID))
                 .collect()
         };
         let values = |all: &[(usize, shape::Formula)]| {
@@ -131,7 +131,7 @@ impl Program {
                 .map(|(column, formula)| {
                     (
                         *column,
-                        inputs.compile(formula, inputs.column(*column).codec.base_type()),
+                        parameters.compile(formula, parameters.column(*column).codec.base_type()),
                     )
                 })
                 .collect()
@@ -142,13 +142,13 @@ impl Program {
             generated: values(&shape.generated),
             checks: tests(&shape.checks),
             settings: shape.settings.clone(),
-            parses_time: inputs.parses_time.get(),
-            constants: inputs
+            parses_time: parameters.parses_time.get(),
+            constants: parameters
                 .constants
                 .iter()
                 .map(|constant| constant.codec)
                 .collect(),
-            columns: inputs.columns.into_inner(),
+            columns: parameters.columns.into_inner(),
         }
     }
 

@@ -1,6 +1,7 @@
 //! The rows of `upprov.directory`: the chunks of entries that make up each bucket.
 
 use super::{Entry, Fingerprint};
+use crate::journal::BEGINNING;
 use crate::journal::bytes::{Input, check_format, put_number};
 use crate::pg::heap::{Bound, Cursor, Heap};
 use crate::pg::tuple::{Place, Tuple};
@@ -170,19 +171,28 @@ impl Buckets {
     }
 
     pub fn held(&mut self, bucket: Bucket) -> usize {
-        self.latest(bucket, HELD).unwrap_or(0) as usize
+        let held = self.latest(bucket, |row| row.get(HELD).as_integer());
+        held.unwrap_or(0) as usize
+    }
+
+    /// In this release it is a mark. A later one that changes a format puts its version there.
+    pub fn root(&mut self) -> Option<Chunk> {
+        self.latest(Bucket::ROOT, Chunk::read)
     }
 
     /// The position after which the tail begins.
     pub fn filed_through(&mut self) -> i64 {
-        self.latest(Bucket::ROOT, THROUGH).unwrap_or(i64::MIN)
+        self.root().map_or(BEGINNING, |root| {
+            let _checks_format = root.parts();
+            root.through
+        })
     }
 
-    fn latest(&mut self, bucket: Bucket, column: i16) -> Option<i64> {
+    fn latest<T>(&mut self, bucket: Bucket, read: fn(&Tuple) -> T) -> Option<T> {
         let mut found = None;
         let bounds = [Bound::Equal(bucket.0), Bound::AtMost(i64::MAX)];
         self.0.backwards_while(bounds, |row| {
-            found = Some(row.get(column).as_integer());
+            found = Some(read(row));
             false
         });
         found

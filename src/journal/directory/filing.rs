@@ -27,16 +27,17 @@ pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool)
     let overtaken = shared.filing_through.load(SeqCst);
     let mut count = 0;
     for header in headers {
-        count += 1 + header.enclosure.locator_count();
+        count += 1 + header.enclosure.locator_count() as u32;
         if header.position <= overtaken {
             store_late(header);
         }
     }
     let unfiled = shared.unfiled();
     // A prepared transaction may keep its turn for long, so it leaves the work to others if it can.
-    let due = if is_preparing { 2 * BATCH } else { BATCH };
+    let due = if is_preparing { 8 * BATCH } else { BATCH } as u32;
     if unfiled.fetch_add(count, Relaxed) + count >= due {
-        unfiled.store(0, Relaxed);
+        // An uneven start keeps databases that share the counter from falling into step.
+        unfiled.store(headers[0].position as u32 % 64, Relaxed);
         if scratch(|| file_tail(transactions)) == Backlog::Remains {
             unfiled.fetch_add(due, Relaxed);
         }
@@ -70,6 +71,10 @@ fn file_tail(transactions: &Rc<Heap>) -> Backlog {
     }
     transaction::next_command();
     let mut tree = Tree::open();
+    if tree.buckets.root().is_some_and(|root| !root.is_mark()) {
+        // A later release has taken over, and an older library must not fail its commits on that.
+        return Backlog::Cleared;
+    }
     let mut through = clock::next_position();
     counter::shared().filing_through.fetch_max(through, SeqCst);
 
@@ -91,6 +96,20 @@ fn file_tail(transactions: &Rc<Heap>) -> Backlog {
     tree.take(Bucket::LATE, through, &mut entries);
     tree.file(entries, through);
     backlog
+}
+
+/// No transaction has a later position, and no filing has passed it.
+pub fn latest_position() -> i64 {
+    let directory = Heap::open(bucket::HEAP, Lock::AccessShare);
+    let root = Buckets::open(&directory, &Snapshot::UNABORTED).root();
+    let mut latest = root.map_or(0, |root| root.through);
+    Heap::open(header::HEAP, Lock::AccessShare)
+        .cursor(&[header::POSITION], &Snapshot::UNABORTED)
+        .backwards_while([Bound::AtLeast(latest)], |row| {
+            latest = row.get(header::POSITION).as_integer();
+            false
+        });
+    latest
 }
 
 struct Tree {

@@ -11,8 +11,9 @@ mod bucket;
 mod filing;
 mod search;
 
-pub(super) use filing::{prune, register};
+pub(super) use filing::{latest_position, prune, register};
 pub(super) use search::Search;
+pub use search::forget_tail;
 
 use super::enclosure::{self, Locator};
 use super::header;

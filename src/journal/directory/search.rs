@@ -3,21 +3,35 @@
 use super::bucket::{self, Bucket, Buckets, Chunk};
 use super::{Entry, Fingerprint};
 use crate::journal::header;
-use crate::pg::heap::{Bound, Cursor, Heap};
+use crate::pg::heap::{Bound, Heap};
+use crate::pg::snapshot::Moment;
 use crate::pg::{Lock, Snapshot};
 use rustc_hash::FxHashMap;
+use std::cell::Cell;
 use std::rc::Rc;
 
 const CACHE_BYTES: usize = 16 << 20;
+
+/// The entries of the tail and of late transactions, sorted.
+type Unfiled = Rc<[Entry]>;
+
+thread_local! {
+    /// A function that is called for each row of a query opens history each time.
+    static LAST_UNFILED: Cell<Option<(Moment, Unfiled)>> = const { Cell::new(None) };
+}
+
+/// Called when a transaction ends.
+pub fn forget_tail() {
+    LAST_UNFILED.take();
+}
 
 pub struct Search {
     buckets: Buckets,
     /// Later chunks are those that this transaction pruned, with a newer snapshot.
     filed_through: i64,
-    /// The transactions of the tail, until the first look-up reads them.
-    tail: Option<Cursor>,
-    /// The entries of the tail and of late transactions, sorted.
-    unfiled: Vec<Entry>,
+    transactions: Rc<Heap>,
+    snapshot: Snapshot,
+    unfiled: Option<Unfiled>,
     cache: FxHashMap<Bucket, Vec<Chunk>>,
     cached_bytes: usize,
 }
@@ -28,36 +42,48 @@ impl Search {
         Self {
             filed_through: buckets.filed_through(),
             buckets,
-            tail: Some(transactions.cursor(&[header::POSITION], snapshot)),
-            unfiled: Vec::new(),
+            transactions: Rc::clone(transactions),
+            snapshot: snapshot.clone(),
+            unfiled: None,
             cache: FxHashMap::default(),
             cached_bytes: 0,
         }
     }
 
-    fn read_unfiled(&mut self, mut tail: Cursor) {
-        let (unfiled, through) = (&mut self.unfiled, self.filed_through);
-        tail.each([Bound::AtLeast(through + 1)], |row| {
-            Entry::extend_from_header(unfiled, row)
-        });
+    fn unfiled(&mut self) -> &[Entry] {
+        if self.unfiled.is_none() {
+            let moment = self.snapshot.moment();
+            let known = LAST_UNFILED.take().filter(|(then, _)| *then == moment);
+            let unfiled = known.map_or_else(|| self.read_unfiled(), |(_, unfiled)| unfiled);
+            LAST_UNFILED.set(Some((moment, Rc::clone(&unfiled))));
+            self.unfiled = Some(unfiled);
+        }
+        self.unfiled.as_deref().unwrap_or_default()
+    }
+
+    fn read_unfiled(&mut self) -> Unfiled {
+        let (mut unfiled, through) = (Vec::new(), self.filed_through);
+        self.transactions
+            .cursor(&[header::POSITION], &self.snapshot)
+            .each([Bound::AtLeast(through + 1)], |row| {
+                Entry::extend_from_header(&mut unfiled, row)
+            });
         self.buckets.each_chunk(Bucket::LATE, through, |chunk, _| {
             unfiled.extend(chunk.entries());
             true
         });
         unfiled.sort_unstable();
+        unfiled.into()
     }
 
     /// The positions from `from` on that may have `fingerprint`, in order.
     pub fn positions(&mut self, fingerprint: Fingerprint, from: i64) -> Vec<i64> {
-        if let Some(tail) = self.tail.take() {
-            self.read_unfiled(tail);
-        }
         let first = Entry {
             fingerprint,
             position: from,
         };
-        let unfiled = &self.unfiled[self.unfiled.partition_point(|entry| *entry < first)..];
-        let mut positions: Vec<i64> = unfiled
+        let unfiled = self.unfiled();
+        let mut positions: Vec<i64> = unfiled[unfiled.partition_point(|entry| *entry < first)..]
             .iter()
             .take_while(|entry| entry.fingerprint == fingerprint)
             .map(|entry| entry.position)

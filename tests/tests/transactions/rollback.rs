@@ -204,3 +204,14 @@ fn procedures_and_chains_start_new_transactions() {
     assert_eq!(db.what_if("t", &["b2"]), ["1|104"]);
     db.assert_consistent("t");
 }
+
+#[test]
+fn a_transaction_may_turn_read_only_after_writing() {
+    let s = Scenario::new(ACCOUNTS, &["t"]);
+    s.commit_in(
+        &s.connect(),
+        "p",
+        "UPDATE t SET v = v + 1; SET TRANSACTION READ ONLY",
+    );
+    s.assert_exact();
+}
