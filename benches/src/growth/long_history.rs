@@ -3,8 +3,9 @@
 use super::{FLAT, diff_time};
 use crate::lab::{Database, Lab};
 use crate::measure::timing::{Rounds, median, timed};
+use crate::measure::wal_position;
 use crate::progress;
-use crate::report::{Report, Target, grouped};
+use crate::report::{Report, Target, Unit, grouped};
 use crate::workloads::accounts;
 use upprov_tests::literal;
 
@@ -56,20 +57,26 @@ pub fn unrelated(lab: &Lab) -> Report {
     let rounds = lab.size(Rounds::new(21, 5.0), Rounds::QUICK);
     let diffs = rounds.duel([&long, &short], |day| diff_time(day, "probe", PROBED));
 
-    let batch = lab.size(1_000, 100);
-    let writes = rounds.duel([&long, &short], |day| {
-        let before = accounts::total(day);
+    // Long enough that every run pays for filings.
+    let batch = lab.size(5_000, 100);
+    let rounds = lab.size(Rounds::new(9, 10.0), Rounds::QUICK);
+    let writes = rounds.interleave(&[&long, &short], |day| {
+        let (before, start) = (accounts::total(day), wal_position(day));
         let seconds = accounts::deposit(day, PROBED + 1..=ROWS, batch);
+        let wal_bytes = (wal_position(day) - start) as f64 / f64::from(batch);
         assert_eq!(accounts::total(day), before + i64::from(batch));
-        seconds
+        [seconds, wal_bytes]
     });
+    let medians =
+        |figure: usize| [0, 1].map(|day| median(writes[day].iter().map(|run| run[figure])));
 
     let mut report = Report::new(format!(
         "Unrelated history in the same table: {} transactions / {}",
         grouped(transactions(lab)),
         grouped(transactions(lab) / 10)
     ));
-    report.times("a one-row transaction", writes, FLAT);
+    report.times("a one-row transaction", medians(0), FLAT);
+    report.ratio("its WAL", Unit::Bytes, medians(1), FLAT);
     let figure = format!("`prov_diff` of {PROBED} rows");
     report.times(&figure, diffs, Target::AtMost(2.0));
     report
