@@ -199,7 +199,14 @@ pub fn internal_function(name: &CStr) -> Option<Function> {
             [c"upprov", name].map(|part| pg_sys::makeString(part.as_ptr().cast_mut())),
         );
         super::session::as_superuser(|| {
-            valid(pg_sys::LookupFuncName(path, -1, std::ptr::null(), true)).map(Function)
+            // Any arguments will do, but the list of their types must not be null.
+            valid(pg_sys::LookupFuncName(
+                path,
+                -1,
+                [Oid::INVALID].as_ptr(),
+                true,
+            ))
+            .map(Function)
         })
     })
 }
@@ -284,8 +291,11 @@ pub fn invalidate_if_partitioned(relation: Oid) {
     }
 }
 
-/// The relation and all below it, parents first. Those below are locked.
+/// The relation and all below it, parents first, each under `lock`.
 pub fn family(relation: Oid, lock: super::Lock) -> Vec<Oid> {
+    if lock != super::Lock::AlreadyHeld {
+        lock.take(relation);
+    }
     // SAFETY: see above; the list is the caller's.
     unsafe {
         let all = pg_sys::ffi::pg_guard_ffi_boundary(|| {
