@@ -115,9 +115,10 @@ fn lock_and_resolve(valuation: &BTreeMap<String, bool>) -> (Archive, Hypothesis)
                 .iter()
                 .map(|table| (Oid::from(*table), Lock::Exclusive)),
         );
-        // A partition can be written without a lock on its parent.
+        // A partition can be written without a lock on its parent. Listing them takes no lock, and
+        // is repeated once all are held.
         let members = wanted.flat_map(|(table, lock)| {
-            catalog::family(table, Lock::AccessShare)
+            catalog::family(table, Lock::AlreadyHeld)
                 .into_iter()
                 .map(move |member| (member.to_u32(), lock))
         });
