@@ -22,9 +22,10 @@ use std::process::ExitCode;
 
 type Benchmark = (&'static str, fn(&Lab) -> Report);
 
-const BENCHMARKS: [Benchmark; 17] = [
+const BENCHMARKS: [Benchmark; 18] = [
     ("writes pgbench", writes::pgbench::run),
     ("writes loop", writes::updates::one_row),
+    ("writes unprepared", writes::updates::unprepared),
     ("writes bulk", writes::updates::bulk),
     ("writes untracked", writes::bystanders::untracked_table),
     ("writes reads", writes::bystanders::point_reads),

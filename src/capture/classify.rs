@@ -1,6 +1,7 @@
 //! From a statement that is being planned to its shape.
 
 use super::draft::Draft;
+use super::recall;
 use crate::engine::vetting::Obstacle;
 use crate::journal::{Command, Layout};
 use crate::pg::planner::{Note, Planned, Verb};
@@ -8,6 +9,12 @@ use crate::pg::{Node, Relation};
 
 pub fn note(statement: &Planned) -> Option<Note> {
     let layout = Layout::of(statement.target_oid())?;
+    Some(recall::note(&layout, statement, || {
+        classify(&layout, statement)
+    }))
+}
+
+fn classify(layout: &Layout, statement: &Planned) -> Note {
     let relation = statement.target();
     let command = match statement.verb {
         Verb::Insert if statement.conflict_columns().is_none() => Command::Insert,
@@ -15,7 +22,7 @@ pub fn note(statement: &Planned) -> Option<Note> {
         Verb::Delete => Command::Delete,
         Verb::Insert | Verb::Merge => Command::Merge,
     };
-    let mut draft = Draft::new(&layout, &relation, command, statement.target_number());
+    let mut draft = Draft::new(layout, &relation, command, statement.target_number());
     if statement.has_writing_company() {
         draft.obstruct(Obstacle::new("is part of a WITH query that changes data"));
     }
@@ -29,10 +36,10 @@ pub fn note(statement: &Planned) -> Option<Note> {
         statement.walk(&mut |node| draft.vet_source(node));
     }
     let (shape, constants) = draft.finish();
-    Some(Note {
-        bytes: shape.to_bytes(),
+    Note {
+        bytes: shape.to_bytes().into(),
         constants,
-    })
+    }
 }
 
 impl Draft<'_> {

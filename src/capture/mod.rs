@@ -6,6 +6,7 @@ mod ddl;
 mod draft;
 pub mod equipment;
 pub mod label;
+mod recall;
 mod running;
 mod stamps;
 mod start;

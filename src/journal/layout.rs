@@ -76,6 +76,7 @@ pub struct Layout {
     /// For each of the table's columns, unless it is dropped.
     pub fields: Vec<Option<Field>>,
     pub prov: i16,
+    pub has_users_triggers: bool,
     /// Whether no trigger of the user's fires before a statement.
     pub begins_alone: bool,
     /// What can stand in for the stamping trigger in an update, if that is on and fires alone.
@@ -185,6 +186,7 @@ impl Layout {
             relation: relation.oid(),
             fields,
             prov,
+            has_users_triggers: triggers.iter().any(is_users),
             begins_alone: !triggers
                 .iter()
                 .any(|trigger| trigger.is_before_statement && !is_own_trigger(&trigger.name)),

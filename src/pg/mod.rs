@@ -24,6 +24,7 @@ mod lock;
 pub mod memory;
 pub mod modification;
 pub mod node;
+pub mod outline;
 pub mod partition;
 pub mod planner;
 pub mod relation;

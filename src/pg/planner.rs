@@ -3,15 +3,17 @@
 use super::error::guard;
 use super::executor::{self, Observer};
 use super::memory::{cells, pointers};
+use super::outline::Outline;
 use super::{Lock, Node, Relation};
 use pgrx::pg_sys::{self, CmdType, NodeTag, RangeTblEntry};
 use std::ffi::c_void;
+use std::rc::Rc;
 
 static mut PREVIOUS_HOOK: pg_sys::create_upper_paths_hook_type = None;
 
 /// What a plan carries to each of its executions.
 pub struct Note {
-    pub bytes: Vec<u8>,
+    pub bytes: Rc<[u8]>,
     /// Expressions without columns, to be evaluated when it starts.
     pub constants: Vec<Node>,
 }
@@ -203,6 +205,51 @@ impl Planned<'_> {
             .chain(self.security_conditions())
             .chain(values)
             .collect()
+    }
+
+    /// Of all its expressions, if they are simple, and if it names one ordinary table and has no
+    /// further clause.
+    pub fn outline(&self) -> Option<Outline> {
+        const CONDITION: i32 = -1;
+        const RETURNED: i32 = -2;
+        let (query, target) = (self.query, self.target);
+        // SAFETY: see the type.
+        let (mut entries, subqueries, returned) = unsafe {
+            let returned = pointers::<pg_sys::TargetEntry>(query.returningList);
+            (
+                pointers::<RangeTblEntry>(query.rtable).map(|entry| &*entry),
+                (*self.root.glob).subroots,
+                returned.filter_map(|entry| Node::new((*entry).expr)),
+            )
+        };
+        let clauses = [
+            query.cteList,
+            query.withCheckOptions,
+            target.securityQuals,
+            subqueries,
+        ];
+        let is_plain = self.verb != Verb::Merge
+            && target.relkind as u8 == pg_sys::RELKIND_RELATION
+            && query.onConflict.is_null()
+            && !self.has_writing_company()
+            && clauses.iter().all(|list| list.is_null())
+            && entries.all(|entry| {
+                std::ptr::eq(entry, target)
+                    || entry.rtekind == pg_sys::RTEKind::RTE_RESULT && self.verb == Verb::Insert
+            });
+        if !is_plain {
+            return None;
+        }
+        let mut outline = Outline::new(&[target.relid.into(), self.verb as u32]);
+        let assigned = self
+            .assignments()
+            .into_iter()
+            .map(|(column, value)| (column.into(), value));
+        assigned
+            .chain(self.conditions().into_iter().map(|node| (CONDITION, node)))
+            .chain(returned.map(|node| (RETURNED, node)))
+            .try_for_each(|(role, node)| outline.add(role, node))?;
+        Some(outline)
     }
 
     /// Shows `visit` every node of the query and its subqueries, apart from the target's entry.

@@ -30,6 +30,28 @@ pub fn one_row(lab: &Lab) -> Report {
     report
 }
 
+pub fn unprepared(lab: &Lab) -> Report {
+    let (transactions, rows) = (lab.size(5_000, 500), rows(lab));
+    let script = format!(
+        "DO $$ BEGIN FOR i IN 1..{transactions} LOOP
+           EXECUTE 'UPDATE accounts SET balance = balance + 1 WHERE id = '
+                   || 1 + floor(random() * {rows});
+           COMMIT;
+         END LOOP; END $$"
+    );
+    let workload = Workload {
+        updated: transactions,
+        inserted: 0,
+        run: &|database| seconds(|| database.run(&script)) / f64::from(transactions),
+        tidy: "",
+    };
+    let costs = measure(lab, &workload, Rounds::new(30, 35.0));
+    let mut report = Report::new("The same loop, planning each `UPDATE` anew");
+    costs.report_time(&mut report, "a transaction", Target::None);
+    costs.report_method(&mut report);
+    report
+}
+
 pub fn bulk(lab: &Lab) -> Report {
     let workload = Workload {
         updated: rows(lab),

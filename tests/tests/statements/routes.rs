@@ -4,7 +4,7 @@ use std::io::Write;
 use upprov_tests::cases::check_each;
 use upprov_tests::deleted_rows::check_on_deleted_rows;
 use upprov_tests::examples::accounts;
-use upprov_tests::{Db, Session};
+use upprov_tests::{Db, Scenario, Session, trigger};
 
 const TABLE: &str = "
     CREATE TABLE t (id int PRIMARY KEY, kind text, n int);
@@ -194,4 +194,40 @@ fn a_cursors_position_is_by_effect() {
     );
     assert_eq!(db.value("SELECT class FROM prov_statements"), "by-effect");
     assert_eq!(db.what_if("accounts", &["p"]), ["1|100", "2|200", "3|300"]);
+}
+
+#[test]
+fn statements_that_look_alike_keep_their_own_meaning() {
+    let s = Scenario::new(
+        "CREATE TABLE t (id int PRIMARY KEY, a int, b int, name varchar(9));
+         INSERT INTO t SELECT g, g, -g, 'n' || g FROM generate_series(1, 6) g",
+        &["t"],
+    );
+    let statements = [
+        "UPDATE t SET a = a + 10 WHERE id < 4",
+        "UPDATE t SET a = a + 3 WHERE id < 6",
+        "UPDATE t SET a = a - 3 WHERE id < 3",
+        "UPDATE t SET b = a - 3 WHERE id < 3",
+        "UPDATE t SET b = b - 7 WHERE a < 9",
+        "UPDATE t SET (a, b) = (5, 5) WHERE a = 4 AND b = -4",
+        "UPDATE t SET (a, b) = (1, 2) WHERE a = 5 AND b = 5",
+        "UPDATE t SET a = 0 WHERE b BETWEEN -3 AND -3",
+        "UPDATE t SET a = 8 WHERE b BETWEEN -12 AND -9",
+        "UPDATE t SET a = NULL, name = 'x' WHERE name = 'n6'",
+        "UPDATE t SET a = 4, name = 'y' WHERE name = 'x'",
+        "DELETE FROM t WHERE a = 3",
+        "DELETE FROM t WHERE a = 11",
+    ];
+    for (i, statement) in statements.iter().enumerate() {
+        s.commit(&format!("s{i}"), statement);
+    }
+    s.assert_exact();
+
+    s.alter(&trigger(
+        "keep",
+        "BEFORE DELETE ON t FOR EACH ROW",
+        "RETURN NULL",
+    ));
+    s.commit("intercepted", "DELETE FROM t WHERE a = 4");
+    assert_eq!(s.statements_of("intercepted"), ["by-effect|0"]);
 }
