@@ -25,15 +25,18 @@ pub struct KeyColumn {
 
 /// The key of the statements that ask for these values. With no columns, that of the statements
 /// that could match any row.
+///
+/// The first byte of the last value is kept out of the hash, as the key's own last byte. So
+/// consecutive integers are neighbours in every index, as the rows that have them often are.
 pub fn of_values<'a>(
     table: TableId,
     values: impl IntoIterator<Item = (KeyColumn, Cell<'a>)>,
 ) -> i64 {
-    let mut bytes = Vec::with_capacity(64);
+    let (mut bytes, mut unhashed) = (Vec::with_capacity(64), None);
     put_number(&mut bytes, table as u64);
     for (KeyColumn { column, equality }, cell) in values {
         put_number(&mut bytes, (column as u64) << 2 | equality as u64);
-        match (equality, cell) {
+        let cell = match (equality, cell) {
             (Equality::Padded, Cell::Bytes(text)) => Cell::Bytes(
                 &text[..text
                     .iter()
@@ -42,10 +45,15 @@ pub fn of_values<'a>(
             ),
             (Equality::Numeric, Cell::Bytes(number)) => Cell::Bytes(significant_digits(number)),
             _ => cell,
-        }
-        .put(&mut bytes);
+        };
+        cell.put(&mut bytes);
+        unhashed = match cell {
+            Cell::Bytes(value @ [_, ..]) => Some(bytes.len() - value.len()),
+            _ => None,
+        };
     }
-    xxh3_64(&bytes) as i64
+    let last = unhashed.map_or(0, |at| std::mem::take(&mut bytes[at]));
+    (xxh3_64(&bytes) & !0xff | u64::from(last)) as i64
 }
 
 /// The key of the notes that a statement, or a trigger that it fired, read `table`.

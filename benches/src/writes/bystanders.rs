@@ -12,11 +12,11 @@ use upprov_tests::Session;
 const WARM_UP: u32 = 100;
 
 fn rounds(lab: &Lab) -> Rounds {
-    lab.size(Rounds::new(101, 7.0), Rounds::QUICK)
+    lab.size(Rounds::new(501, 25.0), Rounds::QUICK)
 }
 
 pub fn untracked_table(lab: &Lab) -> Report {
-    let (rows, transactions) = (lab.size(10_000, 1_000), lab.size(2_000, 200));
+    let (rows, transactions) = (lab.size(10_000, 1_000), lab.size(500, 200));
     let database = accounts::database(lab, rows, false);
     for table in ["tracked", "untracked"] {
         database.run(&format!("CREATE TABLE {table} AS SELECT 0 AS n"));
@@ -46,7 +46,7 @@ fn has_library(session: &Session) -> bool {
 }
 
 pub fn point_reads(lab: &Lab) -> Report {
-    let (rows, reads) = (lab.size(100_000, 1_000), lab.size(500, 100));
+    let (rows, reads) = (lab.size(100_000, 1_000), lab.size(200, 100));
     let databases = [true, false].map(|tracked| accounts::database(lab, rows, tracked));
     for database in &databases {
         database.run("UPDATE accounts SET balance = id");

@@ -6,6 +6,7 @@ use crate::journal::bytes::{Input, check_format, put_number};
 use crate::pg::heap::{Bound, Cursor, Heap};
 use crate::pg::tuple::{Place, Tuple};
 use crate::pg::{Snapshot, Value, scratch, transaction};
+use std::borrow::Cow;
 use std::rc::Rc;
 
 const FORMAT: u64 = 1;
@@ -48,16 +49,16 @@ impl Bucket {
 }
 
 /// What one filing added to a bucket. Without entries, it marks that the bucket was emptied.
-pub struct Chunk {
+pub struct Chunk<'a> {
     pub bucket: Bucket,
     /// That filing covered the transactions up to this position.
     pub through: i64,
     /// How many entries the bucket held with it.
     pub held: usize,
-    bytes: Option<Vec<u8>>,
+    bytes: Option<Cow<'a, [u8]>>,
 }
 
-impl Chunk {
+impl Chunk<'_> {
     pub fn new(bucket: Bucket, through: i64, held: usize, entries: &mut [Entry]) -> Self {
         entries.sort_by_key(|entry| entry.position);
         let mut bytes = Vec::with_capacity(8 * entries.len() + 8);
@@ -73,7 +74,7 @@ impl Chunk {
         }
         Self {
             held,
-            bytes: Some(bytes),
+            bytes: Some(bytes.into()),
             ..Self::mark(bucket, through)
         }
     }
@@ -87,12 +88,29 @@ impl Chunk {
         }
     }
 
-    pub fn read(row: &Tuple) -> Self {
-        Self {
-            bucket: Bucket(row.get(BUCKET).as_integer()),
-            through: row.get(THROUGH).as_integer(),
-            held: row.get(HELD).as_integer() as usize,
-            bytes: row.get(ENTRIES).present().map(Value::as_bytes),
+    pub fn lend<R>(row: &Tuple, read: impl FnOnce(&Chunk) -> R) -> R {
+        let chunk = |bytes: Option<&[u8]>| {
+            read(&Chunk {
+                bucket: Bucket(row.get(BUCKET).as_integer()),
+                through: row.get(THROUGH).as_integer(),
+                held: row.get(HELD).as_integer() as usize,
+                bytes: bytes.map(Cow::Borrowed),
+            })
+        };
+        match row.get(ENTRIES).present() {
+            Some(entries) => entries.with_bytes(|bytes| chunk(Some(bytes))),
+            None => chunk(None),
+        }
+    }
+
+    pub fn read(row: &Tuple) -> Chunk<'static> {
+        Self::lend(row, |chunk| chunk.copied())
+    }
+
+    pub fn copied(&self) -> Chunk<'static> {
+        Chunk {
+            bytes: self.bytes.as_deref().map(|bytes| bytes.to_vec().into()),
+            ..*self
         }
     }
 
@@ -113,7 +131,7 @@ impl Chunk {
     }
 
     pub fn size(&self) -> usize {
-        size_of::<Self>() + self.bytes.as_ref().map_or(0, Vec::len)
+        size_of::<Self>() + self.bytes.as_ref().map_or(0, |bytes| bytes.len())
     }
 
     /// The fingerprints, latest first, and the steps between their positions.
@@ -160,13 +178,11 @@ impl Buckets {
         &mut self,
         bucket: Bucket,
         through: i64,
-        mut visit: impl FnMut(Chunk, Place) -> bool,
+        mut visit: impl FnMut(&Chunk, Place) -> bool,
     ) {
         let bounds = [Bound::Equal(bucket.0), Bound::AtMost(through)];
         self.0.backwards_while(bounds, |row| {
-            let chunk = Chunk::read(row);
-            let is_last = chunk.is_mark();
-            visit(chunk, row.place()) && !is_last
+            Chunk::lend(row, |chunk| visit(chunk, row.place()) && !chunk.is_mark())
         });
     }
 
@@ -176,7 +192,7 @@ impl Buckets {
     }
 
     /// In this release it is a mark. A later one that changes a format puts its version there.
-    pub fn root(&mut self) -> Option<Chunk> {
+    pub fn root(&mut self) -> Option<Chunk<'static>> {
         self.latest(Bucket::ROOT, Chunk::read)
     }
 

@@ -25,24 +25,18 @@ pub(super) struct Fingerprint(u32);
 
 impl Fingerprint {
     pub fn of_transaction(id: i64) -> Self {
-        Self::among_neighbours(!id)
+        Self::of_number(id ^ i64::MIN)
     }
 
-    pub fn of(locator: Locator) -> Self {
-        match locator {
-            Locator::Row(row @ 0..) => Self::among_neighbours(row),
-            Locator::Row(key) | Locator::Key(key) => Self::scattered(key),
-        }
+    pub fn of((Locator::Row(number) | Locator::Key(number)): Locator) -> Self {
+        Self::of_number(number)
     }
 
-    /// Fibonacci hashing.
-    fn scattered(number: i64) -> Self {
-        Self(((number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32)
-    }
-
-    /// Numbers that are looked up in order should share their buckets.
-    fn among_neighbours(number: i64) -> Self {
-        Self(Self::scattered(number >> 8).0 & !0xff | u32::from(number as u8))
+    /// Fibonacci hashing of all but the last byte: neighbours are looked up together, so they
+    /// should share their buckets.
+    fn of_number(number: i64) -> Self {
+        let scattered = (number as u64 >> 8).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        Self(scattered as u32 & !0xff | u32::from(number as u8))
     }
 }
 

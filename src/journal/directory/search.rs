@@ -11,6 +11,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 const CACHE_BYTES: usize = 16 << 20;
+/// A small what-if reads most buckets just once, and copying one costs as much as several reads.
+const VISITS_BEFORE_COPYING: u8 = 3;
 
 /// The entries of the tail and of late transactions, sorted.
 type Unfiled = Rc<[Entry]>;
@@ -32,7 +34,8 @@ pub struct Search {
     transactions: Rc<Heap>,
     snapshot: Snapshot,
     unfiled: Option<Unfiled>,
-    cache: FxHashMap<Bucket, Vec<Chunk>>,
+    visits: FxHashMap<Bucket, u8>,
+    cache: FxHashMap<Bucket, Vec<Chunk<'static>>>,
     cached_bytes: usize,
 }
 
@@ -45,6 +48,7 @@ impl Search {
             transactions: Rc::clone(transactions),
             snapshot: snapshot.clone(),
             unfiled: None,
+            visits: FxHashMap::default(),
             cache: FxHashMap::default(),
             cached_bytes: 0,
         }
@@ -111,21 +115,25 @@ impl Search {
     fn each_chunk(&mut self, bucket: Bucket, from: i64, mut visit: impl FnMut(&Chunk)) {
         let mut offer = |chunk: &Chunk| (chunk.through >= from).then(|| visit(chunk)).is_some();
         let through = self.filed_through;
+        if self.cached_bytes > CACHE_BYTES {
+            (self.visits, self.cache, self.cached_bytes) = Default::default();
+        }
+        let visits = self.visits.entry(bucket).or_insert_with(|| {
+            self.cached_bytes += size_of::<(Bucket, u8)>();
+            0
+        });
+        *visits = visits.saturating_add(1);
         // A leaf is never emptied, so it can be of any size.
-        if bucket.is_leaf() {
+        if bucket.is_leaf() || *visits <= VISITS_BEFORE_COPYING {
             return self
                 .buckets
-                .each_chunk(bucket, through, |chunk, _| offer(&chunk));
-        }
-        if self.cached_bytes > CACHE_BYTES {
-            self.cache.clear();
-            self.cached_bytes = 0;
+                .each_chunk(bucket, through, |chunk, _| offer(chunk));
         }
         let chunks = self.cache.entry(bucket).or_insert_with(|| {
             let mut chunks = Vec::new();
             self.buckets.each_chunk(bucket, through, |chunk, _| {
                 self.cached_bytes += chunk.size();
-                chunks.push(chunk);
+                chunks.push(chunk.copied());
                 true
             });
             chunks
