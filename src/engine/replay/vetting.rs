@@ -96,11 +96,10 @@ impl Obstacle {
 /// Refuses a function that a user wrote, or that reads tables.
 pub fn check_origin(function: Function) -> Result<(), Obstacle> {
     let built_in = catalog::is_built_in(function.0);
+    let extension = if built_in { None } else { function.extension() };
+    let is_own = extension.as_deref() == Some("upprov") && function.is_internal();
     let reads_catalog = partition::is_hash_test(function);
-    if (built_in || function.is_internal())
-        && !reads_catalog
-        && function.volatility() == Volatility::Immutable
-    {
+    if (built_in || is_own) && !reads_catalog && function.volatility() == Volatility::Immutable {
         return Ok(());
     }
     let name = function.name();
@@ -108,7 +107,6 @@ pub fn check_origin(function: Function) -> Result<(), Obstacle> {
         || name.contains("_to_xml")
         || name.starts_with("lo_")
         || ["loread", "ts_stat", "ts_rewrite"].contains(&name.as_str());
-    let extension = if built_in { None } else { function.extension() };
     match (built_in, extension.as_deref()) {
         (false, None) => Err(Obstacle {
             reason: format!("calls the user-written function {name}"),
