@@ -15,8 +15,6 @@ BEGIN; SET LOCAL upprov.label = 'q';
 UPDATE products SET price = 50 WHERE category = 'Sport';
 COMMIT;
 
--- Every row that the table could hold, and why. "a - p" is a, unless p removed it; "a *M p" is what p
--- made of a; "a + b" is either. p1 to p4 are the rows inserted above.
 SELECT * FROM prov_annotated(NULL::products) ORDER BY 1, 2, 3;
 
 -- Without p, q finds a bike in Sport: a row at 50 that never existed.
