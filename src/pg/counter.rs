@@ -47,17 +47,24 @@ pub fn last_value(sequence: Oid) -> i64 {
 pub struct Shared {
     /// The latest position given.
     pub clock: AtomicI64,
-    /// The latest position that a filing has set out to cover, in any database.
-    pub filing_through: AtomicI64,
-    unfiled: [AtomicU32; 1021],
+    filings: [Filings; 709],
+}
+
+/// Databases may share one, which only makes them file earlier or later.
+#[repr(C)]
+pub struct Filings {
+    /// The latest position that a filing has set out to cover.
+    pub through: AtomicI64,
+    /// About how many entries wait for the next.
+    pub waiting: AtomicU32,
 }
 
 impl Shared {
-    /// About how many entries wait to be filed in this database, and any that shares its counter.
-    pub fn unfiled(&self) -> &AtomicU32 {
+    /// This database's.
+    pub fn filings(&self) -> &Filings {
         // SAFETY: reads a global.
         let database = unsafe { pg_sys::MyDatabaseId }.to_u32() as usize;
-        &self.unfiled[database % self.unfiled.len()]
+        &self.filings[database % self.filings.len()]
     }
 }
 

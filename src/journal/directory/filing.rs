@@ -23,8 +23,8 @@ const TURN: Lock = Lock::ShareUpdateExclusive;
 
 /// Called when a transaction has inserted its `headers`. Files the tail if that is due.
 pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool) {
-    let shared = counter::shared();
-    let overtaken = shared.filing_through.load(SeqCst);
+    let filings = counter::shared().filings();
+    let overtaken = filings.through.load(SeqCst);
     let mut count = 0;
     for header in headers {
         count += 1 + header.enclosure.locator_count() as u32;
@@ -32,7 +32,7 @@ pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool)
             store_late(header);
         }
     }
-    let unfiled = shared.unfiled();
+    let unfiled = &filings.waiting;
     // A prepared transaction may keep its turn for long, so it leaves the work to others if it can.
     let due = if is_preparing { 8 * BATCH } else { BATCH } as u32;
     if unfiled.fetch_add(count, Relaxed) + count >= due {
@@ -76,7 +76,8 @@ fn file_tail(transactions: &Rc<Heap>) -> Backlog {
         return Backlog::Cleared;
     }
     let mut through = clock::next_position();
-    counter::shared().filing_through.fetch_max(through, SeqCst);
+    let announced = &counter::shared().filings().through;
+    announced.fetch_max(through, SeqCst);
 
     let (mut entries, mut backlog) = (Vec::<Entry>::with_capacity(2 * BATCH), Backlog::Cleared);
     let start = Bound::AtLeast(tree.buckets.filed_through() + 1);
