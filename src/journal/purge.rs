@@ -199,10 +199,6 @@ fn prune_directory(headers: &Rc<Heap>, mut vacated: Vec<i64>) {
     vacated.sort_unstable();
     vacated.dedup();
     let mut cursor = headers.cursor(&[header::POSITION], &Snapshot::COMMITTED);
-    vacated.retain(|position| {
-        let mut is_empty = true;
-        cursor.each([Bound::Equal(*position)], |_| is_empty = false);
-        is_empty
-    });
+    vacated.retain(|position| cursor.first([Bound::Equal(*position)], |_| ()).is_none());
     directory::prune(Some(&vacated));
 }

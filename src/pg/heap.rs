@@ -268,6 +268,37 @@ impl Cursor {
         self.walk(bounds, ScanDirection::BackwardScanDirection, visit);
     }
 
+    /// What `read` makes of the first row within `bounds`.
+    pub fn first<const N: usize, T>(
+        &mut self,
+        bounds: [Bound; N],
+        read: impl Fn(&Tuple) -> T,
+    ) -> Option<T> {
+        self.one(bounds, ScanDirection::ForwardScanDirection, read)
+    }
+
+    pub fn last<const N: usize, T>(
+        &mut self,
+        bounds: [Bound; N],
+        read: impl Fn(&Tuple) -> T,
+    ) -> Option<T> {
+        self.one(bounds, ScanDirection::BackwardScanDirection, read)
+    }
+
+    fn one<const N: usize, T>(
+        &mut self,
+        bounds: [Bound; N],
+        direction: ScanDirection::Type,
+        read: impl Fn(&Tuple) -> T,
+    ) -> Option<T> {
+        let mut found = None;
+        self.walk(bounds, direction, |row| {
+            found = Some(read(row));
+            false
+        });
+        found
+    }
+
     fn walk<const N: usize>(
         &mut self,
         bounds: [Bound; N],

@@ -205,12 +205,7 @@ impl Buckets {
     }
 
     fn latest<T>(&mut self, bucket: Bucket, read: fn(&Tuple) -> T) -> Option<T> {
-        let mut found = None;
-        let bounds = [Bound::Equal(bucket.0), Bound::AtMost(i64::MAX)];
-        self.0.backwards_while(bounds, |row| {
-            found = Some(read(row));
-            false
-        });
-        found
+        self.0
+            .last([Bound::Equal(bucket.0), Bound::AtMost(i64::MAX)], read)
     }
 }

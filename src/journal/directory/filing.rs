@@ -103,14 +103,13 @@ fn file_tail(transactions: &Rc<Heap>) -> Backlog {
 pub fn latest_position() -> i64 {
     let directory = Heap::open(bucket::HEAP, Lock::AccessShare);
     let root = Buckets::open(&directory, &Snapshot::UNABORTED).root();
-    let mut latest = root.map_or(0, |root| root.through);
+    let filed = root.map_or(0, |root| root.through);
     Heap::open(header::HEAP, Lock::AccessShare)
         .cursor(&[header::POSITION], &Snapshot::UNABORTED)
-        .backwards_while([Bound::AtLeast(latest)], |row| {
-            latest = row.get(header::POSITION).as_integer();
-            false
-        });
-    latest
+        .last([Bound::AtLeast(filed)], |row| {
+            row.get(header::POSITION).as_integer()
+        })
+        .unwrap_or(filed)
 }
 
 struct Tree {

@@ -28,12 +28,9 @@ impl Reader {
             return *known;
         }
         let is_its = |position: &i64| {
-            let mut found = false;
-            self.each_header_at(*position, |row| {
-                found = header::part_of(row).transaction == id;
-                false
-            });
-            found
+            let mut headers = self.by_position.borrow_mut();
+            let part = headers.first([Bound::Equal(*position)], header::part_of);
+            part.is_some_and(|part| part.transaction == id)
         };
         let candidates = self.search(Fingerprint::of_transaction(id), BEGINNING);
         let position = candidates.into_iter().find(is_its).unwrap_or(UNCOMMITTED);

@@ -68,13 +68,12 @@ impl Reader {
 
     /// The first row from `row` on that has a record to itself in the journal.
     pub(super) fn next_alone_in_journal(&self, row: u64) -> u64 {
-        let mut next = u64::MAX;
         let bounds = [Bound::AtLeast(row as i64), Bound::AtLeast(i64::MIN)];
-        self.by_row.borrow_mut().forwards_while(bounds, |record| {
-            next = record.get(overflow::ROW_KEY).as_integer() as u64;
-            false
-        });
-        next
+        let row_of = |record: &Tuple| record.get(overflow::ROW_KEY).as_integer() as u64;
+        self.by_row
+            .borrow_mut()
+            .first(bounds, row_of)
+            .unwrap_or(u64::MAX)
     }
 
     /// The statements, or notes of reads, that have `key`, in order.
