@@ -12,6 +12,7 @@ mod stamps;
 mod start;
 mod template;
 pub mod track;
+mod tracked;
 mod triggers;
 
 use crate::journal::{self, Layout, layout, pending};

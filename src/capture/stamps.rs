@@ -1,7 +1,7 @@
 //! Keeps the `prov` column current.
 
 use super::running::{self, Origin};
-use super::triggers::layout_of;
+use super::tracked::layout_of;
 use super::{label, start};
 use crate::journal::{Command, Layout, clock, pending};
 use crate::pg::call::sql_functions;

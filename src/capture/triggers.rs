@@ -1,6 +1,7 @@
 //! The triggers that record statements that have no plan, and each row's change.
 
 use super::running::{self, Origin};
+use super::tracked::layout_of;
 use super::{equipment, stamps, start};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
@@ -10,28 +11,12 @@ use crate::pg::trigger::{self, Answer, Fired, Operation};
 use crate::pg::tuple::Tuple;
 use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use std::cell::RefCell;
-use std::rc::Rc;
 use upprov_algebra::Anchor;
 
 sql_functions![begin_statement, record_row, record_truncate];
 
 thread_local! {
     static CELLS: RefCell<[Vec<u8>; 2]> = RefCell::default();
-}
-
-pub fn layout_of(fired: &Fired) -> Rc<Layout> {
-    Layout::of(fired.relation().oid()).unwrap_or_else(|| {
-        Error::new(
-            State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            format!(
-                "table \"{}\" has upprov's triggers but no history",
-                fired.relation().name()
-            ),
-        )
-        .detail("It was probably restored without the tables of schema upprov.")
-        .hint("Call prov_untrack, then track it again.")
-        .raise()
-    })
 }
 
 fn begin_statement(fired: Fired) -> Answer {

@@ -1,0 +1,1 @@
+\echo Use "ALTER EXTENSION upprov UPDATE" to load this file. \quit
