@@ -4,7 +4,7 @@ use super::archive::Archive;
 use super::progress::Progress;
 use crate::journal::inputs::Inputs;
 use crate::journal::undos::Subject;
-use crate::journal::{Layout, clock, purge};
+use crate::journal::{Layout, clock, moment, purge};
 use crate::pg::Snapshot;
 
 /// Drops the history before `moment`, and returns the cutoff that it used.
@@ -13,7 +13,16 @@ pub fn before(layout: &Layout, moment: i64) -> i64 {
     let archive = Archive::new(Snapshot::latest());
     let table = &layout.table;
     let since = Inputs::load(table, archive.snapshot()).since;
-    let mut cutoff = moment.min(clock::next_position());
+    let located = moment::locate(archive.snapshot(), moment, since);
+    if !located.is_certain {
+        moment::warn_of_doubt(&table.name(), moment);
+    }
+    let first_kept = if located.position == moment {
+        moment
+    } else {
+        located.position + 1
+    };
+    let mut cutoff = first_kept.min(clock::next_position());
     // An undo makes sense only beside the statements that it switched off.
     for undo in archive.undos().iter().rev() {
         if undo.order.position >= cutoff {

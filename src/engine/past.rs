@@ -3,8 +3,8 @@
 use super::archive::Archive;
 use super::row_set::RowSet;
 use crate::journal::inputs::Inputs;
-use crate::journal::{Layout, Version};
-use crate::pg::{Error, State, Value};
+use crate::journal::{Layout, Version, moment};
+use crate::pg::{Error, State};
 
 /// The rows that changed after `moment`, sorted. `emit` is shown what they were then.
 pub fn changed_since(
@@ -15,10 +15,9 @@ pub fn changed_since(
 ) -> Vec<u64> {
     let table = &layout.table;
     let inputs = Inputs::load(table, archive.snapshot());
-    if moment < inputs.since {
-        let since = Value::integer(inputs.since)
-            .print(pgrx::pg_sys::TIMESTAMPTZOID)
-            .unwrap_or_default();
+    let located = moment::locate(archive.snapshot(), moment, inputs.since);
+    if located.position < inputs.since {
+        let since = moment::printed(inputs.since);
         let what = if inputs.forgot {
             "has been forgotten"
         } else {
@@ -34,7 +33,7 @@ pub fn changed_since(
         .detail(format!("Its history starts at {since}."))
         .raise();
     }
-    let (from, mut rows) = (moment.saturating_add(1), RowSet::default());
+    let (from, mut rows) = (located.position.saturating_add(1), RowSet::default());
     archive.reader.each_header(from, |header| {
         if header.tables.contains(&table.id) {
             archive.reader.each_record_of(header, |record| {
@@ -45,6 +44,9 @@ pub fn changed_since(
         }
     });
     let rows = rows.into_sorted();
+    if !located.is_certain && !rows.is_empty() {
+        moment::warn_of_doubt(&table.name(), moment);
+    }
     for row in &rows {
         let changes = archive.reader.history(table, *row, from);
         if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {

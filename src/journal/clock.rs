@@ -1,18 +1,24 @@
 //! Numbers for rows and transactions, and the order of commits.
 
-use crate::pg::{Error, Oid, State, catalog, counter};
+use super::directory;
+use crate::pg::Oid;
+use crate::pg::counter::{self, sequence};
+use crate::pg::shared::Shared;
 use std::cell::Cell;
 use std::ffi::CStr;
 use std::ops::Range;
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread::LocalKey;
+use std::time::Duration;
 
 /// No position is this many microseconds past the one in `upprov.last_position`.
 const LEASE: i64 = 100_000;
+/// Commits within one microsecond push each other ahead of the wall clock, but not by this many.
+pub(super) const TOLERANCE: i64 = 100;
 const LARGEST_BLOCK: i64 = 4096;
 
 const ROWS: &CStr = c"last_row";
 const TRANSACTIONS: &CStr = c"last_transaction";
+const POSITIONS: &CStr = c"last_position";
 
 /// Numbers that this backend has reserved. Each block is twice the last, so that a short
 /// connection leaves a small gap.
@@ -35,16 +41,6 @@ thread_local! {
     static LEASE_END: Cell<Option<i64>> = const { Cell::new(None) };
     /// The sequence that stands for the installed extension: it changes when that is created again.
     static INSTALLATION: Cell<Oid> = const { Cell::new(Oid::INVALID) };
-}
-
-fn sequence(name: &CStr) -> Oid {
-    catalog::internal_relation(name).unwrap_or_else(|| {
-        Error::new(
-            State::ERRCODE_UNDEFINED_TABLE,
-            format!("sequence upprov.{} does not exist", name.to_string_lossy()),
-        )
-        .raise()
-    })
 }
 
 /// Forgets what was reserved from an extension that has since been dropped.
@@ -101,36 +97,41 @@ pub fn next_serial() -> i64 {
     reserve(c"last_serial", 1)
 }
 
-pub(super) fn position_sequence() -> Oid {
-    sequence(c"last_position")
-}
-
-/// The time, made later than every position given before: also when the wall clock steps back,
-/// and after a restart, a promotion or a restore.
+/// The time, made later than every position given before in this database: also when the wall clock
+/// steps back, and after a restart, a promotion or a restore. Some snapshot must be held.
 pub fn next_position() -> i64 {
-    let clock = &counter::shared().clock;
-    let lease_end = LEASE_END.get().unwrap_or_else(|| {
-        let stored = counter::last_value(position_sequence());
-        // The clock is behind the stored position only if another life of a server gave it.
-        let _ = clock.fetch_update(SeqCst, SeqCst, |last| {
-            (last < stored).then_some(stored + LEASE)
-        });
-        // Another database may have moved it past that position, but not past the end of the lease.
-        clock.fetch_max(super::directory::latest_position(), SeqCst);
-        stored
-    });
-    let now = counter::now();
-    let after = |last: i64| now.max(last + 1);
-    let position = after(
-        clock
-            .fetch_update(SeqCst, SeqCst, |last| Some(after(last)))
-            .unwrap_or_else(|last| last),
-    );
+    let shared = Shared::get();
+    let lease_end = LEASE_END.get().unwrap_or_else(|| resume(shared));
+    let mut now = counter::now();
+    let position = shared.take_position(now);
+    if position > now + TOLERANCE {
+        // This backend may only have been held up since it looked.
+        now = counter::now();
+    }
+    if position > now + TOLERANCE {
+        directory::store_reading(position, now);
+    }
     LEASE_END.set(Some(if position < lease_end {
         lease_end
     } else {
-        counter::advance_sequence(position_sequence(), |stored| stored.max(position));
+        counter::advance_sequence(sequence(POSITIONS), |stored| stored.max(position));
         position + LEASE
     }));
     position
+}
+
+/// Moves the shared clock past all that the database has stored, and returns the stored position.
+#[cold]
+fn resume(shared: &Shared) -> i64 {
+    let stored = counter::last_value(sequence(POSITIONS));
+    // The clock is behind the stored position only if another life of a server gave it.
+    if shared.latest() < stored {
+        // After a quick restart, a short wait keeps positions level with the wall clock.
+        if let rest @ 0..=LEASE = (stored + LEASE).saturating_sub(counter::now()) {
+            std::thread::sleep(Duration::from_micros(rest as u64));
+        }
+        shared.skip_through(stored + LEASE);
+    }
+    shared.skip_through(directory::latest_position());
+    stored
 }

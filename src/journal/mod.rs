@@ -11,6 +11,7 @@ pub mod image;
 pub mod inputs;
 pub mod key;
 pub mod layout;
+pub mod moment;
 mod overflow;
 pub mod pending;
 pub mod purge;

@@ -105,3 +105,9 @@ pub unsafe fn add_subplan(
         }
     }
 }
+
+/// `AddinShmemInitLock`, a macro. Its number is the same in versions 15 to 18.
+pub fn addin_shmem_init_lock() -> *mut pg_sys::LWLock {
+    // SAFETY: the array has that many locks.
+    unsafe { &raw mut (*pg_sys::MainLWLockArray.add(21)).lock }
+}

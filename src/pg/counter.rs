@@ -1,8 +1,18 @@
-//! Numbers shared between backends.
+//! The sequences in schema `upprov`, and the wall clock.
 
-use super::{Oid, session, unguarded};
+use super::{Error, Oid, State, catalog, session, unguarded};
 use pgrx::pg_sys;
-use std::sync::atomic::{AtomicI64, AtomicU32};
+use std::ffi::CStr;
+
+pub fn sequence(name: &CStr) -> Oid {
+    catalog::internal_relation(name).unwrap_or_else(|| {
+        Error::new(
+            State::ERRCODE_UNDEFINED_TABLE,
+            format!("sequence upprov.{} does not exist", name.to_string_lossy()),
+        )
+        .raise()
+    })
+}
 
 /// Replaces a sequence's value by `advance` of it, atomically, and returns the old value.
 ///
@@ -40,55 +50,13 @@ pub fn last_value(sequence: Oid) -> i64 {
     })
 }
 
-/// What all backends share. It is zero when the server starts.
-///
-/// Libraries of two releases can run side by side, so a later one must add to it under another name.
-#[repr(C)]
-pub struct Shared {
-    /// The latest position given.
-    pub clock: AtomicI64,
-    filings: [Filings; 709],
-}
-
-/// Databases may share one, which only makes them file earlier or later.
-#[repr(C)]
-pub struct Filings {
-    /// The latest position that a filing has set out to cover.
-    pub through: AtomicI64,
-    /// About how many entries wait for the next.
-    pub waiting: AtomicU32,
-}
-
-impl Shared {
-    /// This database's.
-    pub fn filings(&self) -> &Filings {
-        // SAFETY: reads a global.
-        let database = unsafe { pg_sys::MyDatabaseId }.to_u32() as usize;
-        &self.filings[database % self.filings.len()]
-    }
-}
-
-/// It lies in the spare room that the server leaves for small allocations, so it needs no preloading.
-pub fn shared() -> &'static Shared {
-    const ADDIN_SHMEM_INIT_LOCK: usize = 21;
-    static SHARED: once_cell::sync::OnceCell<&'static Shared> = once_cell::sync::OnceCell::new();
-    // SAFETY: the memory is aligned, outlives the backend, and is zeroed under the lock meant for this.
-    SHARED.get_or_init(|| unsafe {
-        let lock = &raw mut (*pg_sys::MainLWLockArray.add(ADDIN_SHMEM_INIT_LOCK)).lock;
-        let mut found = false;
-        pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
-        let shared =
-            pg_sys::ShmemInitStruct(c"upprov".as_ptr(), size_of::<Shared>(), &raw mut found)
-                .cast::<Shared>();
-        if !found {
-            shared.write_bytes(0, 1);
-        }
-        pg_sys::LWLockRelease(lock);
-        &*shared
-    })
-}
-
 /// The wall clock, as a `timestamptz`.
 pub fn now() -> i64 {
     unguarded::GetCurrentTimestamp()
+}
+
+/// What `now()` returns in SQL.
+pub fn transaction_start() -> i64 {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }

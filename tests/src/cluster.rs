@@ -7,6 +7,7 @@ pub use options::ClusterOptions;
 use crate::process::{Janitor, kill_family, output_of, pid_of, server_account, wait_until};
 use crate::session::{Session, literal};
 use nix::sys::signal::{Signal, kill};
+use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -109,6 +110,11 @@ impl Cluster {
 
     /// Starts the stopped server, and waits until it accepts connections.
     pub fn start(&self) {
+        self.start_with(&[]);
+    }
+
+    /// Like [`Self::start`], with more variables in the server's environment.
+    pub fn start_with(&self, environment: &[(&str, &OsStr)]) {
         let log = File::options()
             .create(true)
             .append(true)
@@ -116,6 +122,7 @@ impl Cluster {
         let log = log.expect("the log is writable");
         let mut child = self
             .server_command("postgres")
+            .envs(environment.iter().copied())
             .arg("-D")
             .arg(self.data_directory())
             .arg("-k")

@@ -1,7 +1,7 @@
 //! Histories long enough that their transactions are filed, and no longer found in the tail.
 
 use upprov_tests::examples::{tracked, without};
-use upprov_tests::{Cluster, Db, Session, assert_sound, wait_until};
+use upprov_tests::{Db, Session, assert_sound, wait_until};
 
 /// Each step changes one row, in a way that depends on the order of steps. Odd ones change row 1.
 /// Every tenth then aims at a value of `v`, which it mostly misses.
@@ -261,16 +261,10 @@ fn a_transaction_that_a_forgetting_missed_keeps_its_header() {
 
 #[test]
 fn positions_follow_the_last_filing_whatever_the_clock_says() {
-    // The clock is shared, so other tests must not see it move.
-    let cluster = Cluster::options().start();
-    let db = cluster.create_database("ahead");
-    db.run(SETUP);
-    db.run("SELECT prov_track('other')");
+    let db = tracked(SETUP, &["other"]);
     repeat(&db, "UPDATE other SET n = i");
     db.run("UPDATE upprov.directory SET through = through + 3600e6 WHERE bucket = 1");
-    cluster
-        .connect("ahead")
-        .labelled("p", "UPDATE other SET n = 1");
+    db.connect().labelled("p", "UPDATE other SET n = 1");
     assert_eq!(tail(&db), 1);
 }
 

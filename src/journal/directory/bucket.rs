@@ -25,6 +25,8 @@ pub const CHILDREN: usize = 1 << DIGIT_BITS;
 pub struct Bucket(i64);
 
 impl Bucket {
+    /// Outside the tree: readings of the wall clock.
+    pub const READINGS: Self = Self(-1);
     /// Outside the tree: the entries of transactions that a filing may have overtaken.
     pub const LATE: Self = Self(0);
     /// Passes on its entries at once, so it holds only the mark of the last filing.
@@ -184,6 +186,13 @@ impl Buckets {
         self.0.backwards_while(bounds, |row| {
             Chunk::lend(row, |chunk| visit(chunk, row.place()) && !chunk.is_mark())
         });
+    }
+
+    pub fn first_from(&mut self, bucket: Bucket, through: i64) -> Option<Chunk<'static>> {
+        self.0.first(
+            [Bound::Equal(bucket.0), Bound::AtLeast(through)],
+            Chunk::read,
+        )
     }
 
     pub fn held(&mut self, bucket: Bucket) -> usize {

@@ -6,11 +6,12 @@
 
 use super::Entry;
 use super::bucket::{self, Bucket, Buckets, CHILDREN, Chunk};
-use crate::journal::{Header, clock, header};
+use crate::journal::{Header, header};
 use crate::pg::heap::{Bound, Heap};
-use crate::pg::{Lock, Snapshot, catalog, counter, scratch, transaction};
+use crate::pg::shared::Shared;
+use crate::pg::{Lock, Oid, Snapshot, catalog, counter, scratch, transaction};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// How many entries make a filing worth while, and a bucket full.
 const BATCH: usize = 4096;
@@ -21,10 +22,14 @@ const LARGEST_BATCH: usize = 4 * BATCH;
 /// in the way on a table.
 const TURN: Lock = Lock::ShareUpdateExclusive;
 
+fn turn() -> Oid {
+    counter::sequence(c"last_position")
+}
+
 /// Called when a transaction has inserted its `headers`. Files the tail if that is due.
 pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool) {
-    let filings = counter::shared().filings();
-    let overtaken = filings.through.load(SeqCst);
+    let shared = Shared::get();
+    let overtaken = shared.announced();
     let mut count = 0;
     for header in headers {
         count += 1 + header.enclosure.locator_count() as u32;
@@ -32,13 +37,12 @@ pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool)
             store_late(header);
         }
     }
-    let unfiled = &filings.waiting;
+    let unfiled = shared.waiting();
     // A prepared transaction may keep its turn for long, so it leaves the work to others if it can.
     let due = if is_preparing { 8 * BATCH } else { BATCH } as u32;
     if unfiled.fetch_add(count, Relaxed) + count >= due {
-        // An uneven start keeps databases that share the counter from falling into step.
-        unfiled.store(headers[0].position as u32 % 64, Relaxed);
-        if scratch(|| file_tail(transactions)) == Backlog::Remains {
+        unfiled.store(0, Relaxed);
+        if scratch(|| file_tail(transactions, headers[0].position)) == Backlog::Remains {
             unfiled.fetch_add(due, Relaxed);
         }
     }
@@ -60,10 +64,10 @@ enum Backlog {
     Cleared,
 }
 
-/// Waits for no lock.
+/// Files up to the position `through`, which has been given. Waits for no lock.
 #[cold]
-fn file_tail(transactions: &Rc<Heap>) -> Backlog {
-    let may_file = TURN.try_take(clock::position_sequence())
+fn file_tail(transactions: &Rc<Heap>, mut through: i64) -> Backlog {
+    let may_file = TURN.try_take(turn())
         && catalog::internal_relation(bucket::HEAP)
             .is_some_and(|directory| Lock::RowExclusive.try_take(directory));
     if !may_file {
@@ -75,12 +79,14 @@ fn file_tail(transactions: &Rc<Heap>) -> Backlog {
         // A later release has taken over, and an older library must not fail its commits on that.
         return Backlog::Cleared;
     }
-    let mut through = clock::next_position();
-    let announced = &counter::shared().filings().through;
-    announced.fetch_max(through, SeqCst);
+    let filed = tree.buckets.filed_through();
+    if through <= filed {
+        return Backlog::Cleared;
+    }
+    Shared::get().announce(through);
 
     let (mut entries, mut backlog) = (Vec::<Entry>::with_capacity(2 * BATCH), Backlog::Cleared);
-    let start = Bound::AtLeast(tree.buckets.filed_through() + 1);
+    let start = Bound::AtLeast(filed + 1);
     let mut headers = transactions.cursor(&[header::POSITION], &Snapshot::UNABORTED);
     headers.forwards_while([start], |row| {
         let position = row.get(header::POSITION).as_integer();
@@ -173,12 +179,12 @@ impl Tree {
     }
 }
 
-/// Removes the entries of the positions in `gone`, which is sorted, or else the whole directory.
+/// Removes the entries and readings of the positions in `gone`, which is sorted, or else the whole directory.
 ///
 /// Nobody files again until this transaction ends. So a filing cannot miss a header that it has
 /// replaced, by reading the index before the change and the table after the commit.
 pub fn prune(gone: Option<&[i64]>) {
-    TURN.take(clock::position_sequence());
+    TURN.take(turn());
     if gone.is_some_and(<[i64]>::is_empty) {
         return;
     }
@@ -190,7 +196,9 @@ pub fn prune(gone: Option<&[i64]>) {
         };
         let chunk = Chunk::read(row);
         let is_kept = |entry: &Entry| gone.binary_search(&entry.position).is_err();
-        if !chunk.entries().all(|entry| is_kept(&entry)) {
+        if chunk.bucket == Bucket::READINGS && gone.binary_search(&chunk.through).is_ok() {
+            directory.delete(row.place());
+        } else if !chunk.entries().all(|entry| is_kept(&entry)) {
             directory.delete(row.place());
             let mut kept: Vec<Entry> = chunk.entries().filter(is_kept).collect();
             if !kept.is_empty() {

@@ -9,9 +9,11 @@
 
 mod bucket;
 mod filing;
+mod readings;
 mod search;
 
 pub(super) use filing::{latest_position, prune, register};
+pub(super) use readings::{Readings, store as store_reading};
 pub(super) use search::Search;
 pub use search::forget_tail;
 
