@@ -111,3 +111,24 @@ pub fn addin_shmem_init_lock() -> *mut pg_sys::LWLock {
     // SAFETY: the array has that many locks.
     unsafe { &raw mut (*pg_sys::MainLWLockArray.add(21)).lock }
 }
+
+/// # Safety
+/// As for `ExecInsertIndexTuples`, after an insertion.
+pub unsafe fn insert_index_tuples(
+    target: *mut pg_sys::ResultRelInfo,
+    slot: *mut pg_sys::TupleTableSlot,
+    state: *mut pg_sys::EState,
+) -> *mut pg_sys::List {
+    let (conflict, arbiters) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: as for this function.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::ExecInsertIndexTuples(
+            target, slot, state, false, false, conflict, arbiters,
+        );
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::ExecInsertIndexTuples(
+            target, slot, state, false, false, conflict, arbiters, false,
+        );
+    }
+}

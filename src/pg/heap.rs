@@ -1,8 +1,9 @@
 //! Direct access to upprov's own tables: no planner, no privileges, no triggers.
 //!
-//! Their indexes are B-trees on plain columns. A partial one leaves out the rows whose first key
-//! is NULL.
+//! Their own indexes are *plain*, and are kept here at less cost than the executor's. Once an
+//! administrator adds one of another kind, the executor keeps them all.
 
+use super::index;
 use super::transaction::CommandId;
 use super::tuple::{Place, Slot, Tuple};
 use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error, memory};
@@ -21,7 +22,7 @@ pub struct Heap {
 /// Most rows need only some of the indexes, and opening one costs a lock.
 struct Index {
     oid: Oid,
-    first_column: i16,
+    kind: index::Kind,
     open: OnceCell<Relation>,
 }
 
@@ -29,7 +30,7 @@ struct Index {
 struct Known {
     name: &'static CStr,
     oid: Oid,
-    indexes: Vec<(Oid, i16)>,
+    indexes: Vec<(Oid, index::Kind)>,
 }
 
 thread_local! {
@@ -67,9 +68,9 @@ impl Heap {
             .and_then(|oid| Relation::try_open(oid, lock))
             .filter(|_| recall().is_some())
             .unwrap_or_else(|| Self::learn(name, lock));
-        let closed = |(oid, first_column): &(Oid, i16)| Index {
+        let closed = |(oid, kind): &(Oid, index::Kind)| Index {
             oid: *oid,
-            first_column: *first_column,
+            kind: *kind,
             open: OnceCell::new(),
         };
         let known = KNOWN.with_borrow(|known| {
@@ -101,13 +102,8 @@ impl Heap {
         let relation = Relation::open(oid, lock);
         loop {
             let listed = relation.indexes();
-            let first_column = |index: &Oid| {
-                (
-                    *index,
-                    Relation::open(*index, Lock::AccessShare).key_columns()[0],
-                )
-            };
-            let indexes = listed.iter().map(first_column).collect();
+            let kind = |oid: &Oid| (*oid, index::kind(&Relation::open(*oid, Lock::AccessShare)));
+            let indexes = listed.iter().map(kind).collect();
             if listed == relation.indexes() {
                 KNOWN.with_borrow_mut(|known| {
                     known.retain(|table| table.name != name);
@@ -132,8 +128,7 @@ impl Heap {
             values.map(|value| value.null),
         );
         let table = self.relation.0;
-        // SAFETY: there is a value for each column, and each index is checked to be of the kind
-        // that needs no executor state.
+        // SAFETY: there is a value for each column, and a plain index needs no executor state.
         unsafe {
             assert_eq!(
                 values.len(),
@@ -146,27 +141,26 @@ impl Heap {
                 nulls.as_mut_ptr(),
             );
             pg_sys::heap_insert(table, tuple, command, 0, null_mut());
-            let needed = self.indexes.iter().filter(|index| {
-                index.first_column == 0 || !values[index.first_column as usize - 1].null
+            if self
+                .indexes
+                .iter()
+                .any(|index| index.kind == index::Kind::Other)
+            {
+                index::insert_into_all(&self.relation, tuple);
+                return pg_sys::heap_freetuple(tuple);
+            }
+            let needed = self.indexes.iter().filter(|index| match index.kind {
+                index::Kind::Plain {
+                    first,
+                    skips_null: true,
+                } => !values[first as usize - 1].null,
+                _ => true,
             });
             for index in needed
                 .map(|index| self.opened(index))
                 .filter(|index| (*(*index.0).rd_index).indisready)
             {
                 let columns = index.key_columns();
-                if (*(*index.0).rd_rel).relam != pg_sys::BTREE_AM_OID
-                    || columns.contains(&0)
-                    || columns.len() > 2
-                    || (*(*index.0).rd_index).indnatts as usize != columns.len()
-                {
-                    let message = format!(
-                        "index \"{}\" on a table of upprov's is not supported",
-                        index.name()
-                    );
-                    Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
-                        .hint("Drop that index.")
-                        .raise();
-                }
                 let keys = [columns[0], columns[columns.len() - 1]]
                     .map(|column| values[column as usize - 1]);
                 let (mut datums, mut nulls) = (keys.map(|key| key.datum), keys.map(|key| key.null));
@@ -200,7 +194,7 @@ impl Heap {
         let Some(index) = self
             .indexes
             .iter()
-            .filter(|index| index.first_column == columns[0])
+            .filter(|index| matches!(index.kind, index::Kind::Plain { first, .. } if first == columns[0]))
             .map(|index| self.opened(index))
             .filter(valid)
             .find(|index| index.key_columns() == columns)

@@ -20,6 +20,7 @@ pub mod event;
 pub mod executor;
 pub mod formula;
 pub mod heap;
+mod index;
 mod lock;
 pub mod memory;
 pub mod modification;
