@@ -132,3 +132,41 @@ pub unsafe fn insert_index_tuples(
         );
     }
 }
+
+/// Makes the executor forget which generated columns an update of `target` changes. False if the
+/// statement updates nothing, or computes them all whatever triggers there are.
+///
+/// # Safety
+/// `target` is a result relation of `node`, which has been started but has not run.
+pub unsafe fn forget_generated_columns(
+    node: &pg_sys::ModifyTableState,
+    target: *mut pg_sys::ResultRelInfo,
+) -> bool {
+    let is_update = node.operation == pg_sys::CmdType::CMD_UPDATE;
+    // SAFETY: as for this function. The executor works them out again when it finds these unset.
+    #[cfg(feature = "pg15")]
+    return unsafe {
+        use super::memory::{list_of, pointers};
+        if is_update {
+            let extras = &mut (*node.ps.state).es_resultrelinfo_extra;
+            let all = pointers::<pg_sys::ResultRelInfoExtra>(*extras);
+            *extras = list_of(all.filter(|extra| (**extra).rinfo != target));
+            (*target).ri_GeneratedExprs = std::ptr::null_mut();
+        }
+        is_update
+    };
+    // SAFETY: likewise.
+    #[cfg(not(feature = "pg15"))]
+    return unsafe {
+        (*target).ri_GeneratedExprsU = std::ptr::null_mut();
+        (*target).ri_extraUpdatedCols = std::ptr::null_mut();
+        #[cfg(feature = "pg18")]
+        {
+            (*target).ri_extraUpdatedCols_valid = false;
+        }
+        let plan = &*node.ps.plan.cast::<pg_sys::ModifyTable>();
+        is_update
+            || node.operation == pg_sys::CmdType::CMD_MERGE
+            || plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_UPDATE
+    };
+}

@@ -113,6 +113,7 @@ unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc,
     unsafe {
         guard(|| O::starting(&Plan(&*(*query).plannedstmt)));
         PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
+        guard(|| super::generated::disregard_own_triggers(query));
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
             && let Some(modification) = Modification::of(query)
         {

@@ -19,6 +19,7 @@ pub mod error;
 pub mod event;
 pub mod executor;
 pub mod formula;
+mod generated;
 pub mod heap;
 mod index;
 mod lock;
