@@ -33,6 +33,7 @@ mod library {
                 crate::pg::session::install();
                 crate::api::install();
                 crate::capture::install();
+                crate::pg::restraint::install();
                 crate::pg::settings::reserve_prefix(c"upprov");
             });
         }

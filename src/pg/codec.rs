@@ -2,7 +2,7 @@
 
 use super::text::{database_is_utf8, to_server, to_utf8};
 use super::value::{VARLENA, layout};
-use super::{Error, Oid, State, Value, catalog, settings};
+use super::{Error, Oid, State, Value, catalog, session, settings};
 use pgrx::pg_sys::{self, Datum};
 use serde::{Deserialize, Serialize};
 
@@ -62,6 +62,9 @@ const FIXED_SETTINGS: [(&str, &str); 9] = [
     ("xmloption", "content"),
     settings::SAFE_SEARCH_PATH,
 ];
+
+/// The same without the search path, which a domain's checks may need.
+const FORMATS: &[(&str, &str)] = FIXED_SETTINGS.split_at(FIXED_SETTINGS.len() - 1).0;
 
 impl Codec {
     /// A domain is written as its base type, so that reading history runs none of its checks.
@@ -138,12 +141,11 @@ impl Codec {
             }
             Encoding::Utf8 => return Value::bytes(&to_server(bytes)),
             Encoding::Text => {
-                let parse = || {
-                    self.pinned(|| Value::parse(self.base_type, &String::from_utf8_lossy(bytes)))
+                let parse = || Value::parse(self.base_type, &String::from_utf8_lossy(bytes));
+                return match self.owner {
+                    Some(owner) => session::as_owner(owner, || settings::with(FORMATS, parse)),
+                    None => self.pinned(parse),
                 };
-                return self
-                    .owner
-                    .map_or_else(parse, |owner| super::session::as_owner(owner, parse));
             }
             _ => Error::new(
                 State::ERRCODE_DATA_CORRUPTED,

@@ -12,6 +12,13 @@ pub const ENFORCED: &str = if cfg!(feature = "pg18") {
     "true"
 };
 
+/// A condition that holds for a key `c` with `WITHOUT OVERLAPS` or `PERIOD`.
+pub const TEMPORAL: &str = if cfg!(feature = "pg18") {
+    "c.conperiod"
+} else {
+    "false"
+};
+
 pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 
 /// # Safety

@@ -9,6 +9,7 @@
 //!   Neither is kept past the call from the server, or the [`scratch`] block, that made it.
 #![allow(unsafe_code)]
 
+pub mod after_triggers;
 pub mod call;
 pub mod catalog;
 pub mod codec;
@@ -26,12 +27,18 @@ mod lock;
 pub mod memory;
 pub mod modification;
 pub mod node;
+pub mod operator;
 pub mod outline;
 pub mod partition;
 pub mod planner;
+mod rehearsal;
 pub mod relation;
+pub mod restraint;
+pub mod result_relation;
 pub mod rows;
+mod search_path;
 mod segment;
+pub mod sequence;
 pub mod session;
 pub mod settings;
 pub mod shared;

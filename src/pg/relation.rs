@@ -131,6 +131,13 @@ impl Relation {
         self.class().relchecks > 0
     }
 
+    pub fn has_exclusion_index(&self) -> bool {
+        self.indexes().into_iter().any(|oid| {
+            // SAFETY: see above; this is an index.
+            unsafe { (*Self::open(oid, Lock::AccessShare).entry().rd_index).indisexclusion }
+        })
+    }
+
     /// The columns of the unique indexes, unless expressions, predicates or partitions make that harder to say.
     pub fn unique_columns(&self) -> Option<Vec<i16>> {
         let mut columns = Vec::new();

@@ -1,7 +1,7 @@
 //! Who is running, and what they may do.
 
 use super::text::read_unless_empty;
-use super::{Oid, catalog, settings, unguarded};
+use super::{Oid, catalog, search_path, settings, unguarded};
 use pgrx::pg_sys;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -104,8 +104,18 @@ pub fn in_referential_action() -> bool {
 /// Runs `body` as a table's owner, with the precautions that `VACUUM` and `REINDEX` take, and
 /// seeing all rows as a foreign key does.
 pub fn as_owner<R>(owner: Oid, body: impl FnOnce() -> R) -> R {
-    let flags = pg_sys::SECURITY_RESTRICTED_OPERATION | pg_sys::SECURITY_NOFORCE_RLS;
-    switch(owner, flags, || settings::with_safe_search_path(body))
+    restricted(owner, pg_sys::SECURITY_NOFORCE_RLS, body)
+}
+
+/// The same, but seeing only the rows that the owner's own statements would.
+pub fn as_owner_under_policies<R>(owner: Oid, body: impl FnOnce() -> R) -> R {
+    restricted(owner, 0, body)
+}
+
+fn restricted<R>(owner: Oid, flags: u32, body: impl FnOnce() -> R) -> R {
+    let path = [("search_path", search_path::for_code_of(owner))];
+    let flags = flags | pg_sys::SECURITY_RESTRICTED_OPERATION;
+    switch(owner, flags, || settings::with(&path, body))
 }
 
 /// Runs `body`, which must run nothing that a user wrote, as the first superuser.

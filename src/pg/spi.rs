@@ -1,20 +1,21 @@
-//! SQL run from inside the server. Names in it resolve under the safe search path.
+//! SQL run from inside the server. Names in it resolve under the safe search path, or an owner's.
 
 use super::rows::Spool;
 use super::text::c_string;
 use super::tuple::{Slot, Tuple};
 use super::value::unzip;
-use super::{Oid, Snapshot, Value, settings};
+use super::{Oid, Snapshot, Value, session, settings};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
-pub use super::compat::ENFORCED;
+pub use super::compat::{ENFORCED, TEMPORAL};
 
 const BATCH: i64 = 1000;
 
-fn connected<R>(body: impl FnOnce() -> R) -> R {
+fn connected<R>(keeps_path: bool, body: impl FnOnce() -> R) -> R {
     // The planner misjudges these small queries, and compiling one would take longer than running it.
-    settings::with(&[settings::SAFE_SEARCH_PATH, ("jit", "off")], || {
+    let all = [settings::SAFE_SEARCH_PATH, ("jit", "off")];
+    settings::with(&all[usize::from(keeps_path)..], || {
         // SAFETY: finished below, or by the abort that follows an error.
         unsafe { pg_sys::SPI_connect() };
         let result = body();
@@ -27,7 +28,9 @@ fn connected<R>(body: impl FnOnce() -> R) -> R {
 /// Runs statements that change something.
 pub fn execute(sql: &str) {
     // SAFETY: connected; takes a C string.
-    let status = connected(|| unsafe { pg_sys::SPI_execute(c_string(sql), false, 0) });
+    let status = connected(false, || unsafe {
+        pg_sys::SPI_execute(c_string(sql), false, 0)
+    });
     assert!(status >= 0, "SPI status {status}");
 }
 
@@ -36,6 +39,7 @@ pub struct Query<'a> {
     sql: &'a str,
     arguments: Vec<Oid>,
     spools: Vec<(&'a str, &'a Spool)>,
+    owner: Option<Oid>,
 }
 
 impl<'a> Query<'a> {
@@ -44,6 +48,7 @@ impl<'a> Query<'a> {
             sql,
             arguments: Vec::new(),
             spools: Vec::new(),
+            owner: None,
         }
     }
 
@@ -59,14 +64,21 @@ impl<'a> Query<'a> {
         self
     }
 
+    /// Runs it as [`session::as_owner`] does, and under that search path, for the sake of the
+    /// owner's functions that it calls.
+    pub fn run_by(mut self, owner: Oid) -> Self {
+        self.owner = Some(owner);
+        self
+    }
+
     /// Shows `visit` each row, until it returns false.
     pub fn each(self, mut visit: impl FnMut(&Tuple) -> bool) {
         let values: Vec<Value> = self.arguments.iter().copied().map(Value::oid).collect();
         let (mut datums, _) = unzip(&values);
         let mut types = vec![pg_sys::OIDOID; datums.len()];
-        let run = || {
+        let mut run = || {
             // SAFETY: connected; the spools outlive the cursor, and each batch outlives its slot.
-            connected(|| unsafe {
+            connected(self.owner.is_some(), || unsafe {
                 for (name, spool) in &self.spools {
                     let table = pg_sys::palloc0(size_of::<pg_sys::EphemeralNamedRelationData>())
                         .cast::<pg_sys::EphemeralNamedRelationData>();
@@ -104,7 +116,10 @@ impl<'a> Query<'a> {
             })
         };
         // An event trigger can run without one.
-        Snapshot::active().run(run);
+        Snapshot::active().run(|| match self.owner {
+            Some(owner) => session::as_owner(owner, run),
+            None => run(),
+        });
     }
 
     pub fn collect<T>(self, mut read: impl FnMut(&Tuple) -> T) -> Vec<T> {

@@ -3,6 +3,9 @@
 mod apply;
 mod locks;
 mod refusals;
+mod sequences;
+mod steps;
+mod triggers;
 
 use self::refusals::{authorize_lock, count_and_authorize, refuse_caveats};
 use super::archive::{self, Archive};
@@ -38,6 +41,7 @@ pub fn undo(
         resolve(Snapshot::active(), valuation)
     } else {
         transaction::refuse_if_read_only(c"prov_undo()");
+        triggers::refuse_if_firing();
         lock_and_resolve(valuation)
     };
     let mut progress = Progress::new("prov_undo");
@@ -51,7 +55,9 @@ pub fn undo(
         .map(|outcome| (outcome.layout.relation, count_and_authorize(outcome)))
         .collect::<Vec<_>>();
     refuse_caveats(&study.caveats, options.force);
-    if !options.dry_run && !study.outcomes.is_empty() {
+    if options.dry_run {
+        apply::rehearse(archive.snapshot(), &study.outcomes, &mut progress);
+    } else if !study.outcomes.is_empty() {
         let (part, command) = (part(), transaction::writing_command());
         let begin = |outcome: &Outcome| {
             let shape = outcome.layout.intern(Shape {
@@ -66,9 +72,12 @@ pub fn undo(
             statement: statements[0].number,
             subject: *subject,
         }));
-        for (outcome, statement) in study.outcomes.iter().zip(&statements) {
-            apply::apply(archive.snapshot(), outcome, statement, &mut progress);
-        }
+        apply::apply(
+            archive.snapshot(),
+            &study.outcomes,
+            &statements,
+            &mut progress,
+        );
         transaction::next_command();
     }
     counts

@@ -8,9 +8,9 @@ use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::engine::what_if::outcome::{Difference, Differences, Outcome};
 use crate::journal::layout::Field;
 use crate::journal::{Cell, Image, Layout};
-use crate::pg::spi::{ENFORCED, Query};
+use crate::pg::spi::{ENFORCED, Query, TEMPORAL};
 use crate::pg::text::quote_name;
-use crate::pg::{Lock, Oid, Relation, session};
+use crate::pg::{Lock, Oid, Relation};
 
 struct Check {
     kind: Kind,
@@ -22,7 +22,8 @@ struct Check {
     condition: String,
 }
 
-/// The checks of the table, of its partitions, and of its columns' domains.
+/// The checks of the table, of its partitions, and of its columns' domains. A temporal key has one
+/// too: its period must not be empty.
 fn load(layout: &Layout) -> Vec<Check> {
     let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
     let is_plain = |field: &Field| {
@@ -30,6 +31,7 @@ fn load(layout: &Layout) -> Vec<Check> {
     };
     if relation.holds_rows()
         && !relation.has_checks()
+        && !relation.has_exclusion_index()
         && layout.live_fields().all(|(_, field)| is_plain(field))
     {
         return Vec::new();
@@ -49,6 +51,12 @@ fn load(layout: &Layout) -> Vec<Check> {
          SELECT false, conname::text, $1, NULL,
                 format('prov, %I AS value', name), pg_get_expr(conbin, 0)
          FROM domains JOIN pg_constraint ON contypid = type WHERE contype = 'c'
+         UNION ALL
+         SELECT false, conname::text, conrelid, pg_get_partition_constraintdef(conrelid),
+                '*', format('NOT pg_catalog.isempty(%I)', attname)
+         FROM pg_constraint c JOIN pg_attribute
+           ON (attrelid, attnum) = (conrelid, conkey[cardinality(conkey)])
+         WHERE conrelid = {FAMILY} AND contype IN ('p', 'u') AND conparentid = 0 AND {TEMPORAL}
          UNION ALL
          SELECT true, typname::text, $1, NULL, '*', format('%I IS DISTINCT FROM NULL', name)
          FROM domains JOIN pg_type t ON t.oid = type WHERE typnotnull
@@ -157,11 +165,10 @@ fn check_versions(
             quote_name(&relation.name()),
             check.condition
         );
-        let broken = session::as_owner(relation.owner(), || {
-            Query::new(&sql)
-                .table("versions", &rows.spool)
-                .collect(|row| row.get(1).as_integer())
-        });
+        let broken = Query::new(&sql)
+            .table("versions", &rows.spool)
+            .run_by(relation.owner())
+            .collect(|row| row.get(1).as_integer());
         let mut number = 0;
         if !broken.is_empty() {
             versions.each(|version| {

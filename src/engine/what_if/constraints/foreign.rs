@@ -6,9 +6,9 @@ use crate::engine::archive::{self, Archive};
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::engine::what_if::outcome::Outcome;
 use crate::journal::{Image, Layout, Order, Part};
-use crate::pg::spi::{ENFORCED, Query};
+use crate::pg::spi::{ENFORCED, Query, TEMPORAL};
 use crate::pg::text::quote_name;
-use crate::pg::{Lock, Oid, Relation, catalog, session};
+use crate::pg::{Lock, Oid, Relation, catalog, operator};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
@@ -17,6 +17,7 @@ struct End {
     root: Oid,
     partition: Option<String>,
     columns: Vec<String>,
+    types: Vec<Oid>,
 }
 
 struct ForeignKey {
@@ -24,8 +25,12 @@ struct ForeignKey {
     child: End,
     parent: End,
     matches_full: bool,
-    /// With the parent's collation, to stand between a parent's column and a child's.
-    operators: Vec<String>,
+    /// Whether its last column is a period, which several parents may cover together.
+    is_temporal: bool,
+    /// To stand between a parent's column and a child's.
+    operators: Vec<Oid>,
+    /// The parent's, as clauses.
+    collations: Vec<String>,
 }
 
 fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
@@ -34,18 +39,17 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
         return Vec::new();
     }
     let sql = format!(
-        "SELECT c.oid, conname::text, confmatchtype = 'f', k.operators,
-                conrelid, pg_get_partition_constraintdef(conrelid), k.children,
-                confrelid, pg_get_partition_constraintdef(confrelid), k.parents
+        "SELECT c.oid, conname::text, confmatchtype = 'f', {TEMPORAL}, conpfeqop, k.collations,
+                conrelid, pg_get_partition_constraintdef(conrelid), k.children, k.child_types,
+                confrelid, pg_get_partition_constraintdef(confrelid), k.parents, k.parent_types
          FROM pg_constraint c, LATERAL (
-             SELECT array_agg(format('%s OPERATOR(%s.%s)',
-                                     'COLLATE ' || nullif(p.attcollation, 0)::regcollation,
-                                     oprnamespace::regnamespace, oprname) ORDER BY n),
-                    array_agg(f.attname::text ORDER BY n), array_agg(p.attname::text ORDER BY n)
-             FROM generate_subscripts(conkey, 1) n, pg_attribute f, pg_attribute p, pg_operator o
-             WHERE (f.attrelid, f.attnum, p.attrelid, p.attnum, o.oid)
-                 = (conrelid, conkey[n], confrelid, confkey[n], conpfeqop[n])
-         ) k(operators, children, parents)
+             SELECT array_agg(' COLLATE ' || nullif(p.attcollation, 0)::regcollation ORDER BY n),
+                    array_agg(f.attname::text ORDER BY n), array_agg(f.atttypid ORDER BY n),
+                    array_agg(p.attname::text ORDER BY n), array_agg(p.atttypid ORDER BY n)
+             FROM generate_subscripts(conkey, 1) n, pg_attribute f, pg_attribute p
+             WHERE (f.attrelid, f.attnum, p.attrelid, p.attnum)
+                 = (conrelid, conkey[n], confrelid, confkey[n])
+         ) k(collations, children, child_types, parents, parent_types)
          WHERE contype = 'f' AND conparentid = 0 AND {ENFORCED}
            AND (conrelid = {FAMILY} OR confrelid = {FAMILY})"
     );
@@ -57,6 +61,7 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
                 root: catalog::partition_root(relation),
                 partition: row.text(first + 1),
                 columns: query::texts(row, first + 2),
+                types: query::oids(row, first + 3),
             }
         };
         (
@@ -64,9 +69,11 @@ fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
             ForeignKey {
                 name: row.get(2).as_text(),
                 matches_full: row.get(3).is_true(),
-                operators: query::texts(row, 4),
-                child: end(5),
-                parent: end(8),
+                is_temporal: row.get(4).is_true(),
+                operators: query::oids(row, 5),
+                collations: query::texts(row, 6),
+                child: end(7),
+                parent: end(11),
             },
         )
     })
@@ -139,12 +146,26 @@ pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveat
 /// A referencing row, if its table is tracked, and the key that it would not find.
 type Orphan = (Option<u64>, String);
 
+const REMOVED_PARENTS: &str = "removed_parents";
+const ADDED_PARENTS: &str = "added_parents";
+const PARENTS: [&str; 2] = [REMOVED_PARENTS, ADDED_PARENTS];
+
+fn with_parents<'a>(query: Query<'a>, parents: &'a Delta) -> Query<'a> {
+    query
+        .table(REMOVED_PARENTS, &parents.removed.spool)
+        .table(ADDED_PARENTS, &parents.added.spool)
+}
+
 impl End {
     fn list(&self, alias: &str) -> Vec<String> {
         self.columns
             .iter()
             .map(|column| format!("{alias}.{}", quote_name(column)))
             .collect()
+    }
+
+    fn period(&self, alias: &str) -> String {
+        self.list(alias).pop().unwrap_or_default()
     }
 
     fn key(&self, layout: &Layout, row: &Image) -> Image {
@@ -172,23 +193,30 @@ impl End {
 
 impl ForeignKey {
     fn joins(&self, parent: &str) -> String {
-        let pairs = self
-            .parent
-            .list(parent)
-            .into_iter()
-            .zip(&self.operators)
-            .zip(self.child.list("c"));
-        pairs
-            .map(|((parent, operator), child)| format!("{parent} {operator} {child}"))
-            .collect::<Vec<_>>()
-            .join(" AND ")
+        let (parents, children) = (self.parent.list(parent), self.child.list("c"));
+        let clause = |n: usize| {
+            let parent = format!("{}{}", parents[n], self.collations[n]);
+            operator::clause(
+                (&parent, self.parent.types[n]),
+                self.operators[n],
+                (&children[n], self.child.types[n]),
+            )
+        };
+        let clauses: Vec<String> = (0..parents.len()).map(clause).collect();
+        clauses.join(" AND ")
     }
 
-    fn has_no_added_parent(&self) -> String {
+    fn has_parent_in(&self, spool: &str) -> String {
+        let (parents, joins) = (self.parent.rows(spool), self.joins("q"));
+        format!("EXISTS (SELECT FROM {parents} q WHERE {joins})")
+    }
+
+    /// The periods of those parents in `source` that meet the child's. No two parents overlap, so
+    /// taking away one's period takes nothing from another's.
+    fn cover(&self, source: &str) -> String {
+        let (period, joins) = (self.parent.period("q"), self.joins("q"));
         format!(
-            "NOT EXISTS (SELECT FROM {} q WHERE {})",
-            self.parent.rows("added_parents"),
-            self.joins("q")
+            "coalesce((SELECT pg_catalog.range_agg({period}) FROM {source} q WHERE {joins}), '{{}}')"
         )
     }
 
@@ -201,36 +229,45 @@ impl ForeignKey {
         let parent = Relation::open(self.parent.relation, Lock::AccessShare);
         let key = self.child.list("c").join(", ");
         let needs_parent = if self.matches_full {
-            format!("num_nonnulls({key}) > 0")
+            format!("pg_catalog.num_nonnulls({key}) > 0")
         } else {
-            format!("num_nulls({key}) = 0")
+            format!("pg_catalog.num_nulls({key}) = 0")
         };
-        let (parent_prov, has_no_added_parent) = match parents {
-            Some(_) => ("p.prov", self.has_no_added_parent()),
-            None => ("NULL", "true".into()),
+        let (added, live) = (self.child.rows("added_children"), query::stored(&parent));
+        let sql = if self.is_temporal {
+            let (period, mut cover) = (self.child.period("c"), self.cover(&live));
+            if parents.is_some() {
+                let [removed, added] = PARENTS.map(|spool| self.cover(&self.parent.rows(spool)));
+                cover = format!("{cover} - {removed} + {added}");
+            }
+            format!(
+                "SELECT c.prov, ROW({key})::text, false, NULL FROM {added} c WHERE {needs_parent}
+                 AND ({period} <@ ({cover}) AND NOT pg_catalog.isempty({period})) IS NOT TRUE"
+            )
+        } else {
+            let (parent_prov, has_added_parent) = match parents {
+                Some(_) => ("p.prov", self.has_parent_in(ADDED_PARENTS)),
+                None => ("NULL", "false".into()),
+            };
+            format!(
+                "SELECT c.prov, ROW({key})::text, {} IS DISTINCT FROM NULL, {parent_prov}
+                 FROM {added} c LEFT JOIN {live} p ON {}
+                 WHERE {needs_parent} AND NOT {has_added_parent}",
+                self.parent.list("p")[0],
+                self.joins("p"),
+            )
         };
-        let sql = format!(
-            "SELECT c.prov, ROW({key})::text, {} IS DISTINCT FROM NULL, {parent_prov}
-             FROM {} c LEFT JOIN {} p ON {}
-             WHERE {needs_parent} AND {has_no_added_parent}",
-            self.parent.list("p")[0],
-            self.child.rows("added_children"),
-            query::stored(&parent),
-            self.joins("p"),
-        );
         let mut query = Query::new(&sql).table("added_children", &children.added.spool);
         if let Some(parents) = parents {
-            query = query.table("added_parents", &parents.added.spool);
+            query = with_parents(query, parents);
         }
-        session::as_owner(parent.owner(), || {
-            query.each(|row| {
-                if !row.get(3).is_true()
-                    || parents.is_some_and(|parents| parents.replaces(query::row_of(row, 4)))
-                {
-                    orphans.push((Some(row.get(1).as_integer() as u64), row.get(2).as_text()));
-                }
-                orphans.len() < LISTED
-            });
+        query.run_by(parent.owner()).each(|row| {
+            if !row.get(3).is_true()
+                || parents.is_some_and(|parents| parents.replaces(query::row_of(row, 4)))
+            {
+                orphans.push((Some(row.get(1).as_integer() as u64), row.get(2).as_text()));
+            }
+            orphans.len() < LISTED
         });
     }
 
@@ -241,30 +278,32 @@ impl ForeignKey {
         orphans: &mut Vec<Orphan>,
     ) {
         let child = Relation::open(self.child.relation, Lock::AccessShare);
-        let sql = format!(
-            "SELECT {}, ROW({})::text FROM {} p JOIN {} c ON {} WHERE {}",
-            if self.child.layout().is_some() {
-                "c.prov"
-            } else {
-                "NULL"
-            },
-            self.parent.list("p").join(", "),
-            self.parent.rows("removed_parents"),
-            query::stored(&child),
-            self.joins("p"),
-            self.has_no_added_parent(),
-        );
-        let query = Query::new(&sql)
-            .table("removed_parents", &parents.removed.spool)
-            .table("added_parents", &parents.added.spool);
-        session::as_owner(child.owner(), || {
-            query.each(|row| {
-                let orphan = query::row_of(row, 1);
-                if !children.is_some_and(|children| children.replaces(orphan)) {
-                    orphans.push((orphan, row.get(2).as_text()));
-                }
-                orphans.len() < LISTED
-            });
+        let prov = self.child.layout().map_or("NULL", |_| "c.prov");
+        let live = query::stored(&child);
+        let sql = if self.is_temporal {
+            let [removed, added] = PARENTS.map(|spool| self.cover(&self.parent.rows(spool)));
+            format!(
+                "SELECT {prov}, ROW({})::text FROM {live} c WHERE {} AND {} && ({removed} - {added})",
+                self.child.list("c").join(", "),
+                self.has_parent_in(REMOVED_PARENTS),
+                self.child.period("c"),
+            )
+        } else {
+            format!(
+                "SELECT {prov}, ROW({})::text FROM {} p JOIN {live} c ON {} WHERE NOT {}",
+                self.parent.list("p").join(", "),
+                self.parent.rows(REMOVED_PARENTS),
+                self.joins("p"),
+                self.has_parent_in(ADDED_PARENTS),
+            )
+        };
+        let query = with_parents(Query::new(&sql), parents);
+        query.run_by(child.owner()).each(|row| {
+            let orphan = query::row_of(row, 1);
+            if !children.is_some_and(|children| children.replaces(orphan)) {
+                orphans.push((orphan, row.get(2).as_text()));
+            }
+            orphans.len() < LISTED
         });
     }
 

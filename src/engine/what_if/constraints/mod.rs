@@ -16,7 +16,7 @@ use crate::pg::Oid;
 
 pub use checks::{has_checks, null_in_required_column};
 pub use foreign::linked_tables;
-pub use unique::key_columns;
+pub use unique::displaced_rows;
 
 /// Tests the constraints that concern `scope`, or all.
 pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveats: &mut Caveats) {

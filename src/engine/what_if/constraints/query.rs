@@ -2,7 +2,7 @@
 
 use crate::pg::text::quote_name;
 use crate::pg::tuple::Tuple;
-use crate::pg::{Relation, Value};
+use crate::pg::{Oid, Relation, Value};
 use upprov_algebra::stamp;
 
 /// The table `$1` and its partitions.
@@ -46,6 +46,11 @@ pub fn row_of(result: &Tuple, column: i16) -> Option<u64> {
             .with_bytes(stamp::anchor_of)?
             .row,
     )
+}
+
+pub fn oids(result: &Tuple, column: i16) -> Vec<Oid> {
+    let elements = result.get(column).elements();
+    elements.into_iter().map(Value::as_oid).collect()
 }
 
 pub fn texts(result: &Tuple, column: i16) -> Vec<String> {

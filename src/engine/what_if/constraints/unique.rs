@@ -1,13 +1,13 @@
 //! Unique indexes and exclusion constraints, on the final state.
 
-use super::delta::{self, Delta};
+use super::delta::{self, Delta, Rows};
 use super::query::{self, FAMILY};
 use crate::engine::archive::Archive;
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
-use crate::engine::what_if::outcome::Outcome;
+use crate::engine::what_if::outcome::{Difference, Outcome};
 use crate::journal::Layout;
 use crate::pg::spi::Query;
-use crate::pg::{Lock, Oid, Relation, session};
+use crate::pg::{Lock, Oid, Relation, operator};
 
 struct Index {
     kind: Kind,
@@ -19,7 +19,8 @@ struct Index {
     columns: Vec<usize>,
     keys: Vec<String>,
     collations: Vec<String>,
-    operators: Vec<String>,
+    types: Vec<Oid>,
+    operators: Vec<Oid>,
 }
 
 fn load(layout: &Layout) -> Vec<Index> {
@@ -32,21 +33,19 @@ fn load(layout: &Layout) -> Vec<Index> {
                           SELECT FROM pg_depend
                           WHERE (classid, objid, refobjid, refobjsubid)
                               = ('pg_class'::regclass, i.indexrelid, i.indrelid, attnum)))),
-                k.keys, k.collations, k.operators
+                k.keys, k.collations, k.operators, i.indexrelid
          FROM pg_index i JOIN pg_class r ON r.oid = i.indexrelid, LATERAL (
              SELECT array_agg(pg_get_indexdef(i.indexrelid, n, false) ORDER BY n),
                     array_agg(' COLLATE ' || nullif(i.indcollation[n - 1], 0)::regcollation
                               ORDER BY n),
-                    array_agg((
-                        SELECT format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)
-                        FROM pg_operator WHERE oid = coalesce(
-                            (SELECT conexclop[n] FROM pg_constraint
-                             WHERE conindid = i.indexrelid AND conrelid = i.indrelid
-                               AND contype <> 'f'),
-                            (SELECT amopopr FROM pg_amop, pg_opclass c
-                             WHERE c.oid = i.indclass[n - 1]
-                               AND (amopfamily, amoplefttype, amoprighttype, amopstrategy)
-                                 = (opcfamily, opcintype, opcintype, 3)))) ORDER BY n)
+                    array_agg(coalesce(
+                        (SELECT conexclop[n] FROM pg_constraint
+                         WHERE conindid = i.indexrelid AND conrelid = i.indrelid
+                           AND contype <> 'f'),
+                        (SELECT amopopr FROM pg_amop, pg_opclass c
+                         WHERE c.oid = i.indclass[n - 1]
+                           AND (amopfamily, amoplefttype, amoprighttype, amopstrategy)
+                             = (opcfamily, opcintype, opcintype, 3))) ORDER BY n)
              FROM generate_series(1, i.indnkeyatts) n) k(keys, collations, operators)
          WHERE i.indrelid = {FAMILY} AND (i.indisunique OR i.indisexclusion)
            AND i.indisready AND NOT r.relispartition"
@@ -65,12 +64,13 @@ fn load(layout: &Layout) -> Vec<Index> {
         columns: delta::columns_named(layout, &query::texts(row, 7), row.text(5).as_ref()),
         keys: query::texts(row, 8),
         collations: query::texts(row, 9),
-        operators: query::texts(row, 10),
+        types: operator::key_types(&Relation::open(row.get(11).as_oid(), Lock::AccessShare)),
+        operators: query::oids(row, 10),
     })
 }
 
 /// The columns that any unique index or exclusion constraint depends on.
-pub fn key_columns(layout: &Layout) -> Vec<usize> {
+fn key_columns(layout: &Layout) -> Vec<usize> {
     match Relation::open(layout.relation, Lock::AlreadyHeld).unique_columns() {
         Some(plain) => plain
             .into_iter()
@@ -83,18 +83,102 @@ pub fn key_columns(layout: &Layout) -> Vec<usize> {
     }
 }
 
-pub fn check(archive: &Archive, outcome: &Outcome, caveats: &mut Caveats) {
-    // Most what-ifs give no row a new key, and then need no query at all.
+/// The indexes, if any difference that is `wanted` gives a row a new key. Most do not, and then
+/// need no query at all.
+fn load_for_new_keys(outcome: &Outcome, wanted: impl Fn(&Difference) -> bool) -> Vec<Index> {
     let (columns, mut any_new_key) = (key_columns(&outcome.layout), false);
     if !columns.is_empty() {
         outcome.differences.each(|difference| {
-            any_new_key |= difference.hypothetical.is_some() && difference.touches(&columns)
+            any_new_key |= wanted(&difference)
+                && difference.hypothetical.is_some()
+                && difference.touches(&columns)
         });
     }
     if any_new_key {
         load(&outcome.layout)
-            .iter()
-            .for_each(|index| check_index(archive, outcome, index, caveats));
+    } else {
+        Vec::new()
+    }
+}
+
+pub fn check(archive: &Archive, outcome: &Outcome, caveats: &mut Caveats) {
+    for index in load_for_new_keys(outcome, |_| true) {
+        check_index(archive, outcome, &index, caveats);
+    }
+}
+
+/// The rows, sorted, that today hold a key which an update gives to another row.
+pub fn displaced_rows(outcome: &Outcome) -> Vec<u64> {
+    let mut displaced = Vec::new();
+    for index in load_for_new_keys(outcome, |difference| difference.actual.is_some()) {
+        let mut updated = Rows::new(&outcome.layout);
+        outcome.differences.each(|difference| {
+            if let (Some(_), Some(image)) = (&difference.actual, &difference.hypothetical)
+                && difference.touches(&index.columns)
+            {
+                updated.push(difference.row, image);
+            }
+        });
+        let relation = Relation::open(index.relation, Lock::AccessShare);
+        Query::new(&format!(
+            "SELECT a.prov, b.prov FROM {}",
+            index.added_with_live(&relation)
+        ))
+        .table("added", &updated.spool)
+        .run_by(relation.owner())
+        .each(|row| {
+            let own = row.get(1).as_integer() as u64;
+            displaced.extend(query::row_of(row, 2).filter(|other| *other != own));
+            true
+        });
+    }
+    displaced.sort_unstable();
+    displaced
+}
+
+impl Index {
+    fn each_key(&self, form: impl Fn(usize) -> String, separator: &str) -> String {
+        let all: Vec<String> = (0..self.keys.len()).map(form).collect();
+        all.join(separator)
+    }
+
+    /// The entries of the rows of `source` that pass `partition`.
+    fn entries(&self, source: &str, relation: &Relation, partition: &Option<String>) -> String {
+        let keys = self.each_key(
+            |n| format!("({}){} AS k{n}", self.keys[n], self.collations[n]),
+            ", ",
+        );
+        query::filtered(
+            &format!("prov, {keys}"),
+            source,
+            relation,
+            &[partition, &self.predicate],
+        )
+    }
+
+    /// A join of the entries `a` of the table `added` with those entries `b` that they collide with.
+    fn added_with(&self, relation: &Relation, others: &str) -> String {
+        let collide = |n: usize| {
+            let (a, b, type_oid) = (format!("a.k{n}"), format!("b.k{n}"), self.types[n]);
+            let clause = operator::clause((&a, type_oid), self.operators[n], (&b, type_oid));
+            // `IS NULL` is also true of a composite value whose fields all are.
+            match self.nulls_collide {
+                true => format!("({clause} OR pg_catalog.num_nulls({a}, {b}) = 2)"),
+                false => format!("({clause})"),
+            }
+        };
+        let added = self.entries("added", relation, &self.partition);
+        format!(
+            "{added} a JOIN {others} b ON {}",
+            self.each_key(collide, " AND ")
+        )
+    }
+
+    fn added_with_live(&self, relation: &Relation) -> String {
+        self.added_with(
+            relation,
+            &self.entries(&query::stored(relation), relation, &None),
+        )
     }
 }
 
@@ -104,69 +188,32 @@ fn check_index(archive: &Archive, outcome: &Outcome, index: &Index, caveats: &mu
         return;
     }
     let relation = Relation::open(index.relation, Lock::AccessShare);
-    let each = |form: &dyn Fn(usize) -> String, separator: &str| {
-        (0..index.keys.len())
-            .map(form)
-            .collect::<Vec<_>>()
-            .join(separator)
+    let key = index.each_key(|n| format!("a.k{n}"), ", ");
+    let select = format!("SELECT a.prov, b.prov, ROW({key})::text FROM");
+    let added = index.entries("added", &relation, &index.partition);
+    let among_added = format!(
+        "{select} {} AND a.prov < b.prov LIMIT {LISTED}",
+        index.added_with(&relation, &added)
+    );
+    let with_live = format!("{select} {}", index.added_with_live(&relation));
+    let query = |sql| {
+        Query::new(sql)
+            .table("added", &delta.added.spool)
+            .run_by(relation.owner())
     };
-    let select = format!(
-        "prov, {}",
-        each(
-            &|n| format!("({}){} AS k{n}", index.keys[n], index.collations[n]),
-            ", "
+    let mut conflicts: Vec<(u64, Option<u64>, String)> = query(&among_added).collect(|row| {
+        (
+            row.get(1).as_integer() as u64,
+            Some(row.get(2).as_integer() as u64),
+            row.get(3).as_text(),
         )
-    );
-    let nulls = |n| {
-        if index.nulls_collide {
-            format!(" OR a.k{n} IS NULL AND b.k{n} IS NULL")
-        } else {
-            String::new()
+    });
+    query(&with_live).each(|row| {
+        let other = query::row_of(row, 2);
+        if !delta.replaces(other) {
+            conflicts.push((row.get(1).as_integer() as u64, other, row.get(3).as_text()));
         }
-    };
-    let collide = each(
-        &|n| format!("(a.k{n} {} b.k{n}{})", index.operators[n], nulls(n)),
-        " AND ",
-    );
-    let key = format!("ROW({})::text", each(&|n| format!("a.k{n}"), ", "));
-    let added = query::filtered(
-        &select,
-        "added",
-        &relation,
-        &[&index.partition, &index.predicate],
-    );
-    let live = query::filtered(
-        &select,
-        &query::stored(&relation),
-        &relation,
-        &[&index.predicate],
-    );
-    let mut conflicts: Vec<(u64, Option<u64>, String)> = Vec::new();
-    session::as_owner(relation.owner(), || {
-        let among_added = format!(
-            "SELECT a.prov, b.prov, {key} FROM {added} a
-             JOIN {added} b ON {collide} AND a.prov < b.prov LIMIT {LISTED}"
-        );
-        conflicts = Query::new(&among_added)
-            .table("added", &delta.added.spool)
-            .collect(|row| {
-                (
-                    row.get(1).as_integer() as u64,
-                    Some(row.get(2).as_integer() as u64),
-                    row.get(3).as_text(),
-                )
-            });
-        let with_live =
-            format!("SELECT a.prov, b.prov, {key} FROM {added} a JOIN {live} b ON {collide}");
-        Query::new(&with_live)
-            .table("added", &delta.added.spool)
-            .each(|row| {
-                let other = query::row_of(row, 2);
-                if !delta.replaces(other) {
-                    conflicts.push((row.get(1).as_integer() as u64, other, row.get(3).as_text()));
-                }
-                conflicts.len() < LISTED
-            });
+        conflicts.len() < LISTED
     });
     let constraint = format!("{} constraint \"{}\"", index.kind.name(), index.name);
     for (row, other, values) in conflicts {

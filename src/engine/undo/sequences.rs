@@ -1,0 +1,46 @@
+//! Keeps each column's own sequence ahead of the values that an undo brings back.
+
+use crate::engine::what_if::outcome::Outcome;
+use crate::journal::Cell;
+use crate::pg::codec::Codec;
+use crate::pg::sequence::Sequence;
+use pgrx::pg_sys::{INT2OID, INT4OID, INT8OID};
+
+pub fn advance(outcome: &Outcome) {
+    if outcome.differences.is_empty() {
+        return;
+    }
+    let layout = &outcome.layout;
+    for sequence in Sequence::owned_by(layout.relation) {
+        let mut fields = layout.live_fields();
+        let Some((column, field)) =
+            fields.find(|(_, field)| field.attribute.name == sequence.column)
+        else {
+            continue;
+        };
+        let mut furthest = None;
+        outcome.differences.each(|difference| {
+            if let Some(image) = &difference.hypothetical
+                && difference.touches(&[column])
+                && let Some(key) = number(&field.codec, image.cell(column))
+                && sequence.range.contains(&key)
+            {
+                furthest = Some(sequence.later(furthest.unwrap_or(key), key));
+            }
+        });
+        if let Some(key) = furthest {
+            sequence.advance_past(key);
+        }
+    }
+}
+
+/// The value, if a sequence could have given it.
+fn number(codec: &Codec, cell: Cell) -> Option<i64> {
+    let Cell::Bytes(bytes) = cell else {
+        return None;
+    };
+    if [INT2OID, INT4OID, INT8OID].contains(&codec.base_type()) {
+        return Some(codec.decode(bytes).as_integer());
+    }
+    codec.print(bytes).split('.').next()?.trim().parse().ok()
+}
