@@ -7,7 +7,7 @@
 //! The right answer is what PostgreSQL does to untracked tables. These ask it:
 //!
 //! - [`Scenario`], for a history that the test writes out;
-//! - [`history`], for random ones;
+//! - [`history`], for random ones of plain statements, and [`differential`] for the rest of SQL;
 //! - [`deleted_rows`], for one statement;
 //! - [`shop`], for a database that is copied, moved or reorganised.
 
@@ -15,6 +15,7 @@ pub mod cases;
 mod cluster;
 mod db;
 pub mod deleted_rows;
+pub mod differential;
 pub mod examples;
 pub mod history;
 pub mod pgbench;

@@ -1,7 +1,7 @@
 //! Random histories: every answer equals a real replay on untracked tables.
 
 use upprov_tests::history::{History, Layout, TABLES};
-use upprov_tests::seeds;
+use upprov_tests::{differential, seeds};
 
 const TRANSACTIONS: usize = 10;
 
@@ -86,4 +86,25 @@ fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
         }
     }
     assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
+}
+
+/// Each seed gives about 700 what-ifs, so `UPPROV_SEEDS=0..150` is the long run.
+#[test]
+fn no_family_of_sql_has_a_silently_wrong_answer() {
+    let tallies = differential::run(seeds(10));
+    let mut faults = Vec::new();
+    for tally in &tallies {
+        let name = tally.family.name;
+        if let Some(script) = &tally.reproduction {
+            println!("{script}");
+        }
+        if !tally.faulty_seeds.is_empty() {
+            faults.push(format!("{name} fails with seeds {:?}", tally.faulty_seeds));
+        }
+        if tally.mattered == 0 {
+            faults.push(format!("{name} had no what-if that changes a table"));
+        }
+    }
+    println!("{}", differential::table(&tallies));
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
 }

@@ -1,0 +1,60 @@
+//! What a family is made of.
+
+use super::verdict::Verdict;
+
+/// Commands of one kind, and the objects that they need. All texts are in the grammar, and `@` in a
+/// name keeps it apart from another idiom's.
+///
+/// Every table has the columns `id`, `k` and `v`. The tables `l`, `t` and `log` always exist, and only
+/// `log` has no key. Those in the schema `app` are tracked, and those in `aside` are not.
+///
+/// No result may depend on the order in which a statement meets rows, even with other idioms at work.
+/// So code that runs for each row reads only `l` and that row, and what it writes commutes. No such
+/// code writes `l`, and no statement writes both `l` and `t`.
+pub struct Idiom {
+    pub setup: &'static str,
+    /// Its own tables that plain statements should write too.
+    pub tables: &'static [&'static str],
+    /// Runs after `setup` and before each episode, so that tables neither run dry nor grow.
+    pub refill: &'static str,
+    pub commands: &'static [&'static str],
+}
+
+impl Idiom {
+    pub const NONE: Self = Self::new("", &[]);
+
+    pub const fn new(setup: &'static str, commands: &'static [&'static str]) -> Self {
+        Self {
+            setup,
+            tables: &[],
+            refill: "",
+            commands,
+        }
+    }
+}
+
+pub struct Family {
+    pub name: &'static str,
+    /// Seeds take these in turn. A family without any mixes those of all the others.
+    pub idioms: &'static [Idiom],
+    /// Whether a caveat is a fault, unless a later transaction would have failed.
+    pub is_exact: bool,
+}
+
+impl Family {
+    pub(super) const fn new(name: &'static str, idioms: &'static [Idiom]) -> Self {
+        Self {
+            name,
+            idioms,
+            is_exact: false,
+        }
+    }
+
+    pub fn forbids(&self, verdict: Verdict) -> bool {
+        match verdict {
+            Verdict::Right | Verdict::WouldFail | Verdict::PassingClash => false,
+            Verdict::FalseAlarm | Verdict::WrongWithCaveat => self.is_exact,
+            Verdict::Inconsistent | Verdict::SilentlyWrong => true,
+        }
+    }
+}

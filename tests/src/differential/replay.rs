@@ -1,0 +1,41 @@
+//! The oracle: PostgreSQL runs the same commands on untracked tables.
+
+use super::script::Transaction;
+use super::tables::{self, World};
+use crate::{Db, Report};
+
+/// Fires the deferred triggers, as a commit would. Every deferrable one is initially deferred.
+const AS_IF_COMMITTED: &str = "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED";
+
+pub struct Replayed {
+    pub world: World,
+    /// The first transaction that failed. Others may have failed only because it did.
+    pub failure: Option<(usize, Box<Report>)>,
+}
+
+/// Really runs a transaction, to keep the copy level with the recorded run.
+pub fn commit(copy: &Db, transaction: &Transaction) -> Result<u64, Box<Report>> {
+    copy.try_run(&transaction.commands.join(";"))
+}
+
+/// Runs the transactions, leaves out those that fail, and then takes them all back.
+pub fn explore<'a>(
+    copy: &Db,
+    tables: &[String],
+    transactions: impl Iterator<Item = &'a Transaction>,
+) -> Replayed {
+    copy.run("BEGIN");
+    let mut failure = None;
+    for Transaction { number, commands } in transactions {
+        let commands = commands.join(";");
+        let sql = format!("SAVEPOINT one; {commands}; {AS_IF_COMMITTED}");
+        if let Err(report) = copy.try_run(&sql) {
+            copy.run("ROLLBACK TO one");
+            failure.get_or_insert((*number, report));
+        }
+    }
+    let world = tables::read(copy, tables);
+    copy.run("ROLLBACK");
+    copy.notices();
+    Replayed { world, failure }
+}

@@ -1,0 +1,123 @@
+//! Judges upprov's answer by the replay.
+
+use super::keys::Keys;
+use super::replay::Replayed;
+use super::tables::World;
+use crate::Report;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Every table equals the replay, and there is no caveat.
+    Right,
+    /// Every table equals the replay, in which nothing failed, and yet there is a caveat.
+    FalseAlarm,
+    /// Each table that differs from the replay has warned.
+    WrongWithCaveat,
+    /// A later transaction fails in the replay, and some table has a caveat or raises an error.
+    WouldFail,
+    /// A later transaction fails on a unique or foreign key that the answer satisfies. Keys are
+    /// tested on the final state only.
+    PassingClash,
+    /// `prov_caveats` disagrees with the warnings, or a question raised an error that no command can.
+    Inconsistent,
+    SilentlyWrong,
+}
+
+pub struct TableAnswer {
+    pub table: String,
+    pub rows: Result<Vec<String>, Box<Report>>,
+    pub warned: bool,
+}
+
+#[derive(Debug)]
+pub struct Caveat {
+    pub kind: String,
+    pub table: Option<String>,
+}
+
+pub struct Answer {
+    pub tables: Vec<TableAnswer>,
+    pub caveats: Result<Vec<Caveat>, Box<Report>>,
+}
+
+/// Whether generated commands are meant to fail in this way: by a constraint, a policy, a check
+/// option, a division, a cursor without a row, or an exception of their own.
+pub fn is_intended(report: &Report) -> bool {
+    let codes = ["23", "P0", "22012", "24000", "44000"];
+    codes.iter().any(|code| report.code.starts_with(code))
+        || report.message.contains("row-level security policy")
+}
+
+/// The verdict, and what led to it.
+pub fn judge(answer: &Answer, replayed: &Replayed, keys: &Keys) -> (Verdict, String) {
+    if let Some(fault) = inconsistency(answer, keys) {
+        return (Verdict::Inconsistent, fault);
+    }
+    let is_wrong = |own: &&TableAnswer| own.rows.as_ref() != Ok(&replayed.world[&own.table]);
+    let is_silent = |own: &&TableAnswer| own.rows.is_ok() && !own.warned;
+    let wrong: Vec<&TableAnswer> = answer.tables.iter().filter(is_wrong).collect();
+    let has_caveat = !answer.caveats.as_ref().is_ok_and(Vec::is_empty);
+    let verdict = match &replayed.failure {
+        _ if wrong.is_empty() && !has_caveat => Verdict::Right,
+        Some(_) if has_caveat => Verdict::WouldFail,
+        Some((_, report)) if is_key(report) && keys.hold_in(&answer.world()) => {
+            Verdict::PassingClash
+        }
+        _ if wrong.iter().any(is_silent) => Verdict::SilentlyWrong,
+        _ if wrong.is_empty() => Verdict::FalseAlarm,
+        _ => Verdict::WrongWithCaveat,
+    };
+    let mut lines = Vec::new();
+    for own in wrong {
+        let rows = own.rows.as_ref().map_err(|report| &report.message);
+        let (table, right) = (&own.table, &replayed.world[&own.table]);
+        let warning = if own.warned { "a" } else { "no" };
+        lines.push(format!(
+            "{table} is {rows:?} with {warning} warning, and {right:?} in the replay"
+        ));
+    }
+    if let Some((number, report)) = &replayed.failure {
+        lines.push(format!("p{number} fails in the replay: {}", report.message));
+    }
+    (verdict, lines.join("\n"))
+}
+
+fn is_key(report: &Report) -> bool {
+    ["23001", "23503", "23505"].contains(&report.code.as_str())
+}
+
+impl Answer {
+    fn world(&self) -> World {
+        let entry = |own: &TableAnswer| (own.table.clone(), own.rows.clone().unwrap_or_default());
+        self.tables.iter().map(entry).collect()
+    }
+}
+
+fn inconsistency(answer: &Answer, keys: &Keys) -> Option<String> {
+    let errors = answer.tables.iter().map(|own| own.rows.as_ref().err());
+    let errors: Vec<_> = errors.flatten().collect();
+    let mut all = errors.iter().copied().chain(answer.caveats.as_ref().err());
+    if let Some(report) = all.find(|report| !is_intended(report)) {
+        return Some(format!("a question raised {report:?}"));
+    }
+    let caveats = match &answer.caveats {
+        Ok(caveats) => caveats,
+        Err(_) if errors.is_empty() => return Some("only prov_caveats raised an error".into()),
+        Err(_) => return None,
+    };
+    answer.tables.iter().find_map(|own| {
+        let is_own = |caveat: &Caveat| caveat.table.as_ref() == Some(&own.table);
+        // A foreign key's caveat is listed for the referring table, and both tables warn of it.
+        let is_shared = |caveat: &Caveat| {
+            let refers = |child: &String| keys.refers(child, &own.table);
+            caveat.kind == "foreign-key" && caveat.table.as_ref().is_some_and(refers)
+        };
+        let agrees = if own.warned || own.rows.is_err() {
+            caveats.iter().any(|c| is_own(c) || is_shared(c))
+        } else {
+            !caveats.iter().any(is_own)
+        };
+        let (table, warned) = (&own.table, own.warned);
+        (!agrees).then(|| format!("{table} warned: {warned}, but prov_caveats has {caveats:?}"))
+    })
+}
