@@ -29,6 +29,11 @@ const RULES: &[(&str, &str)] = &[
          {k = {k}, v = {v}|v = k - 1|k = k % 4 + 1|v = CASE WHEN k > 2 THEN {v} ELSE v END}",
     ),
     (
+        "accident",
+        "UPDATE {table} SET {set}|UPDATE {table} SET {set}|UPDATE {t|l} SET v = (v + {1|2|3}) % 4|\
+         DELETE FROM {table} WHERE id {<|<>|>=} {id}",
+    ),
+    (
         "plain",
         "UPDATE {table} SET {set} WHERE {where}|UPDATE {table} SET {set} WHERE {where}|\
          UPDATE {table} SET {set} WHERE {where}|INSERT INTO {table} VALUES {row}|\

@@ -15,7 +15,13 @@ pub struct Replayed {
 
 /// Really runs a transaction, to keep the copy level with the recorded run.
 pub fn commit(copy: &Db, transaction: &Transaction) -> Result<u64, Box<Report>> {
-    copy.try_run(&transaction.commands.join(";"))
+    // Without its own `COMMIT`, a stable deferred trigger would not see the last command's work.
+    let sql = format!("BEGIN; {}; COMMIT", transaction.commands.join(";"));
+    let outcome = copy.try_run(&sql);
+    if outcome.is_err() {
+        copy.run("ROLLBACK");
+    }
+    outcome
 }
 
 /// Runs the transactions, leaves out those that fail, and then takes them all back.

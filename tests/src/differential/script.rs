@@ -161,10 +161,12 @@ impl Generator {
         let mut numbers = Vec::new();
         for place in 0..TRANSACTIONS {
             let rng = &mut self.grammar.rng;
-            let share = if place < 2 { 0.25 } else { 0.5 };
+            // Early transactions make wide differences, for the later ones to meet.
+            let share = if place < 2 { 0.2 } else { 0.6 };
             let templates: Vec<String> = (0..rng.random_range(0..5) / 3 + 1)
                 .map(|_| match special.choose(rng) {
                     Some(template) if rng.random_bool(share) => template.clone(),
+                    _ if place < 2 && rng.random_bool(0.5) => "{accident}".into(),
                     _ => "{plain}".into(),
                 })
                 .collect();
