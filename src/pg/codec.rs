@@ -2,7 +2,7 @@
 
 use super::text::{database_is_utf8, to_server, to_utf8};
 use super::value::{VARLENA, layout};
-use super::{Error, Oid, State, Value, catalog, session, settings};
+use super::{Error, Oid, State, Value, catalog, error, session, settings};
 use pgrx::pg_sys::{self, Datum};
 use serde::{Deserialize, Serialize};
 
@@ -118,11 +118,10 @@ impl Codec {
                 std::slice::from_raw_parts(value.datum.cast_mut_ptr(), self.length as usize)
             }),
             Encoding::Utf8 => value.with_bytes(|bytes| take(&to_utf8(bytes))),
-            Encoding::Text => take(
-                self.pinned(|| value.print(self.base_type))
-                    .unwrap_or_default()
-                    .as_bytes(),
-            ),
+            Encoding::Text => {
+                let text = self.pinned(|| value.output(self.base_type));
+                take(&to_utf8(&text.unwrap_or_default()))
+            }
         }
     }
 
@@ -140,13 +139,7 @@ impl Codec {
                 Datum::from(super::text::palloc_c_string(bytes))
             }
             Encoding::Utf8 => return Value::bytes(&to_server(bytes)),
-            Encoding::Text => {
-                let parse = || Value::parse(self.base_type, &String::from_utf8_lossy(bytes));
-                return match self.owner {
-                    Some(owner) => session::as_owner(owner, || settings::with(FORMATS, parse)),
-                    None => self.pinned(parse),
-                };
-            }
+            Encoding::Text => return self.parse(bytes),
             _ => Error::new(
                 State::ERRCODE_DATA_CORRUPTED,
                 "a value in upprov's history has the wrong length",
@@ -155,6 +148,26 @@ impl Codec {
         };
         // SAFETY: a word or a buffer of the type's length, as checked above.
         unsafe { Value::new(datum, false, self.length) }
+    }
+
+    fn parse(&self, stored: &[u8]) -> Value {
+        let parse = || Value::input(self.base_type, &to_server(stored));
+        let parse = || match self.owner {
+            Some(owner) => session::as_owner(owner, || settings::with(FORMATS, parse)),
+            None => self.pinned(parse),
+        };
+        error::reword(parse, |state, cause| {
+            let name = catalog::type_name(self.base_type);
+            Error::new(
+                state,
+                format!("history holds a value that type {name} does not accept any more"),
+            )
+            .detail(format!("Reading it failed with: {cause}."))
+            .hint(
+                "The type has changed, or an object that the value names was renamed or dropped. \
+                     Reverse that, or let prov_forget drop this part of history.",
+            )
+        })
     }
 
     /// The value as people read it, whatever the session's settings.

@@ -194,6 +194,27 @@ pub(super) fn server_state(payload: &(dyn Any + Send)) -> Option<State> {
     }
 }
 
+/// Runs `body`. If the server rejects its data or a name in it, raises `describe` of that SQLSTATE
+/// and message instead.
+pub fn reword<R>(body: impl FnOnce() -> R, describe: impl FnOnce(State, &str) -> Error) -> R {
+    // The first two characters of a SQLSTATE, as `ERRCODE_TO_CATEGORY` takes them.
+    let class = |state: State| state as c_int & 0xfff;
+    let classes = [
+        State::ERRCODE_DATA_EXCEPTION,
+        State::ERRCODE_CHECK_VIOLATION,
+        State::ERRCODE_INVALID_SCHEMA_NAME,
+        State::ERRCODE_UNDEFINED_OBJECT,
+    ];
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|payload| match payload.downcast_ref() {
+        Some(CaughtError::PostgresError(report))
+            if classes.map(class).contains(&class(report.sql_error_code())) =>
+        {
+            describe(report.sql_error_code(), report.message()).raise()
+        }
+        _ => resume_unwind(payload),
+    })
+}
+
 /// Runs `body`, and adds `describe()` as context to any message raised meanwhile.
 pub fn with_context<R>(describe: &dyn Fn() -> String, body: impl FnOnce() -> R) -> R {
     unsafe extern "C-unwind" fn add_context(argument: *mut c_void) {

@@ -31,6 +31,7 @@ pub mod operator;
 pub mod outline;
 pub mod partition;
 pub mod planner;
+pub mod reference;
 mod rehearsal;
 pub mod relation;
 pub mod restraint;

@@ -46,6 +46,11 @@ impl Tuple {
         unsafe { pg_sys::ExecFetchSlotHeapTuple(self.0, false, null_mut()) }
     }
 
+    pub fn writer_even_if_frozen(&self) -> pg_sys::TransactionId {
+        // SAFETY: the header of a table's row is valid while the slot holds it.
+        unsafe { (*(*self.stored()).t_data).t_choice.t_heap.t_xmin }
+    }
+
     /// The transaction that wrote this row of a table.
     pub fn writer(&self) -> pg_sys::TransactionId {
         // SAFETY: the header is valid while the slot holds the row.

@@ -1,6 +1,6 @@
 //! One SQL value.
 
-use super::text::{checked_for_server, read_c_string, string_from_server};
+use super::text::{checked_for_server, palloc_c_string, string_from_server};
 use super::{Error, Oid, State};
 use pgrx::pg_sys::{self, Datum};
 
@@ -88,24 +88,35 @@ impl Value {
 
     /// Reads `text` as a value of `type_oid`.
     pub fn parse(type_oid: Oid, text: &str) -> Self {
+        Self::input(type_oid, &checked_for_server(text))
+    }
+
+    /// The same for text in the database's encoding.
+    pub(super) fn input(type_oid: Oid, text: &[u8]) -> Self {
         let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: the type's own input function makes the value.
         unsafe {
             pg_sys::getTypeInputInfo(type_oid, &raw mut input, &raw mut parameter);
-            let datum =
-                pg_sys::OidInputFunctionCall(input, super::text::c_string(text), parameter, -1);
+            let datum = pg_sys::OidInputFunctionCall(input, palloc_c_string(text), parameter, -1);
             Self::new(datum, false, layout(type_oid).0)
         }
     }
 
     /// The text form of a value of `type_oid`.
     pub fn print(self, type_oid: Oid) -> Option<String> {
+        self.output(type_oid).map(|text| string_from_server(&text))
+    }
+
+    /// The same in the database's encoding.
+    pub(super) fn output(self, type_oid: Oid) -> Option<Vec<u8>> {
         let (mut output, mut variable) = (Oid::INVALID, false);
         // SAFETY: the value is of the type, and is not NULL when its output function runs.
-        self.present().and_then(|value| unsafe {
+        self.present().map(|value| unsafe {
             pg_sys::getTypeOutputInfo(type_oid, &raw mut output, &raw mut variable);
             assert_eq!(variable, value.length == VARLENA, "a value of another type");
-            read_c_string(pg_sys::OidOutputFunctionCall(output, value.datum))
+            std::ffi::CStr::from_ptr(pg_sys::OidOutputFunctionCall(output, value.datum))
+                .to_bytes()
+                .to_vec()
         })
     }
 
@@ -244,7 +255,7 @@ impl Owned {
             None => self.value,
             Some(bytes) if self.value.length == VARLENA => Value::bytes(bytes),
             Some(bytes) => Value {
-                datum: Datum::from(super::text::palloc_c_string(bytes)),
+                datum: Datum::from(palloc_c_string(bytes)),
                 ..self.value
             },
         }

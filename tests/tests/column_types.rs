@@ -1,5 +1,7 @@
 //! Values of every type come back from history as they were stored.
 
+use upprov_tests::cases::check_each;
+use upprov_tests::examples::tracked;
 use upprov_tests::{Db, Scenario, literal};
 
 /// A type, and two of its values.
@@ -245,4 +247,94 @@ fn the_narrowest_and_the_widest_table() {
     );
     s.assert_exact();
     s.assert_undoes(&["q"]);
+}
+
+#[test]
+fn a_name_that_another_object_has_taken_is_a_caveat() {
+    let table = ("CREATE TABLE x ()", "ALTER TABLE x RENAME TO y");
+    let cases = [
+        ("regclass", "x", table),
+        ("regclass[]", "{pg_class,x}", table),
+        ("job[]", r#"{"(1,x)"}"#, table),
+        ("regclass", "x", ("CREATE SEQUENCE x", "DROP SEQUENCE x")),
+        (
+            "regclass",
+            "s.x",
+            (
+                "CREATE SCHEMA s CREATE TABLE x ()",
+                "ALTER SCHEMA s RENAME TO z",
+            ),
+        ),
+        (
+            "regtype",
+            "x",
+            ("CREATE DOMAIN x AS int", "ALTER DOMAIN x RENAME TO y"),
+        ),
+        (
+            "regproc",
+            "x",
+            (
+                "CREATE FUNCTION x() RETURNS int RETURN 1",
+                "ALTER FUNCTION x RENAME TO y",
+            ),
+        ),
+        (
+            "regnamespace",
+            "x",
+            ("CREATE SCHEMA x", "ALTER SCHEMA x RENAME TO y"),
+        ),
+    ];
+    check_each(&cases, |(kind, value, (create, rename))| {
+        let setup =
+            format!("CREATE TYPE job AS (n int, target regclass); CREATE TABLE t (v {kind})");
+        let db = tracked(&setup, &["t"]);
+        db.run(&format!("{create}; INSERT INTO t VALUES ('{value}')"));
+        let before = db.live("t");
+        db.labelled("p", "DELETE FROM t");
+        assert_eq!(db.what_if("t", &["p"]), before);
+        assert_eq!(db.caveats(&["p"]), [""; 0]);
+
+        db.run(rename);
+        let error = db.error("SELECT prov_what_if(NULL::t, prov_without('p'))");
+        assert!(
+            error.mentions("history") && error.mentions("renamed"),
+            "{error:#?}"
+        );
+
+        db.run(create);
+        assert_eq!(db.caveats(&["p"]), ["incomplete|t|NULL"]);
+        db.fails("SELECT prov_undo(prov_without('p'))", "55000");
+    });
+}
+
+#[test]
+fn everyday_changes_to_a_named_table_are_no_caveat() {
+    let db = tracked(
+        "CREATE TABLE x (); CREATE TABLE t AS SELECT 'x'::regclass AS v",
+        &["t"],
+    );
+    db.labelled("p", "DELETE FROM t");
+    db.run("ALTER TABLE x ADD n int PRIMARY KEY; TRUNCATE x; GRANT SELECT ON x TO public");
+    db.run("VACUUM FREEZE");
+    assert_eq!(db.undo_as("u", &["p"]), ["t|1|0|0"]);
+}
+
+#[test]
+fn a_value_that_its_type_has_lost_is_a_clear_error() {
+    let db = tracked(
+        "CREATE TYPE mood AS ENUM ('sad', 'ok'); CREATE TABLE t (n int, m mood);
+         INSERT INTO t VALUES (1, 'sad')",
+        &["t"],
+    );
+    db.labelled("p", "UPDATE t SET n = 0");
+    db.run("UPDATE t SET n = n + 1 WHERE m < 'ok'");
+    db.run("ALTER TABLE t DROP m; ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'");
+    let error = db.fails("SELECT prov_what_if(NULL::t, prov_without('p'))", "22P02");
+    assert!(
+        ["history", "mood", "sad"]
+            .iter()
+            .all(|word| error.mentions(word)),
+        "{error:#?}"
+    );
+    assert_eq!(db.value("SELECT n FROM t"), "1");
 }

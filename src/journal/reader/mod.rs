@@ -3,6 +3,7 @@
 mod headers;
 mod records;
 mod rows;
+mod writers;
 
 use super::directory::{Fingerprint, Search};
 use super::enclosure::Locator;

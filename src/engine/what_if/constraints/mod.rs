@@ -7,6 +7,7 @@ mod checks;
 mod delta;
 mod foreign;
 mod query;
+mod references;
 mod unique;
 
 use super::caveat::Caveats;
@@ -27,6 +28,7 @@ pub fn check(archive: &Archive, outcomes: &[Outcome], scope: Option<Oid>, caveat
         {
             checks::check(archive, outcome, caveats);
             unique::check(archive, outcome, caveats);
+            references::check(archive, outcome, caveats);
         }
         foreign::check(archive, outcomes, scope, caveats);
     });
