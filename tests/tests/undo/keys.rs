@@ -240,7 +240,8 @@ fn a_dry_run_fails_where_the_undo_does() {
             &["t"],
         );
         db.labelled("p", "DELETE FROM t WHERE n = 0; UPDATE t SET n = 2");
-        db.run(change);
+        // Otherwise the build may still index the deleted row.
+        db.run(&change.replace("INDEX", "INDEX CONCURRENTLY"));
         assert_eq!(outcome(&db), *code);
     });
 }

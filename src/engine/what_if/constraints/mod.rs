@@ -6,6 +6,7 @@
 mod checks;
 mod delta;
 mod foreign;
+mod foreign_key;
 mod query;
 mod references;
 mod unique;
@@ -16,7 +17,7 @@ use crate::engine::archive::Archive;
 use crate::pg::Oid;
 
 pub use checks::{has_checks, null_in_required_column};
-pub use foreign::linked_tables;
+pub use foreign_key::linked_tables;
 pub use unique::displaced_rows;
 
 /// Tests the constraints that concern `scope`, or all.

@@ -4,53 +4,76 @@ use super::delta;
 use crate::engine::archive::Archive;
 use crate::engine::what_if::caveat::{Caveat, Caveats, Kind};
 use crate::engine::what_if::outcome::Outcome;
-use crate::journal::{BEGINNING, Cell, Change, Layout};
+use crate::journal::layout::Field;
+use crate::journal::{BEGINNING, Cell, Change, Image, Layout};
 use crate::pg::reference::{Reference, Shape};
 use crate::pg::transaction::Xid;
 use crate::pg::{Value, scratch};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
+use std::cell::LazyCell;
 
-/// Adds a caveat for each object that may have got its name after history recorded that name.
 pub fn check(archive: &Archive, outcome: &Outcome, caveats: &mut Caveats) {
-    let layout = &outcome.layout;
-    let (mut namers, mut reported) = (FxHashMap::default(), FxHashSet::default());
-    for (column, field) in layout.live_fields() {
-        let Some(shape) = Shape::of(field.attribute.type_oid) else {
-            continue;
+    let mut references = References::new(archive, &outcome.layout);
+    if references.columns.is_empty() {
+        return;
+    }
+    outcome.differences.each(|difference| {
+        if let Some(image) = difference
+            .hypothetical
+            .as_ref()
+            .filter(|_| difference.is_real())
+        {
+            references.check(difference.row, image, caveats);
+        }
+    });
+}
+
+/// The references in one table's history.
+pub struct References<'a> {
+    archive: &'a Archive,
+    layout: &'a Layout,
+    columns: Vec<(usize, &'a Field, Shape)>,
+    /// Emptied once the object has been reported.
+    namers: FxHashMap<Reference, Vec<Xid>>,
+}
+
+impl<'a> References<'a> {
+    pub fn new(archive: &'a Archive, layout: &'a Layout) -> Self {
+        let describe = |(column, field): (usize, &'a Field)| {
+            Some((column, field, Shape::of(field.attribute.type_oid)?))
         };
-        outcome.differences.each(|difference| {
-            let Some(image) = difference
-                .hypothetical
-                .as_ref()
-                .filter(|_| difference.is_real())
-            else {
-                return;
-            };
-            let (cell, mut references) = (image.cell(column), Vec::new());
+        Self {
+            archive,
+            layout,
+            columns: layout.live_fields().filter_map(describe).collect(),
+            namers: FxHashMap::default(),
+        }
+    }
+
+    /// Adds a caveat for each object that may have got its name after history recorded that name.
+    pub fn check(&mut self, row: u64, image: &Image, caveats: &mut Caveats) {
+        for (column, field, shape) in &self.columns {
+            let (cell, mut references) = (image.cell(*column), Vec::new());
             scratch(|| {
                 shape.each(cell.decode(&field.codec), &mut |found| {
                     references.push(found)
                 })
             });
-            let recorder = std::cell::LazyCell::new(|| {
-                recorder(archive, layout, difference.row, column, cell)
-            });
+            let recorder =
+                LazyCell::new(|| recorder(self.archive, self.layout, row, *column, cell));
+            let is_late =
+                |namer: &Xid| recorder.is_some_and(|recorder| !precedes(*namer, recorder));
             for reference in references {
-                let namers = namers
+                let namers = self
+                    .namers
                     .entry(reference)
                     .or_insert_with(|| reference.namers());
-                let is_late =
-                    |namer: &Xid| recorder.is_some_and(|recorder| !precedes(*namer, recorder));
-                if namers.iter().any(is_late) && reported.insert(reference) {
-                    caveats.add(caveat(
-                        layout,
-                        difference.row,
-                        &field.attribute.name,
-                        reference,
-                    ));
+                if namers.iter().any(is_late) {
+                    namers.clear();
+                    caveats.add(caveat(self.layout, row, &field.attribute.name, reference));
                 }
             }
-        });
+        }
     }
 }
 
