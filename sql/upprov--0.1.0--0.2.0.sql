@@ -1,1 +1,108 @@
 \echo Use "ALTER EXTENSION upprov UPDATE" to load this file. \quit
+
+-- No name may resolve to what somebody else has put in the extension's schema.
+SET LOCAL search_path = pg_catalog, pg_temp;
+
+-- A regclass, except that the name of a table that a dump left out is read as no table.
+CREATE TYPE upprov.dumped_regclass;
+
+CREATE FUNCTION upprov.dumped_regclass_in(cstring)
+RETURNS upprov.dumped_regclass
+LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'dumped_regclass_in';
+
+CREATE FUNCTION upprov.dumped_regclass_out(upprov.dumped_regclass)
+RETURNS cstring
+LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'regclassout';
+
+CREATE TYPE upprov.dumped_regclass (
+    INPUT = upprov.dumped_regclass_in, OUTPUT = upprov.dumped_regclass_out, LIKE = regclass
+);
+CREATE CAST (upprov.dumped_regclass AS regclass) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON CAST (upprov.dumped_regclass AS regclass) IS 'the table';
+CREATE CAST (upprov.dumped_regclass AS oid) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON CAST (upprov.dumped_regclass AS oid) IS 'the table''s OID';
+
+-- The view lets go of the column meanwhile. Dropping it would take users' views with it.
+CREATE OR REPLACE VIEW @extschema@.prov_tables AS
+SELECT NULL::regclass AS relation, NULL::timestamptz AS since, NULL::bigint AS history_bytes,
+       NULL::boolean AS exact_only;
+CREATE CAST (regclass AS upprov.dumped_regclass) WITHOUT FUNCTION AS ASSIGNMENT;
+ALTER TABLE upprov.tables ALTER relation TYPE upprov.dumped_regclass;
+DROP CAST (regclass AS upprov.dumped_regclass);
+CREATE INDEX tables_by_id ON upprov.tables (id);
+CREATE OR REPLACE VIEW @extschema@.prov_tables WITH (security_barrier) AS
+SELECT relation::regclass, since,
+       coalesce((SELECT bytes FROM upprov.history_bytes() h WHERE h.table_id = t.id), 0)
+           AS history_bytes,
+       exact_only
+FROM upprov.tables t JOIN upprov.inputs ON table_id = id
+WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
+
+-- The moments at which a table's triggers stopped or resumed recording.
+CREATE TABLE upprov.gaps (
+    table_id bigint NOT NULL,
+    moment timestamptz NOT NULL,
+    is_in_history boolean NOT NULL
+);
+
+-- The tables whose history was begun or continued in this very database. No dump holds it.
+CREATE TABLE upprov.local_tables (
+    table_id bigint NOT NULL
+);
+INSERT INTO upprov.local_tables SELECT id FROM upprov.tables;
+SELECT pg_extension_config_dump('upprov.gaps', '');
+
+-- The histories of two databases number their rows and transactions alike, and must not mix.
+CREATE FUNCTION upprov.refuse_merge()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'refuse_merge';
+
+DO $$
+DECLARE
+    member record;
+    grantee text;
+BEGIN
+    FOR member IN
+        SELECT c.oid::regclass AS name, relowner, relacl FROM pg_class c, pg_depend
+        WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e') AND relkind = 'r'
+          AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'upprov')
+    LOOP
+        EXECUTE format(
+            'CREATE TRIGGER refuse_merge BEFORE INSERT ON %1$s '
+            'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_merge(); '
+            'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER refuse_merge', member.name);
+        CONTINUE WHEN member.name NOT IN ('upprov.gaps'::regclass, 'upprov.local_tables'::regclass);
+        FOR grantee IN
+            SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')
+            FROM aclexplode(member.relacl) a WHERE a.grantee <> member.relowner
+        LOOP
+            EXECUTE format('REVOKE ALL ON %s FROM %s', member.name, grantee);
+        END LOOP;
+        EXECUTE format('ALTER TABLE %s REPLICA IDENTITY FULL', member.name);
+        EXECUTE format(
+            'CREATE TRIGGER refuse_write BEFORE INSERT OR UPDATE OR DELETE ON %s '
+            'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_write()', member.name);
+    END LOOP;
+
+    FOR grantee IN
+        SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')
+        FROM pg_proc p, aclexplode(coalesce(proacl, acldefault('f', proowner))) a
+        WHERE p.oid = 'upprov.refuse_merge'::regproc AND a.grantee <> proowner
+    LOOP
+        EXECUTE format('REVOKE ALL ON FUNCTION upprov.refuse_merge FROM %s', grantee);
+    END LOOP;
+END $$;
+
+-- Under 0.1.0, a restore with --disable-triggers left triggers that a replica's writes pass by.
+DO $$
+DECLARE
+    command text;
+BEGIN
+    FOR command IN
+        SELECT format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', tgrelid::regclass, tgname)
+        FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
+        WHERE pronamespace = 'upprov'::regnamespace AND tgname ~ '^[!~]upprov_' AND tgenabled IN ('O', 'R')
+    LOOP
+        EXECUTE command;
+    END LOOP;
+END $$;

@@ -349,13 +349,33 @@ CREATE SEQUENCE upprov.last_transaction;
 CREATE SEQUENCE upprov.last_serial;
 CREATE SEQUENCE upprov.last_position;
 
+-- A regclass, except that the name of a table that a dump left out is read as no table.
+CREATE TYPE upprov.dumped_regclass;
+
+CREATE FUNCTION upprov.dumped_regclass_in(cstring)
+RETURNS upprov.dumped_regclass
+LANGUAGE c STABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'dumped_regclass_in';
+
+CREATE FUNCTION upprov.dumped_regclass_out(upprov.dumped_regclass)
+RETURNS cstring
+LANGUAGE internal STABLE STRICT PARALLEL SAFE AS 'regclassout';
+
+CREATE TYPE upprov.dumped_regclass (
+    INPUT = upprov.dumped_regclass_in, OUTPUT = upprov.dumped_regclass_out, LIKE = regclass
+);
+CREATE CAST (upprov.dumped_regclass AS regclass) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON CAST (upprov.dumped_regclass AS regclass) IS 'the table';
+CREATE CAST (upprov.dumped_regclass AS oid) WITHOUT FUNCTION AS IMPLICIT;
+COMMENT ON CAST (upprov.dumped_regclass AS oid) IS 'the table''s OID';
+
 CREATE TABLE upprov.tables (
     id bigint NOT NULL,
-    relation regclass NOT NULL,
+    relation upprov.dumped_regclass NOT NULL,
     exact_only boolean NOT NULL,
     first_row bigint NOT NULL,
     end_row bigint NOT NULL
 );
+CREATE INDEX tables_by_id ON upprov.tables (id);
 
 CREATE TABLE upprov.columns (
     table_id bigint NOT NULL,
@@ -444,6 +464,23 @@ CREATE TABLE upprov.undos (
     undone_row bigint
 );
 
+-- The moments at which a table's triggers stopped or resumed recording.
+CREATE TABLE upprov.gaps (
+    table_id bigint NOT NULL,
+    moment timestamptz NOT NULL,
+    is_in_history boolean NOT NULL
+);
+
+-- The tables whose history was begun or continued in this very database. No dump holds it.
+CREATE TABLE upprov.local_tables (
+    table_id bigint NOT NULL
+);
+
+-- The histories of two databases number their rows and transactions alike, and must not mix.
+CREATE FUNCTION upprov.refuse_merge()
+RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'refuse_merge';
+
 -- Members of pg_write_all_data could otherwise forge history.
 CREATE FUNCTION upprov.refuse_write() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -464,7 +501,9 @@ BEGIN
         WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e') AND relkind IN ('r', 'S')
           AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'upprov')
     LOOP
-        PERFORM pg_extension_config_dump(member.name, '');
+        IF member.name <> 'upprov.local_tables'::regclass THEN
+            PERFORM pg_extension_config_dump(member.name, '');
+        END IF;
         -- Default privileges must not open history to anybody.
         FOR grantee IN
             SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')
@@ -478,6 +517,10 @@ BEGIN
             EXECUTE format(
                 'CREATE TRIGGER refuse_write BEFORE INSERT OR UPDATE OR DELETE ON %s '
                 'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_write()', member.name);
+            EXECUTE format(
+                'CREATE TRIGGER refuse_merge BEFORE INSERT ON %1$s '
+                'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_merge(); '
+                'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER refuse_merge', member.name);
         END IF;
     END LOOP;
 END $$;
@@ -527,12 +570,12 @@ FROM upprov.visible_transactions t,
 COMMENT ON VIEW @extschema@.prov_statements IS 'a row for each recorded statement';
 
 CREATE VIEW @extschema@.prov_tables WITH (security_barrier) AS
-SELECT relation, since,
+SELECT relation::regclass, since,
        coalesce((SELECT bytes FROM upprov.history_bytes() h WHERE h.table_id = t.id), 0)
            AS history_bytes,
        exact_only
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
-WHERE id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
+WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
 COMMENT ON VIEW @extschema@.prov_tables IS 'a row for each tracked table';
 
 GRANT SELECT ON @extschema@.prov_transactions, @extschema@.prov_statements, @extschema@.prov_tables TO PUBLIC;

@@ -34,6 +34,7 @@ mod library {
                 crate::api::install();
                 crate::capture::install();
                 crate::pg::restraint::install();
+                crate::capture::adoption::install();
                 crate::pg::settings::reserve_prefix(c"upprov");
             });
         }

@@ -1,6 +1,6 @@
 //! What a table's owner does: track, untrack and forget.
 
-use crate::capture::track;
+use crate::capture::{adoption, ddl, track};
 use crate::engine::{archive, forget};
 use crate::pg::call::sql_functions;
 use crate::pg::types::{Name, Regclass, Timestamp};
@@ -28,16 +28,22 @@ fn lock_as_owner(relation: Oid, lock: Lock, function: &CStr) {
 
 fn prov_track(Regclass(relation): Regclass, label_column: Option<Name>, exact_only: bool) {
     lock_as_owner(relation, Lock::AccessExclusive, c"prov_track()");
-    track::track(
-        relation,
-        label_column.as_ref().map(|Name(name)| name.as_str()),
-        exact_only,
-    );
+    match (track::lacks_history(relation), label_column) {
+        (true, None) => adoption::adopt(relation, exact_only),
+        (lacks_history, label_column) => {
+            if lacks_history {
+                track::untrack(relation);
+            }
+            let label_column = label_column.as_ref().map(|Name(name)| name.as_str());
+            track::track(relation, label_column, exact_only);
+        }
+    }
+    ddl::subscriptions::refuse_keyless(relation);
 }
 
 fn prov_untrack(Regclass(relation): Regclass) {
     lock_as_owner(relation, Lock::AccessExclusive, c"prov_untrack()");
-    track::untrack(relation);
+    ddl::untrack(relation);
 }
 
 /// The lock keeps an undo out, but no writer.

@@ -1,21 +1,22 @@
 //! The objects that tracking adds to a relation.
 
 use crate::journal::clock;
-use crate::journal::layout::{TRIGGERS, is_own_trigger};
+use crate::journal::layout::TRIGGERS;
+use crate::journal::table::PROV;
 use crate::pg::call::sql_functions;
 use crate::pg::spi::{self, Query};
 use crate::pg::text::quote_name;
 use crate::pg::types::Upexpr;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, session};
 use pgrx::pg_sys;
-use std::cell::Cell;
+use std::cell::RefCell;
 
 sql_functions![load_library, unstamped];
 
 pub const INDEX_PREFIX: &str = "upprov_loader_";
 
 thread_local! {
-    static IS_ALTERING: Cell<bool> = const { Cell::new(false) };
+    static ALTERING: RefCell<Vec<Oid>> = RefCell::default();
 }
 
 // A trigger would load the library only after its statement is planned. The planner evaluates these
@@ -29,20 +30,22 @@ fn unstamped() -> Option<Upexpr> {
     None
 }
 
-/// Runs upprov's own DDL, which its event triggers then leave alone.
-pub(super) fn alter(sql: &str) {
-    struct Restore(bool);
-    impl Drop for Restore {
+/// Runs upprov's own DDL on a relation. Its event triggers leave that table alone meanwhile.
+pub(super) fn alter(relation: Oid, sql: &str) {
+    struct Leave;
+    impl Drop for Leave {
         fn drop(&mut self) {
-            IS_ALTERING.set(self.0);
+            ALTERING.with_borrow_mut(Vec::pop);
         }
     }
-    let _restore = Restore(IS_ALTERING.replace(true));
+    let root = catalog::partition_root(relation);
+    ALTERING.with_borrow_mut(|roots| roots.push(root));
+    let _leave = Leave;
     spi::execute(sql);
 }
 
-pub(super) fn is_altering() -> bool {
-    IS_ALTERING.get()
+pub(super) fn is_altering(root: Oid) -> bool {
+    ALTERING.with_borrow(|roots| roots.contains(&root))
 }
 
 /// Raises an error unless history can follow `relation`, which is a table or one of its partitions.
@@ -50,7 +53,7 @@ pub(super) fn refuse_untrackable(relation: &Relation) {
     let inherits = || {
         let sql = "SELECT FROM pg_inherits, pg_class c
                    WHERE $1 IN (inhrelid, inhparent) AND c.oid = inhrelid AND NOT relispartition";
-        !Snapshot::latest()
+        !Snapshot::latest_committed()
             .run(|| Query::new(sql).oid(relation.oid()).collect(|_| ()))
             .is_empty()
     };
@@ -85,8 +88,8 @@ pub(super) fn refuse_untrackable(relation: &Relation) {
 }
 
 /// Adds the triggers and the index. Only a superuser may attach these functions.
-pub(super) fn add(relation: Oid) {
-    let relation = Relation::open(relation, Lock::AccessExclusive);
+pub(super) fn add(oid: Oid) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
     let (table, mut sql) = (relation.qualified_name(), String::new());
     for trigger in TRIGGERS
         .iter()
@@ -105,34 +108,59 @@ pub(super) fn add(relation: Oid) {
         sql += &format!("ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name};");
     }
     if relation.holds_rows() {
-        sql += &format!(
-            "CREATE INDEX {INDEX_PREFIX}{} ON {table} ((1)) WHERE upprov.load_library();",
-            clock::next_serial()
-        );
+        // A dump of the schema alone brings such indexes, but not the sequence's value.
+        let index = std::iter::repeat_with(|| format!("{INDEX_PREFIX}{}", clock::next_serial()))
+            .find(|name| !catalog::is_name_taken(oid, name))
+            .unwrap_or_default();
+        sql += &format!("CREATE INDEX {index} ON {table} ((1)) WHERE upprov.load_library();");
     }
     drop(relation);
-    session::as_superuser(|| alter(&sql));
+    session::as_superuser(|| alter(oid, &sql));
 }
 
 /// `ENABLE TRIGGER` leaves a trigger that `session_replication_role` can switch off.
-pub(super) fn rearm(relation: Oid) {
+pub(super) fn rearm(relation: Oid, is_wanted: impl Fn(&str) -> bool) {
     let triggers = Relation::open(relation, Lock::AccessShare).triggers();
     let table = catalog::relation_name(relation).unwrap_or_default();
-    for trigger in triggers.iter().filter(|trigger| {
-        is_own_trigger(&trigger.name) && !trigger.is_disabled && !trigger.always_fires
-    }) {
-        alter(&format!(
-            "ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {}",
-            quote_name(&trigger.name)
-        ));
+    for trigger in triggers
+        .iter()
+        .filter(|trigger| is_wanted(&trigger.name) && !trigger.is_disabled && !trigger.always_fires)
+    {
+        let name = quote_name(&trigger.name);
+        alter(
+            relation,
+            &format!("ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name}"),
+        );
     }
 }
 
+/// Whether it has every trigger that it should, and none is disabled.
+pub(super) fn is_recording(relation: &Relation) -> bool {
+    let present = relation.triggers();
+    let mut wanted = TRIGGERS.iter().filter(|own| own.belongs_on(relation));
+    wanted.all(|own| {
+        present.iter().any(|trigger| {
+            trigger.name == own.name && trigger.function.is_internal() && !trigger.is_disabled
+        })
+    })
+}
+
+pub(super) fn column_type() -> Oid {
+    catalog::internal_function(c"unstamped").map_or(Oid::INVALID, |default| default.signature().1)
+}
+
+pub(super) fn has_column(relation: &Relation) -> bool {
+    let attributes = relation.attributes();
+    let column = attributes.iter().find(|column| column.name == PROV);
+    column.is_some_and(|column| column.type_oid == column_type())
+}
+
 pub(super) fn is_on(relation: &Relation) -> bool {
-    relation
-        .triggers()
-        .iter()
-        .any(|trigger| trigger.function.is_internal())
+    !relation.is_internal()
+        && relation
+            .triggers()
+            .iter()
+            .any(|trigger| trigger.function.is_internal())
 }
 
 pub(super) fn remove(relation: Oid) {
@@ -148,7 +176,7 @@ pub(super) fn remove(relation: Oid) {
             .oid(relation)
             .collect(|row| row.get(1).as_text())
     });
-    alter(&commands.concat());
+    alter(relation, &commands.concat());
 }
 
 /// Whether the table, or one of its partitions, is without the index.
@@ -162,4 +190,23 @@ pub(super) fn lacks_index(table: Oid) -> bool {
             .into_iter()
             .any(|index| catalog::short_name(index).starts_with(INDEX_PREFIX))
     })
+}
+
+/// The table of an index that loads the library, unless another does that too.
+pub(super) fn loaded_only_by(index: Oid) -> Option<Oid> {
+    let sql = "WITH loader AS (
+                   SELECT indrelid, indexrelid FROM pg_index JOIN pg_class c ON c.oid = indexrelid
+                   WHERE indrelid = (SELECT indrelid FROM pg_index WHERE indexrelid = $1)
+                     AND indisvalid AND starts_with(relname, 'upprov_loader_'))
+               SELECT indrelid FROM loader GROUP BY 1 HAVING every(indexrelid = $1)";
+    catalog::short_name(index)
+        .starts_with(INDEX_PREFIX)
+        .then(|| {
+            Snapshot::latest().run(|| {
+                Query::new(sql)
+                    .oid(index)
+                    .collect(|row| row.get(1).as_oid())
+            })
+        })?
+        .pop()
 }

@@ -1,12 +1,14 @@
 //! Hooks and triggers: classify each statement, keep the `prov` column current, and hand the facts
 //! to the journal.
 
+pub mod adoption;
 mod classify;
-mod ddl;
+pub mod ddl;
 mod draft;
 pub mod equipment;
 pub mod label;
 mod recall;
+mod restore;
 mod running;
 mod stamps;
 mod start;

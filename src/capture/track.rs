@@ -6,12 +6,11 @@ use crate::engine::live;
 use crate::engine::progress::Progress;
 use crate::journal::inputs::{Checksum, Inputs, RowLabels};
 use crate::journal::table::PROV;
-use crate::journal::{Layout, Table, TableId, clock, purge};
+use crate::journal::{Layout, Table, TableId, clock, layout, purge, restore};
 use crate::pg::call::sql_functions;
-use crate::pg::spi::Query;
 use crate::pg::text::quote_name;
 use crate::pg::types::Upexpr;
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, callback, catalog};
 use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -100,26 +99,15 @@ fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
 pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     let relation = Relation::open(oid, Lock::AccessExclusive);
     refuse_unfit(&relation, label_column);
-    let (name, mut progress, mut count) =
-        (relation.qualified_name(), Progress::new("prov_track"), 0);
+    let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
     let (members, snapshot) = (
         catalog::family(oid, Lock::AccessExclusive),
         Snapshot::latest(),
     );
-    progress.begin(format!("rows of {name} counted"), None);
-    for member in members
-        .iter()
-        .map(|member| Relation::open(*member, Lock::AlreadyHeld))
-        .filter(Relation::holds_rows)
-    {
-        member.scan(&snapshot, |_| {
-            count += 1;
-            progress.advance();
-            true
-        });
-    }
+    let count = count(&members, &mut progress);
     let rows = clock::reserve_rows(count);
     let table = Table::create(&relation, exact_only, rows.clone());
+    mark_local(table);
     drop(relation);
 
     struct Finish;
@@ -136,19 +124,18 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
         labels: RowLabels::open(&snapshot, Lock::RowExclusive),
         progress,
     }));
-    let sql =
-        "SELECT format_type(prorettype, NULL) FROM pg_proc WHERE oid = 'upprov.unstamped'::regproc";
-    let upexpr = snapshot
-        .run(|| Query::new(sql).collect(|row| row.get(1).as_text()))
-        .concat();
+    let upexpr = catalog::type_name(equipment::column_type());
     let label = label_column.map_or("NULL".into(), |column| {
         format!("{}::text", quote_name(column))
     });
-    equipment::alter(&format!(
-        "ALTER TABLE {name} ADD COLUMN prov {upexpr};
+    equipment::alter(
+        oid,
+        &format!(
+            "ALTER TABLE {name} ADD COLUMN prov {upexpr};
          ALTER TABLE {name} ALTER COLUMN prov TYPE {upexpr} USING upprov.stamp_input({label});
          ALTER TABLE {name} ALTER COLUMN prov SET DEFAULT upprov.unstamped()"
-    ));
+        ),
+    );
     drop(finish);
     members.into_iter().for_each(equipment::add);
     let checksum = checksum(
@@ -163,11 +150,44 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     .store(table);
 }
 
+pub(super) fn mark_local(table: TableId) {
+    restore::mark_local(table);
+    // A rollback undoes no invalidation of the command that failed.
+    callback::when_settled(|| {
+        layout::invalidate(None);
+    });
+}
+
+/// The rows of a table and its partitions, which the caller has locked.
+pub(super) fn count(members: &[Oid], progress: &mut Progress) -> u64 {
+    let mut count = 0;
+    let name = catalog::short_name(members[0]);
+    progress.begin(format!("rows of {name} counted"), None);
+    for member in members
+        .iter()
+        .map(|member| Relation::open(*member, Lock::AlreadyHeld))
+        .filter(Relation::holds_rows)
+    {
+        member.scan(&Snapshot::COMMITTED, |_| {
+            count += 1;
+            progress.advance();
+            true
+        });
+    }
+    count
+}
+
+/// Whether a dump brought the table with what tracking adds, but with no history.
+pub fn lacks_history(oid: Oid) -> bool {
+    let relation = Relation::open(oid, Lock::AlreadyHeld);
+    !relation.is_partition() && equipment::is_on(&relation) && Table::load(oid).is_none()
+}
+
 /// Of the rows that the table holds now.
 pub(super) fn checksum(layout: &Rc<Layout>, progress: &mut Progress) -> Checksum {
-    let mut checksum = Checksum::default();
+    let (mut checksum, _held_for_reading) = (Checksum::default(), Snapshot::latest_committed());
     progress.begin(format!("rows of {} summed", layout.table.name()), None);
-    live::each(layout, &Snapshot::latest(), |leaf, row| {
+    live::each(layout, &Snapshot::COMMITTED, |leaf, row| {
         checksum.add(
             &layout.table,
             leaf.anchor(row).map_or(0, |anchor| anchor.row),
@@ -190,7 +210,10 @@ pub fn untrack(oid: Oid) {
     catalog::family(oid, Lock::AccessExclusive)
         .into_iter()
         .for_each(equipment::remove);
-    equipment::alter(&format!("ALTER TABLE {name} DROP COLUMN IF EXISTS prov"));
+    equipment::alter(
+        oid,
+        &format!("ALTER TABLE {name} DROP COLUMN IF EXISTS prov"),
+    );
     if let Some(table) = table {
         purge::remove_table(table.id, false);
     }

@@ -5,9 +5,9 @@ use super::progress::Progress;
 use super::row_set::RowSet;
 use super::{live, sql_text};
 use crate::journal::inputs::{Checksum, Inputs};
-use crate::journal::layout::TRIGGERS;
-use crate::journal::{BEGINNING, Change, Layout, Table, Version};
-use crate::pg::{Lock, Relation, catalog};
+use crate::journal::layout::{TRIGGERS, is_own_trigger};
+use crate::journal::{BEGINNING, Change, Layout, Reader, Table, Version, clock, restore};
+use crate::pg::{Lock, Oid, Relation, Snapshot, catalog, subscribers};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// What history expects of a row that it says is gone.
@@ -15,7 +15,7 @@ const GONE: u64 = 0;
 /// Stands in for the expectation once the row has been seen.
 const SEEN: u64 = 1;
 
-/// The triggers that are not recording.
+/// Why the table may hold other rows than history says, whatever has been recorded.
 pub fn idle_triggers(layout: &Layout) -> Vec<String> {
     let mut problems = Vec::new();
     for relation in catalog::family(layout.relation, Lock::AccessShare)
@@ -42,7 +42,60 @@ pub fn idle_triggers(layout: &Layout) -> Vec<String> {
             ));
         }
     }
+    if restore::is_restored(layout.table.id) && lacks_its_rows(&layout.table) {
+        problems.push(format!(
+            "the history of table {} was restored without its rows",
+            layout.table.name()
+        ));
+    }
     problems
+}
+
+/// Whether the relation, or a partition below it, holds a row.
+pub fn has_rows(relation: Oid, lock: Lock) -> bool {
+    catalog::family(relation, lock)
+        .into_iter()
+        .any(|member| Relation::open(member, Lock::AlreadyHeld).has_rows())
+}
+
+/// Whether the table is empty, though its history ends with rows.
+pub fn lacks_its_rows(table: &Table) -> bool {
+    if has_rows(table.relation, Lock::AccessShare) {
+        return false;
+    }
+    let _held_for_reading = Snapshot::latest_committed();
+    let inputs = Inputs::find(table.id, &Snapshot::COMMITTED);
+    let mut rows = inputs.map_or(0, |inputs| inputs.checksum.rows);
+    Reader::new(Snapshot::COMMITTED).each_record(table.id, |record, _| {
+        for change in record.body().changes() {
+            rows += i64::from(change.new.is_some()) - i64::from(change.old.is_some());
+        }
+    });
+    rows > 0
+}
+
+/// What lets a replica's writes go unrecorded, or be lost.
+fn check_replication(layout: &Layout, report: &mut dyn FnMut(String)) {
+    for member in catalog::family(layout.relation, Lock::AccessShare) {
+        let relation = Relation::open(member, Lock::AlreadyHeld);
+        for trigger in relation.triggers() {
+            if is_own_trigger(&trigger.name) && !trigger.is_disabled && !trigger.always_fires {
+                report(format!(
+                    "trigger \"{}\" on table {} is not enabled ALWAYS, \
+                     so session_replication_role can keep writes from being recorded",
+                    trigger.name,
+                    relation.name()
+                ));
+            }
+        }
+    }
+    for keyless in subscribers::without_key(Some(layout.relation)) {
+        report(format!(
+            "table {} has no key, so subscription {} skips its updates and deletes",
+            catalog::short_name(keyless.relation),
+            keyless.subscription
+        ));
+    }
 }
 
 fn digest(table: &Table, version: &Version) -> u64 {
@@ -67,6 +120,7 @@ fn check_chain(row: u64, changes: &[Change], report: &mut dyn FnMut(String)) {
 pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)) {
     let (table, mut progress) = (&layout.table, Progress::new("prov_verify"));
     idle_triggers(layout).into_iter().for_each(&mut *report);
+    check_replication(layout, report);
 
     let (mut rows, mut last_part) = (RowSet::default(), None);
     progress.begin(format!("records of {} read", table.name()), None);
@@ -84,6 +138,13 @@ pub fn verify(archive: &Archive, layout: &Layout, report: &mut dyn FnMut(String)
         progress.advance();
     });
     let rows = rows.into_sorted();
+    let highest = rows
+        .last()
+        .copied()
+        .max(table.first_rows.clone().next_back());
+    if highest > Some(clock::last_row()) {
+        report("sequence upprov.last_row is behind history, so row numbers would repeat".into());
+    }
 
     let (mut inputs, mut expected) = (Checksum::default(), Vec::with_capacity(rows.len()));
     progress.begin(

@@ -50,7 +50,7 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    /// `None` if the snapshot is older than tracking.
+    /// `None` if the snapshot is older than tracking, or a dump left the table out.
     pub fn find(table: TableId, snapshot: &Snapshot) -> Option<Self> {
         let mut found = None;
         scratch(|| {
@@ -74,7 +74,7 @@ impl Inputs {
                     });
                 });
         });
-        found
+        found.filter(|_| !Table::is_left_out(table))
     }
 
     pub fn load(table: &Table, snapshot: &Snapshot) -> Self {
@@ -83,7 +83,8 @@ impl Inputs {
 
     pub fn store(&self, table: TableId) {
         let heap = Heap::open(c"inputs", Lock::RowExclusive);
-        heap.cursor(&[1], &Snapshot::latest())
+        let _held_for_writing = Snapshot::latest_committed();
+        heap.cursor(&[1], &Snapshot::COMMITTED)
             .each([Bound::Equal(table.into())], |row| heap.delete(row.place()));
         let sums = Value::array(
             INT8OID,

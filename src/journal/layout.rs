@@ -1,11 +1,11 @@
 //! How the rows of a tracked table, or of one of its partitions, map to images.
 
-use super::clock;
 use super::image::{self, Cell, Image};
 use super::shape::{Interned, Shape};
 use super::table::{PROV, Table};
+use super::{clock, restore};
 use crate::pg::codec::Codec;
-use crate::pg::relation::Attribute;
+use crate::pg::relation::{Attribute, Trigger};
 use crate::pg::spi::Query;
 use crate::pg::tuple::Tuple;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog};
@@ -53,6 +53,13 @@ pub fn is_own_trigger(name: &str) -> bool {
     TRIGGERS.iter().any(|own| own.name == name)
 }
 
+pub fn has_own_triggers(relation: &Relation) -> bool {
+    relation
+        .triggers()
+        .iter()
+        .any(|trigger| is_own_trigger(&trigger.name))
+}
+
 impl TriggerDefinition {
     /// Each partition has its own, since one that it inherited could be restored before its rows.
     pub fn belongs_on(&self, relation: &Relation) -> bool {
@@ -83,6 +90,8 @@ pub struct Layout {
     pub stamper: Option<catalog::Function>,
     /// Whether a trigger of the user's fires after the stamping one, and so could change `prov`.
     pub is_overridable: bool,
+    /// Whether it has been seen that the table's history is not just a dump's.
+    pub is_local: std::cell::Cell<bool>,
     own_triggers_below: OnceCell<Vec<Oid>>,
     width: usize,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
@@ -116,26 +125,34 @@ impl Layout {
 
     fn load_and_cache(relation: Oid) -> Option<Rc<Self>> {
         let before = INVALIDATIONS.get();
-        let layout = Relation::try_open(relation, Lock::AlreadyHeld)
-            .and_then(|relation| Self::load(&relation))
-            .map(Rc::new);
+        let layout = match Relation::try_open(relation, Lock::AlreadyHeld).filter(has_own_triggers)
+        {
+            // No invalidation tells when a restore brings the history, so its absence is not cached.
+            Some(relation) => Some(Rc::new(Self::load(&relation)?)),
+            None => None,
+        };
         if before == INVALIDATIONS.get() {
             CACHE.with_borrow_mut(|cache| cache.insert(relation, layout.clone()));
         }
         layout
     }
 
+    /// Whether the relation is known to have none of upprov's triggers.
+    #[inline]
+    pub fn is_untracked(relation: Oid) -> bool {
+        CACHE.with_borrow(|cache| matches!(cache.get(&relation), Some(None)))
+    }
+
     fn load(relation: &Relation) -> Option<Self> {
-        if !relation
-            .triggers()
-            .iter()
-            .any(|trigger| is_own_trigger(&trigger.name))
-        {
+        let table = Table::load(catalog::partition_root(relation.oid()))?;
+        let is_restored = restore::is_restored(table.id);
+        if is_restored && is_being_loaded(&table, relation) {
             return None;
         }
-        let table = Table::load(catalog::partition_root(relation.oid()))?;
         clock::check_installation();
-        Some(Self::new(Rc::new(table), relation))
+        let layout = Self::new(Rc::new(table), relation);
+        layout.is_local.set(!is_restored);
+        Some(layout)
     }
 
     pub fn new(table: Rc<Table>, relation: &Relation) -> Self {
@@ -196,6 +213,7 @@ impl Layout {
                     && is_users(trigger)
                     && trigger.name.as_str() > TRIGGERS[2].name
             }),
+            is_local: false.into(),
             own_triggers_below: OnceCell::new(),
             width: relation.width(),
             shapes: RefCell::default(),
@@ -296,7 +314,15 @@ impl Layout {
     }
 }
 
+/// Whether a restore has yet to bring a part of the table's history, or may be bringing its rows.
+fn is_being_loaded(table: &Table, relation: &Relation) -> bool {
+    let is_on = |trigger: &Trigger| is_own_trigger(&trigger.name) && !trigger.is_disabled;
+    table.columns.is_empty() && relation.attributes().len() > 1
+        || !restore::has_arrived(table.id)
+        || !relation.triggers().iter().any(is_on)
+}
+
 /// Whether a trigger is enabled, and neither upprov's nor a constraint's.
-pub fn is_users(trigger: &crate::pg::relation::Trigger) -> bool {
+pub fn is_users(trigger: &Trigger) -> bool {
     !trigger.is_internal && !trigger.is_disabled && !trigger.function.is_internal()
 }

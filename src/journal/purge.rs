@@ -2,7 +2,7 @@
 
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
-use super::{Header, Reader, Table, TableId, directory, header, overflow, shape};
+use super::{Header, Reader, Table, TableId, directory, gaps, header, overflow, restore, shape};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -38,9 +38,8 @@ fn refuse_after_unseen_removal() {
     let inputs = Heap::open(c"inputs", Lock::AccessShare);
     let writers = |snapshot| {
         let mut writers = Vec::new();
-        inputs.relation.scan(snapshot, |row| {
+        inputs.relation.scan_unserialized(snapshot, |row| {
             writers.push((row.get(1).as_integer(), row.writer()));
-            true
         });
         writers
     };
@@ -93,14 +92,29 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
     }
     .store(table.id);
     trim_headers(&reader.snapshot, table.id, cutoff, false);
+    remove_left_out();
 }
 
 /// Drops all that is stored about a table. If the table itself is gone, transactions also stop
 /// naming it, since nothing of their work is left to be out of reach.
 pub fn remove_table(table: TableId, dropped: bool) {
     take_turn();
-    let snapshot = Snapshot::latest();
-    let owned: [(&'static CStr, i16); 6] = [
+    remove(table, dropped);
+    remove_left_out();
+}
+
+/// Nobody can name such a table, so its history goes when any other does.
+fn remove_left_out() {
+    for table in Table::left_out() {
+        remove(table.id, false);
+    }
+}
+
+fn remove(table: TableId, dropped: bool) {
+    let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
+    let owned: [(&'static CStr, i16); 8] = [
+        (gaps::HEAP, 1),
+        (restore::LOCAL, 1),
         (c"tables", 1),
         (c"columns", 1),
         (c"inputs", 1),
@@ -108,7 +122,8 @@ pub fn remove_table(table: TableId, dropped: bool) {
         (shape::HEAP, shape::TABLE),
         (overflow::HEAP, overflow::TABLE),
     ];
-    for (name, column) in owned {
+    let exists = |(name, _): &(&CStr, i16)| catalog::internal_relation(name).is_some();
+    for (name, column) in owned.into_iter().filter(exists) {
         let heap = Heap::open(name, Lock::RowExclusive);
         heap.relation.scan(&snapshot, |row| {
             if row.get(column).as_integer() == i64::from(table) {
@@ -123,7 +138,7 @@ pub fn remove_table(table: TableId, dropped: bool) {
 /// Drops the records of `table` that headers before `cutoff` enclose, and then the headers that have
 /// no history left. `seen` is the snapshot under which its other records were dropped.
 fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
-    let snapshot = Snapshot::latest();
+    let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let horizons: FxHashMap<TableId, i64> = Table::list()
         .iter()
         .filter_map(|table| Some((table.id, Inputs::find(table.id, &snapshot)?.since)))

@@ -84,27 +84,39 @@ pub struct Table {
 impl Table {
     pub fn create(relation: &Relation, exact_only: bool, first_rows: Range<u64>) -> TableId {
         let id = clock::next_serial() as TableId;
-        let (first, end) = (
-            Value::integer(first_rows.start as i64),
-            Value::integer(first_rows.end as i64),
-        );
-        let row = [
-            Value::integer(id),
-            Value::oid(relation.oid()),
-            Value::integer(exact_only),
-            first,
-            end,
-        ];
-        Heap::open(c"tables", Lock::RowExclusive).insert(&row, transaction::writing_command());
+        Self::insert(id, relation.oid(), exact_only, first_rows);
         Self::store_columns(id, &Column::describe_all(relation));
         id
+    }
+
+    fn insert(id: TableId, relation: Oid, exact_only: bool, first_rows: Range<u64>) {
+        let row = [
+            Value::integer(id),
+            Value::oid(relation),
+            Value::integer(exact_only),
+            Value::integer(first_rows.start as i64),
+            Value::integer(first_rows.end as i64),
+        ];
+        Heap::open(c"tables", Lock::RowExclusive).insert(&row, transaction::writing_command());
+    }
+
+    /// Leaves its history to no table, as if a dump had left that out.
+    pub fn abandon(self) {
+        let heap = Heap::open(c"tables", Lock::RowExclusive);
+        heap.relation.scan(&Snapshot::COMMITTED, |row| {
+            if row.get(1).as_integer() == i64::from(self.id) {
+                heap.delete(row.place());
+            }
+            true
+        });
+        Self::insert(self.id, Oid::INVALID, self.exact_only, self.first_rows);
     }
 
     /// The caller holds a lock that keeps everybody else from the table.
     pub fn store_columns(id: TableId, columns: &[Column]) {
         let heap = Heap::open(c"columns", Lock::RowExclusive);
-        transaction::next_command();
-        heap.cursor(&[1], &Snapshot::latest())
+        let _held_for_writing = Snapshot::latest_committed();
+        heap.cursor(&[1], &Snapshot::COMMITTED)
             .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
         for (position, column) in (0_i32..).zip(columns) {
             let encoding = serde_json::to_value(column.encoding).unwrap_or_default();
@@ -150,13 +162,29 @@ impl Table {
 
     /// Every tracked table, without its columns.
     pub fn list() -> Vec<Self> {
-        Self::select(|_| true)
+        Self::select(|relation| relation != Oid::INVALID)
+    }
+
+    pub(super) fn is_left_out(id: TableId) -> bool {
+        // The tables of release 0.1.0 have neither this index nor such a row.
+        catalog::internal_relation(c"tables_by_id").is_some()
+            && scratch(|| {
+                Heap::open(c"tables", Lock::AccessShare)
+                    .cursor(&[1], &Snapshot::COMMITTED)
+                    .first([Bound::Equal(id.into())], |row| row.get(2).as_oid())
+            }) == Some(Oid::INVALID)
+    }
+
+    /// Those whose history a dump brought without them.
+    pub(super) fn left_out() -> Vec<Self> {
+        Self::select(|relation| relation == Oid::INVALID)
     }
 
     /// The caller holds a lock on the table or on one of its partitions.
     pub fn load(relation: Oid) -> Option<Self> {
         catalog::internal_relation(c"tables")?;
-        let mut table = Self::select(|candidate| candidate == relation).pop()?;
+        let mut table =
+            Self::select(|candidate| candidate == relation && relation != Oid::INVALID).pop()?;
         let mut columns = Vec::new();
         scratch(|| {
             let mut cursor =
@@ -166,6 +194,8 @@ impl Table {
             });
         });
         columns.sort_by_key(|(position, _)| *position);
+        // A parallel restore under release 0.1.0 could store each twice.
+        columns.dedup();
         table.columns = columns.into_iter().map(|(_, column)| column).collect();
         Some(table)
     }

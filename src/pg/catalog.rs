@@ -255,6 +255,11 @@ pub(super) fn owner(relation: Oid) -> Option<Oid> {
     }
 }
 
+pub fn row_type(relation: Oid) -> Oid {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_rel_type_id(relation) }
+}
+
 pub fn relation_of_type(type_oid: Oid) -> Option<Oid> {
     // SAFETY: see above.
     valid(unsafe { pg_sys::get_typ_typrelid(type_oid) })
@@ -280,6 +285,28 @@ pub fn partition_root(relation: Oid) -> Oid {
             .pop()
             .unwrap_or(relation)
     }
+}
+
+/// The relation of this name, if there is one.
+pub fn relation_named(name: &str) -> Option<Oid> {
+    // SAFETY: the function gets the type that it declares.
+    scratch(|| unsafe {
+        pgrx::direct_function_call(pg_sys::to_regclass, &[Some(super::Value::text(name).datum)])
+    })
+}
+
+/// Whether the schema of `neighbour` holds a relation of this name.
+pub fn is_name_taken(neighbour: Oid, name: &str) -> bool {
+    // SAFETY: see above.
+    scratch(|| unsafe {
+        pg_sys::get_relname_relid(c_string(name), pg_sys::get_rel_namespace(neighbour))
+    }) != Oid::INVALID
+}
+
+/// Makes every backend forget its plans for a relation that exists, and what it has cached of it.
+pub fn invalidate(relation: Oid) {
+    // SAFETY: see above.
+    unsafe { pg_sys::CacheInvalidateRelcacheByRelid(relation) }
 }
 
 pub fn invalidate_if_partitioned(relation: Oid) {

@@ -49,22 +49,56 @@ pub enum Ddl {
         relation: Oid,
         from: String,
     },
-    /// A table or an index had this name.
-    RenameRelation(String),
+    AddColumn(Oid),
+    /// `trigger` is `None` for `ALL` and `USER`.
+    SwitchTriggers {
+        relation: Oid,
+        trigger: Option<String>,
+        on: bool,
+    },
+    RenameRelation {
+        relation: Oid,
+        to: String,
+    },
     CreateTable,
     DropTable(Oid),
-    /// An enum's value is renamed, or a composite type's attributes change.
-    ChangeTextForm(Oid),
+    DropIndex(Oid),
+    RenameEnumValue(Oid),
+}
+
+/// Tells a command from every other that is running, or ran in an earlier statement of the client's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct CommandKey {
+    pub statement: i64,
+    tree: usize,
 }
 
 impl Event {
+    pub fn command(&self) -> CommandKey {
+        CommandKey {
+            // SAFETY: no arguments to get wrong.
+            statement: unsafe { pg_sys::GetCurrentStatementStartTimestamp() },
+            tree: self.0.parsetree.addr(),
+        }
+    }
+
+    fn tag(&self) -> Option<NodeTag> {
+        // SAFETY: the parse tree is valid for the call.
+        unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag)
+    }
+
+    pub fn may_subscribe(&self) -> bool {
+        matches!(
+            self.tag(),
+            Some(NodeTag::T_CreateSubscriptionStmt | NodeTag::T_AlterSubscriptionStmt)
+        )
+    }
+
     /// Whether the command can change a table's columns, triggers, persistence or family.
     pub fn may_change_tables(&self) -> bool {
         use NodeTag::*;
-        // SAFETY: the parse tree is valid for the call.
-        let tag = unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag);
         matches!(
-            tag,
+            self.tag(),
             Some(
                 T_AlterTableStmt
                     | T_RenameStmt
@@ -78,9 +112,10 @@ impl Event {
     }
 
     pub fn may_drop_tables(&self) -> bool {
-        // SAFETY: as above.
-        let tag = unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag);
-        matches!(tag, Some(NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt))
+        matches!(
+            self.tag(),
+            Some(NodeTag::T_DropStmt | NodeTag::T_DropOwnedStmt)
+        )
     }
 
     pub fn ddl(&self) -> Vec<Ddl> {
@@ -109,13 +144,13 @@ impl Event {
                         pg_sys::ObjectType::OBJECT_COLUMN
                         | pg_sys::ObjectType::OBJECT_ATTRIBUTE => {
                             let relation = find(rename.relation);
-                            vec![
-                                Ddl::RenameColumn { relation, from, to },
-                                Ddl::ChangeTextForm(pg_sys::get_rel_type_id(relation)),
-                            ]
+                            vec![Ddl::RenameColumn { relation, from, to }]
                         }
                         pg_sys::ObjectType::OBJECT_INDEX | pg_sys::ObjectType::OBJECT_TABLE => {
-                            vec![Ddl::RenameRelation(text((*rename.relation).relname))]
+                            vec![Ddl::RenameRelation {
+                                relation: find(rename.relation),
+                                to,
+                            }]
                         }
                         pg_sys::ObjectType::OBJECT_TRIGGER => vec![Ddl::RenameTrigger {
                             relation: find(rename.relation),
@@ -133,17 +168,20 @@ impl Event {
                     let name = pg_sys::makeTypeNameFromNameList(
                         node.cast::<pg_sys::AlterEnumStmt>().typeName,
                     );
-                    vec![Ddl::ChangeTextForm(pg_sys::typenameTypeId(
+                    vec![Ddl::RenameEnumValue(pg_sys::typenameTypeId(
                         std::ptr::null_mut(),
                         name,
                     ))]
                 }
-                NodeTag::T_DropStmt
-                    if node.cast::<pg_sys::DropStmt>().removeType
-                        == pg_sys::ObjectType::OBJECT_TABLE =>
-                {
-                    pointers(node.cast::<pg_sys::DropStmt>().objects)
-                        .map(|name| Ddl::DropTable(find(pg_sys::makeRangeVarFromNameList(name))))
+                NodeTag::T_DropStmt => {
+                    let drop = node.cast::<pg_sys::DropStmt>();
+                    let kind = match drop.removeType {
+                        pg_sys::ObjectType::OBJECT_TABLE => Ddl::DropTable,
+                        pg_sys::ObjectType::OBJECT_INDEX => Ddl::DropIndex,
+                        _ => return Vec::new(),
+                    };
+                    pointers(drop.objects)
+                        .map(|name| kind(find(pg_sys::makeRangeVarFromNameList(name))))
                         .collect()
                 }
                 NodeTag::T_AlterTableStmt => {
@@ -152,14 +190,29 @@ impl Event {
                     let partition = |command: &pg_sys::AlterTableCmd| {
                         find((*command.def.cast::<pg_sys::PartitionCmd>()).name)
                     };
+                    let is_index = alter.objtype == pg_sys::ObjectType::OBJECT_INDEX;
+                    let switch = |command: &pg_sys::AlterTableCmd, on| {
+                        Some(Ddl::SwitchTriggers {
+                            relation,
+                            trigger: super::text::read_c_string(command.name),
+                            on,
+                        })
+                    };
                     let read = |command: &pg_sys::AlterTableCmd| match command.subtype {
                         Alter::AT_AlterColumnType => Some(Ddl::Retype {
                             relation,
                             column: text(command.name),
                         }),
-                        Alter::AT_AddColumn | Alter::AT_DropColumn => {
-                            Some(Ddl::ChangeTextForm(pg_sys::get_rel_type_id(relation)))
-                        }
+                        Alter::AT_AddColumn => Some(Ddl::AddColumn(relation)),
+                        Alter::AT_EnableTrig
+                        | Alter::AT_EnableAlwaysTrig
+                        | Alter::AT_EnableReplicaTrig
+                        | Alter::AT_EnableTrigAll
+                        | Alter::AT_EnableTrigUser => switch(command, true),
+                        Alter::AT_DisableTrig
+                        | Alter::AT_DisableTrigAll
+                        | Alter::AT_DisableTrigUser => switch(command, false),
+                        _ if is_index => None,
                         Alter::AT_AttachPartition => Some(Ddl::Attach {
                             parent: relation,
                             partition: partition(command),

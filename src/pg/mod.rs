@@ -11,6 +11,7 @@
 
 pub mod after_triggers;
 pub mod call;
+pub mod callback;
 pub mod catalog;
 pub mod codec;
 mod compat;
@@ -45,6 +46,7 @@ pub mod settings;
 pub mod shared;
 pub mod snapshot;
 pub mod spi;
+pub mod subscribers;
 pub mod text;
 pub mod transaction;
 pub mod trigger;

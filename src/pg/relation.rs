@@ -313,6 +313,33 @@ impl Relation {
         self.scan_blocks(snapshot, None, visit);
     }
 
+    /// Shows `visit` each row that `snapshot` sees, and takes no predicate lock for it.
+    pub fn scan_unserialized(&self, snapshot: &Snapshot, mut visit: impl FnMut(&Tuple)) {
+        self.scan(&Snapshot::ALL, |row| {
+            // SAFETY: a heap has this method, and the slot holds a row of its scan.
+            let is_seen = unsafe {
+                let test = (*self.entry().rd_tableam).tuple_satisfies_snapshot;
+                let test = test.expect("a table that cannot be read");
+                pg_sys::ffi::pg_guard_ffi_boundary(|| test(self.0, row.0, snapshot.raw()))
+            };
+            if is_seen {
+                visit(row);
+            }
+            true
+        });
+    }
+
+    /// Whether any row is committed or this transaction's own.
+    pub fn has_rows(&self) -> bool {
+        let mut found = false;
+        if self.holds_rows() {
+            self.scan(&Snapshot::COMMITTED, |_| {
+                !std::mem::replace(&mut found, true)
+            });
+        }
+        found
+    }
+
     /// Shows `visit` each row of one block, or of all.
     pub fn scan_blocks(
         &self,

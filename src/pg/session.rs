@@ -35,6 +35,15 @@ pub fn application_name() -> Option<String> {
     unsafe { read_unless_empty(pg_sys::application_name) }
 }
 
+/// Whether the session has the settings that a script of `pg_dump`'s begins with. Anybody can
+/// make them, so no gap in history may go unnoticed for it.
+pub fn runs_dump() -> bool {
+    settings::get("search_path").is_empty()
+        && settings::get("client_min_messages") == "warning"
+        // SAFETY: reads a global.
+        && !unsafe { pg_sys::IsLogicalWorker() }
+}
+
 pub fn owns(relation: Oid) -> bool {
     // SAFETY: a catalog look-up.
     catalog::owner(relation)

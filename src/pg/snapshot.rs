@@ -14,6 +14,7 @@ enum View {
     Real(Rc<Registered>),
     Committed,
     Unaborted,
+    All,
 }
 
 struct Registered(pg_sys::Snapshot, pg_sys::ResourceOwner);
@@ -34,6 +35,9 @@ impl Snapshot {
 
     /// The same, and what running transactions have written or are deleting.
     pub const UNABORTED: Self = Self(View::Unaborted);
+
+    /// Every version of every row.
+    pub(super) const ALL: Self = Self(View::All);
 
     /// The running query's.
     pub fn active() -> Self {
@@ -98,6 +102,7 @@ impl Snapshot {
         match &self.0 {
             View::Real(registered) => registered.0,
             View::Committed => &raw mut pg_sys::SnapshotSelfData,
+            View::All => &raw mut pg_sys::SnapshotAnyData,
             View::Unaborted => DIRTY.with(UnsafeCell::get),
         }
     }

@@ -36,6 +36,11 @@ pub fn refuse_if_read_only(what: &CStr) {
     }
 }
 
+pub fn is_read_only() -> bool {
+    // SAFETY: reads a global, which recovery sets too.
+    unsafe { pg_sys::XactReadOnly }
+}
+
 pub fn is_current(writer: Xid) -> bool {
     // SAFETY: takes any transaction ID.
     unsafe { pg_sys::TransactionIdIsCurrentTransactionId(writer) }

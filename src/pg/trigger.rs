@@ -68,6 +68,10 @@ impl Fired {
         }
     }
 
+    pub fn is_for_row(&self) -> bool {
+        self.0.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0
+    }
+
     /// The old row and the new one, where the operation has them.
     pub fn rows(&self) -> (Option<Tuple>, Option<Tuple>) {
         let row = |slot: *mut pg_sys::TupleTableSlot| (!slot.is_null()).then_some(Tuple(slot));

@@ -8,6 +8,8 @@ use super::{Error, Oid, State, Value, catalog, memory};
 use pgrx::pg_sys::{self, Datum};
 
 pub struct Regclass(pub Oid);
+/// A table, or none.
+pub struct DumpedRegclass(pub Option<Oid>);
 pub struct Timestamp(pub i64);
 pub struct Name(pub String);
 pub struct CText(pub String);
@@ -107,6 +109,9 @@ results! {
     i32, "integer", |value| Value::integer(value);
     i64, "bigint", |value| Value::integer(value);
     Timestamp, "timestamptz", |Timestamp(value)| Value::integer(value);
+    DumpedRegclass, "upprov.dumped_regclass", |DumpedRegclass(table)| {
+        Value::oid(table.unwrap_or(Oid::INVALID))
+    };
     String, "text", |value| Value::text(&value);
     Bytea, "bytea", |Bytea(value)| Value::bytes(&value);
     Upexpr, "upexpr", |Upexpr(value)| Value::bytes(&value);

@@ -44,6 +44,15 @@ impl Writer {
         Self(target)
     }
 
+    /// For changes that leave every key as it is. It needs no queue.
+    pub fn without_triggers(executor: &Rc<Executor>, relation: Relation) -> Self {
+        assert!(relation.holds_rows());
+        let target = ResultRelation::new(executor, relation, |_| false);
+        // SAFETY: as above.
+        executor.within(|| unsafe { pg_sys::ExecOpenIndices(target.info, false) });
+        Self(target)
+    }
+
     fn old_at(&self, place: Place) -> *mut pg_sys::TupleTableSlot {
         // SAFETY: only the place of the old row is read from this slot.
         unsafe { (*self.0.old.0.0).tts_tid = place.0 };

@@ -311,3 +311,65 @@ fn an_index_can_be_dropped_concurrently() {
     db.run("DROP INDEX CONCURRENTLY by_v");
     assert_eq!(db.value("SELECT to_regclass('by_v') IS NULL"), "t");
 }
+
+#[test]
+fn the_index_of_upprov_outlives_a_concurrent_drop() {
+    let db = Db::new();
+    db.run("CREATE TABLE t (v int); SELECT prov_track('t', exact_only => true)");
+    let index =
+        db.value("SELECT indexrelid::regclass FROM pg_index WHERE indrelid = 't'::regclass");
+    db.fails(&format!("DROP INDEX CONCURRENTLY {index}"), "0A000");
+    db.connect().labelled("p", "UPDATE t SET v = 1");
+    assert_eq!(db.statements_of("p"), ["hyperplane|0"]);
+}
+
+#[test]
+fn a_row_type_that_history_holds_keeps_its_columns() {
+    for (stored, change) in [
+        ("inner_t", "SELECT prov_untrack('inner_t')"),
+        ("inner_t[]", "SELECT prov_untrack('inner_t')"),
+        ("piece", "SELECT prov_untrack('inner_t')"),
+        ("piece", "ALTER TABLE inner_t DETACH PARTITION piece"),
+        ("piece", "ALTER TABLE inner_t ADD extra int"),
+        ("pair", "ALTER TYPE pair DROP ATTRIBUTE a"),
+        ("pair", "DROP DOMAIN code CASCADE"),
+    ] {
+        let db = Db::new();
+        db.run(&format!(
+            "CREATE TABLE inner_t (v int) PARTITION BY LIST (v);
+             CREATE TABLE piece PARTITION OF inner_t DEFAULT; SELECT prov_track('inner_t');
+             CREATE DOMAIN code AS int; CREATE TYPE pair AS (a int, b code);
+             CREATE TABLE t (held {stored}); SELECT prov_track('t')"
+        ));
+        db.run("INSERT INTO t VALUES (NULL)");
+        assert!(
+            db.fails(change, "0A000").mentions("prov_forget"),
+            "{change}"
+        );
+        db.run("SELECT prov_forget('t', clock_timestamp())");
+        db.run(change);
+        db.assert_consistent("t");
+    }
+}
+
+#[test]
+fn serializable_changes_take_no_predicate_lock_on_history() {
+    let db = Db::new();
+    db.run("CREATE TABLE kept AS SELECT 1 AS v; SELECT prov_track('kept'); UPDATE kept SET v = 2");
+    db.run("CREATE TABLE t AS SELECT 1 AS v");
+    db.run("BEGIN ISOLATION LEVEL SERIALIZABLE");
+    let locked = "SELECT DISTINCT relname FROM pg_locks JOIN pg_class c ON c.oid = relation
+                  WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()
+                    AND relnamespace = 'upprov'::regnamespace";
+    for change in [
+        "SELECT prov_track('t', 'v')",
+        "ALTER TABLE t ALTER v TYPE bigint",
+        "ALTER TABLE t ADD w int; ALTER TABLE t RENAME w TO x; ALTER TABLE t DROP x",
+        "ALTER TABLE t DISABLE TRIGGER USER; ALTER TABLE t ENABLE TRIGGER USER",
+        "SELECT prov_untrack('t'); SELECT prov_track('t')",
+        "DROP TABLE t",
+    ] {
+        db.run(change);
+        assert_eq!(db.rows(locked), [""; 0], "{change}");
+    }
+}

@@ -158,3 +158,45 @@ fn writes_to_a_table_with_a_key_are_found() {
         assert!(!db.rows("SELECT * FROM prov_verify('accounts')").is_empty());
     });
 }
+
+const DUMP_SETTINGS: &str = "SELECT set_config('search_path', '', false);
+    SET check_function_bodies = off; SET client_min_messages = warning";
+
+#[test]
+fn no_setting_hides_that_triggers_were_disabled() {
+    for settings in ["SET check_function_bodies = off", DUMP_SETTINGS] {
+        for triggers in ["ALL", "USER", "\"!upprov_record\""] {
+            let db = with_history(PLAIN);
+            let loader = db.connect();
+            loader.run(settings);
+            loader.run(&format!("ALTER TABLE public.t DISABLE TRIGGER {triggers}"));
+            loader.run(&format!("ALTER TABLE public.t ENABLE TRIGGER {triggers}"));
+            assert_eq!(db.caveats(&["p"]).len(), 1);
+            db.run("SET session_replication_role = replica; UPDATE t SET v = 0");
+            assert_sound(&db);
+        }
+    }
+}
+
+#[test]
+fn unchecked_function_bodies_are_no_licence_to_drop_a_trigger() {
+    let db = with_history(PLAIN);
+    db.run("SET check_function_bodies = off");
+    db.fails("DROP TRIGGER \"!upprov_record\" ON t", "0A000");
+}
+
+#[test]
+fn triggers_that_a_dump_drops_and_creates_again_leave_a_caveat() {
+    let db = with_history(PLAIN);
+    let file = format!("{}.dump", db.name());
+    db.tool(
+        "pg_dump",
+        &["--format=custom", "--table=t", "--file", &file],
+    );
+    db.tool(
+        "pg_restore",
+        &["--clean", "--section=post-data", "-d", db.name(), &file],
+    );
+    assert_eq!(db.caveats(&["p"]).len(), 1);
+    assert_sound(&db);
+}

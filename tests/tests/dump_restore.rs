@@ -189,20 +189,78 @@ fn forgotten_history_stays_forgotten() {
     assert_sound(&restored);
 }
 
+/// Workers take a table's keys and triggers as soon as its own rows are in.
 #[test]
-fn a_table_restored_without_its_history_refuses_writes_until_untracked() {
+fn in_each_order_that_a_parallel_restore_can_take() {
     let db = Db::new();
-    db.run("CREATE TABLE t AS SELECT 1 AS v; SELECT prov_track('t'); UPDATE t SET v = 2");
-    for part in ["--schema-only", "--table=t"] {
-        let cluster = new_cluster();
-        let restored = cluster.connect("restored");
-        restored.run("CREATE EXTENSION upprov");
-        dump_and_restore(&db, &cluster, &[part], &PSQL);
+    shop::create(&db);
+    db.run("CREATE TABLE off AS SELECT 1 AS v; SELECT prov_track('off')");
+    db.run("ALTER TABLE off DISABLE TRIGGER USER");
+    let (before, counts) = (Answers::of(&db), history_counts(&db));
+    let file = format!("{}.dump", db.name());
+    db.tool("pg_dump", &["--format=custom", "--file", &file]);
+    let list = db.tool("pg_restore", &["--list", &file]);
+    let (mut history, rest): (Vec<&str>, Vec<&str>) = list.lines().partition(|line| {
+        line.contains("TABLE DATA upprov ") || line.contains("SEQUENCE SET upprov ")
+    });
+    let keys = rest.iter().position(|line| line.contains(" CONSTRAINT "));
+    let (rows, keys) = rest.split_at(keys.unwrap());
 
-        let write = "INSERT INTO t (v) VALUES (3)";
-        assert!(restored.error(write).hint.contains("prov_untrack"));
-        restored.run("SELECT prov_untrack('t'); SELECT prov_track('t')");
-        restored.run(write);
+    for turn in 0..=history.len() {
+        history.rotate_left(1);
+        let (early, late) = history.split_at(turn);
+        let restored = Db::bare("");
+        let order = db.cluster().directory().join(restored.name());
+        std::fs::write(&order, [rows, early, keys, late].concat().join("\n")).unwrap();
+        let (name, order) = (restored.name(), order.to_str().unwrap());
+        db.tool("pg_restore", &["-d", name, "--use-list", order, &file]);
+        assert_eq!(history_counts(&restored), counts, "{early:#?}");
+        before.assert_same_in(&restored);
+    }
+}
+
+fn history_counts(db: &Db) -> Vec<String> {
+    let mut counts = db.internal_row_counts();
+    counts.retain(|count| !count.starts_with("local_tables"));
+    counts
+}
+
+#[test]
+fn in_parallel_again_and_again() {
+    let db = Db::new();
+    for table in 0..6 {
+        db.run(&format!(
+            "CREATE TABLE t{table} (id int PRIMARY KEY, v int); SELECT prov_track('t{table}');
+             INSERT INTO t{table} VALUES (1, 1), (2, 2); UPDATE t{table} SET v = v + 1"
+        ));
+    }
+    let file = format!("{}.dump", db.name());
+    db.tool("pg_dump", &["--format=custom", "--file", &file]);
+    for _ in 0..10 {
+        let restored = Db::bare("");
+        db.tool("pg_restore", &["--jobs=8", "-d", restored.name(), &file]);
+        assert_eq!(history_counts(&restored), history_counts(&db));
         assert_sound(&restored);
     }
+}
+
+#[test]
+fn over_the_same_database_with_clean_in_other_ways() {
+    let db = Db::new();
+    shop::create(&db);
+    let before = Answers::of(&db);
+    let (script, archive) = (format!("{}.sql", db.name()), format!("{}.dump", db.name()));
+    db.tool("pg_dump", &["--clean", "--file", &script]);
+    db.tool("pg_dump", &["--format=custom", "--file", &archive]);
+    let restores = [
+        ("psql", &["--set=ON_ERROR_STOP=1", "--file", &script][..]),
+        ("pg_restore", &["--clean", "-1", "-d", db.name(), &archive]),
+        ("pg_restore", &["--clean", "-j4", "-d", db.name(), &archive]),
+    ];
+    for (program, arguments) in restores {
+        db.run("DELETE FROM orders");
+        db.tool(program, arguments);
+        before.assert_same_in(&db);
+    }
+    shop::assert_tracking_goes_on(&db);
 }

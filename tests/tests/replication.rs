@@ -1,5 +1,6 @@
 //! History follows physical and logical replication.
 
+use std::cell::Cell;
 use upprov_tests::shop::{self, Answers};
 use upprov_tests::{Cluster, Db, Session, assert_sound, literal, wait_until};
 
@@ -84,6 +85,8 @@ struct Logical {
     publisher: Session,
     subscriber: Session,
     cluster: Cluster,
+    /// Errors before this place in the log were expected.
+    log_start: Cell<usize>,
 }
 
 impl Logical {
@@ -99,28 +102,34 @@ impl Logical {
             publisher,
             subscriber,
             cluster,
+            log_start: Cell::new(0),
         }
     }
 
     fn subscribe(&self, published: &str) {
+        self.subscriber.run(&self.publish(published));
+        self.wait_for_same("SELECT id, v FROM items");
+    }
+
+    /// Returns the command that subscribes.
+    fn publish(&self, published: &str) -> String {
         self.publisher
             .run(&format!("CREATE PUBLICATION changes FOR {published}"));
         // Within one cluster, CREATE SUBSCRIPTION would wait for itself to create the slot.
         self.publisher
             .run("SELECT pg_create_logical_replication_slot('changes', 'pgoutput')");
-        self.subscriber.run(&format!(
+        format!(
             "CREATE SUBSCRIPTION changes CONNECTION {} PUBLICATION changes
              WITH (create_slot = false)",
             literal(&self.cluster.conninfo("publisher"))
-        ));
-        self.wait_for_same("SELECT id, v FROM items");
+        )
     }
 
     fn wait_for_same(&self, query: &str) {
         let expected = self.publisher.bag(query);
         wait_until("the subscriber has the publisher's rows", || {
             let log = self.cluster.log();
-            assert!(!log.contains("ERROR"), "{log}");
+            assert!(!log[self.log_start.get()..].contains("ERROR"), "{log}");
             self.subscriber.bag(query) == expected
         });
     }
@@ -196,4 +205,47 @@ fn everything_works_under_a_publication_of_all_tables() {
     let decoded = "SELECT count(*) FROM pg_logical_slot_get_changes('changes', NULL, NULL)
                    WHERE data LIKE 'table public.items: UPDATE%'";
     assert_eq!(publisher.value(decoded), "4");
+}
+
+const TRACK: &str = "SELECT prov_track('items')";
+const DROP_KEY: &str = "ALTER TABLE items DROP CONSTRAINT items_pkey";
+
+#[test]
+fn a_subscriber_without_a_key_is_refused_whichever_step_comes_last() {
+    for last in 0..3 {
+        let pair = Logical::new();
+        pair.publisher
+            .run("ALTER TABLE items REPLICA IDENTITY FULL");
+        pair.subscriber.run("CREATE EXTENSION upprov");
+        let subscribe = pair.publish("TABLE items");
+        pair.subscriber.run("ALTER TABLE items ADD prov text");
+        let track = format!("ALTER TABLE items DROP prov; {TRACK}");
+        let mut steps = vec![track.as_str(), DROP_KEY, &subscribe];
+        let last = steps.remove(last);
+        for step in steps {
+            pair.subscriber.run(step);
+        }
+        assert!(pair.subscriber.fails(last, "0A000").mentions("needs a key"));
+        if last != subscribe {
+            pair.log_start.set(pair.cluster.log().len());
+            pair.assert_changes_arrive("SELECT id, v FROM items");
+        }
+    }
+}
+
+#[test]
+fn a_subscriber_made_from_the_schema_tracks_from_its_first_copy() {
+    let pair = Logical::new();
+    pair.subscriber.run("DROP TABLE items");
+    pair.publisher
+        .run("ALTER TABLE items REPLICA IDENTITY FULL");
+    let tool = |program, arguments: &[&str]| pair.cluster.tool(program, arguments);
+    tool("pg_dump", &["--schema-only", "-f", "schema", "publisher"]);
+    tool(
+        "psql",
+        &["--set=ON_ERROR_STOP=1", "-f", "schema", "subscriber"],
+    );
+    pair.subscribe("TABLE items");
+    pair.assert_changes_arrive("SELECT id, v FROM items");
+    assert_sound(&pair.subscriber);
 }

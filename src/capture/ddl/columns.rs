@@ -1,5 +1,6 @@
 //! Keeps the stored list of a table's columns in step with the table.
 
+use super::scope::root_among;
 use crate::capture::track;
 use crate::engine::progress::Progress;
 use crate::journal::inputs::Inputs;
@@ -15,6 +16,14 @@ pub fn rename_column(relation: Oid, from: &str, to: Option<String>) {
     {
         table.columns[column].name = to;
         store_columns(&table);
+    }
+}
+
+/// Follows a rename if it has happened, and has not been followed yet.
+pub fn follow_rename((relation, from, to): (Oid, String, String)) {
+    let has = |name| catalog::column_number(relation, name).is_some();
+    if has(&to) && !has(&from) {
+        rename_column(relation, &from, Some(to));
     }
 }
 
@@ -52,7 +61,7 @@ pub fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&String]) {
         refuse_if_history(&table);
         table.columns = now;
         store_columns(&table);
-        let inputs = Inputs::load(&table, &Snapshot::latest());
+        let inputs = Inputs::load(&table, &Snapshot::COMMITTED);
         let layout = Rc::new(Layout::new(Rc::new(table), &relation));
         return Inputs {
             checksum: track::checksum(&layout, &mut Progress::silent()),
@@ -80,7 +89,7 @@ pub fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&String]) {
 }
 
 fn refuse_if_history(table: &Table) {
-    let snapshot = Snapshot::latest();
+    let (_held_for_reading, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let (since, mut has_history) = (
         Inputs::find(table.id, &snapshot).map_or(BEGINNING, |inputs| inputs.since),
         false,
@@ -102,8 +111,27 @@ fn refuse_if_history(table: &Table) {
     }
 }
 
+/// History holds a composite value as text, which no longer reads once the type has other columns.
+pub fn follow_row_type(relation: Oid, tables: &[Table]) {
+    for member in catalog::family(relation, Lock::AlreadyHeld) {
+        follow_text_form(catalog::row_type(member), tables);
+    }
+}
+
+pub fn follow_text_form(type_oid: Oid, tables: &[Table]) {
+    let users = users_of_type(type_oid).into_iter();
+    let mut roots: Vec<Oid> = users
+        .filter_map(|user| Some(root_among(tables, user)?.relation))
+        .collect();
+    roots.sort_unstable_by_key(|root| root.to_u32());
+    roots.dedup();
+    for root in roots {
+        follow_columns(root, true, &[]);
+    }
+}
+
 /// The relations with a column that holds values of this type, at any depth.
-pub fn users_of_type(type_oid: Oid) -> Vec<Oid> {
+fn users_of_type(type_oid: Oid) -> Vec<Oid> {
     let sql = "WITH RECURSIVE used(type) AS (
                    SELECT $1
                    UNION

@@ -1,30 +1,31 @@
 //! Dropping a tracked table or one of its columns is followed. Dropping what tracking needs is refused.
 
-use super::columns::rename_column;
-use super::{
-    holds_rows, is_restoring, refuse, refuse_loss_of_index, refuse_tampering, tracked_tables,
-};
+use super::columns::{follow_row_type, rename_column};
+use super::command;
+use super::refusals::{refuse, refuse_tampering};
+use super::scope::{is_equipped, root_among, tracked_tables};
 use crate::capture::equipment;
+use crate::engine::verify::has_rows;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
-use crate::journal::{Table, purge};
+use crate::journal::{Table, gaps, purge};
 use crate::pg::call::sql_functions;
 use crate::pg::event::{Ddl, Event, Handled};
 use crate::pg::spi::Query;
-use crate::pg::{Lock, Oid, Relation, catalog, session};
-use std::cell::RefCell;
+use crate::pg::{Lock, Oid, catalog, session};
 
 sql_functions![after_drop];
 
-thread_local! {
-    /// The partitions that the current command must not drop alone, with their tracked roots.
-    static GUARDED: RefCell<Vec<(Oid, Oid)>> = RefCell::default();
-}
-
-/// Once a partition is gone, it is too late to see whether it held rows.
-pub fn guard_partitions(event: &Event, tables: &[Table]) {
+/// The partitions that must not be dropped alone, with their roots. Once one is gone, it is too
+/// late to see whether it held rows.
+pub fn guarded_partitions(event: &Event, tables: &[Table]) -> Vec<(Oid, Oid)> {
     let mut guarded = Vec::new();
-    for table in tables.iter().filter(|_| event.may_drop_tables()) {
+    let exists = |table: &&Table| catalog::relation_name(table.relation).is_some();
+    for table in tables
+        .iter()
+        .filter(|_| event.may_drop_tables())
+        .filter(exists)
+    {
         let members = catalog::family(table.relation, Lock::AlreadyHeld);
         guarded.extend(
             members
@@ -39,43 +40,40 @@ pub fn guard_partitions(event: &Event, tables: &[Table]) {
             && session::owns(partition)
         {
             Lock::AccessExclusive.take(catalog::partition_root(partition));
-            Lock::AccessExclusive.take(partition);
-            if !holds_rows(partition) {
+            if !has_rows(partition, Lock::AccessExclusive) {
                 let empty = catalog::family(partition, Lock::AlreadyHeld);
                 guarded.retain(|(member, _)| !empty.contains(member));
             }
         }
     }
-    GUARDED.set(guarded);
+    guarded
 }
 
 struct Dropped {
     kind: String,
     oid: Oid,
     name: String,
-    /// Whether the command named it.
-    is_original: bool,
     /// For a trigger, its table, unless that is gone too.
     on_table: Option<Oid>,
 }
 
 fn dropped_objects() -> Vec<Dropped> {
-    let sql = "SELECT object_type, objid, address_names[cardinality(address_names)], original,
+    let sql = "SELECT object_type, objid, address_names[cardinality(address_names)],
                       (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
                        WHERE (nspname, relname) = (address_names[1], address_names[2])
                          AND object_type = 'trigger')
                FROM pg_event_trigger_dropped_objects()
-               WHERE object_type IN ('table', 'table column', 'trigger', 'index')";
+               WHERE object_type IN
+                   ('table', 'table column', 'composite type column', 'trigger')";
     Query::new(sql).collect(|row| Dropped {
         kind: row.get(1).as_text(),
         oid: row.get(2).as_oid(),
         name: row.text(3).unwrap_or_default(),
-        is_original: row.get(4).is_true(),
-        on_table: row.get(5).present().map(|table| table.as_oid()),
+        on_table: row.get(4).present().map(|table| table.as_oid()),
     })
 }
 
-fn after_drop(_: Event) -> Handled {
+fn after_drop(event: Event) -> Handled {
     let mut tables = tracked_tables();
     if tables.is_empty() {
         return Handled;
@@ -89,41 +87,46 @@ fn after_drop(_: Event) -> Handled {
     for table in tables.extract_if(.., is_gone) {
         purge::remove_table(table.id, true);
     }
-    dropped.iter().for_each(|object| follow(object, &tables));
+    // A command around this one has dropped these.
+    tables.retain(|table| catalog::relation_name(table.relation).is_some());
+    let guarded = command::with(&event, |command| std::mem::take(&mut command.guarded));
+    let guarded = guarded.unwrap_or_default();
+    for object in &dropped {
+        follow(object, &tables, &guarded);
+    }
     Handled
 }
 
 /// `tables` are those that are still tracked.
-fn follow(object: &Dropped, tables: &[Table]) {
+fn follow(object: &Dropped, tables: &[Table], guarded: &[(Oid, Oid)]) {
     let (oid, name) = (object.oid, &object.name);
     let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
     // A restore that cleans up first has dropped the triggers by now.
-    let is_guarded = |(member, root): &(Oid, Oid)| {
-        *member == oid
-            && is_tracked(*root)
-            && equipment::is_on(&Relation::open(*root, Lock::AccessShare))
-    };
+    let is_guarded =
+        |(member, root): &(Oid, Oid)| *member == oid && is_tracked(*root) && is_equipped(*root);
     match object.kind.as_str() {
-        "table" if GUARDED.with_borrow(|guarded| guarded.iter().any(is_guarded)) => refuse(
+        "table" if guarded.iter().any(is_guarded) => refuse(
             format!("cannot drop partition \"{name}\" of a tracked table, since it may hold rows"),
             "TRUNCATE it first, and drop it with DROP TABLE.",
         ),
         "table column" if is_tracked(oid) && name == PROV => {
             refuse_tampering("column \"prov\"", oid)
         }
-        "table column" if is_tracked(oid) => rename_column(oid, name, None),
-        "trigger" if is_own_trigger(name) && !is_restoring() => {
-            let root = object.on_table.map(catalog::partition_root);
-            if let Some(root) = root.filter(|root| is_tracked(*root)) {
-                refuse_tampering(&format!("trigger \"{name}\""), root);
+        "table column" | "composite type column" => {
+            if is_tracked(oid) {
+                rename_column(oid, name, None);
+            }
+            if !equipment::is_altering(catalog::partition_root(oid)) {
+                follow_row_type(oid, tables);
             }
         }
-        "index"
-            if object.is_original
-                && name.starts_with(equipment::INDEX_PREFIX)
-                && !is_restoring() =>
-        {
-            refuse_loss_of_index(tables, name);
+        "trigger" if is_own_trigger(name) => {
+            match object.on_table.and_then(|table| root_among(tables, table)) {
+                // With --clean, a dump drops a table's triggers and then the table.
+                Some(table) if session::runs_dump() => gaps::add(table.id, false),
+                Some(table) => refuse_tampering(&format!("trigger \"{name}\""), table.relation),
+                None => {}
+            }
         }
         _ => {}
     }

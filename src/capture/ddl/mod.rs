@@ -1,242 +1,221 @@
 //! Event triggers: history follows a change to a tracked table, or the change is refused.
+//!
+//! They act only on what a command says that it changes. A restore's commands change nothing that
+//! history holds, so they may come in any order with it.
 
 mod columns;
+mod command;
 mod drops;
+mod refusals;
+mod scope;
+pub mod subscriptions;
+mod switches;
 
-use crate::capture::{equipment, start, track};
-use crate::journal::Layout;
+use crate::capture::{equipment, track};
+use crate::engine::verify::has_rows;
 use crate::journal::Table;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
 use crate::pg::call::sql_functions;
 use crate::pg::event::{Ddl, Event, Handled};
 use crate::pg::spi::Query;
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog, settings, transaction};
-use columns::{follow_columns, rename_column, users_of_type};
-use std::cell::RefCell;
+use crate::pg::{Lock, Oid, Relation, Snapshot, catalog, session, subscribers};
+use columns::{follow_columns, follow_rename, follow_row_type, follow_text_form};
+use command::Command;
+use refusals::{refuse, refuse_partition_with_rows, refuse_tampering};
+use scope::{is_equipped, root_among, tracked_tables};
 
 sql_functions![before_ddl, before_rewrite, after_ddl];
 
-thread_local! {
-    /// The tracked tables whose values the current command has computed anew.
-    static REWRITTEN: RefCell<Vec<Oid>> = RefCell::default();
-}
-
-fn tracked_tables() -> Vec<Table> {
-    if equipment::is_altering() || catalog::internal_relation(c"tables").is_none() {
-        Vec::new()
-    } else {
-        Table::list()
-    }
-}
-
-/// The sign by which PostgreSQL itself knows that a dump is being restored. A restore adds and
-/// removes a table's objects one by one.
-fn is_restoring() -> bool {
-    settings::get("check_function_bodies") == "off"
-}
-
-fn refuse(message: String, hint: &str) -> ! {
-    Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
-        .hint(hint)
-        .raise()
-}
-
-fn refuse_tampering(what: &str, table: Oid) -> ! {
-    refuse(
-        format!(
-            "cannot change {what}, which upprov needs to track table \"{}\"",
-            catalog::short_name(table)
-        ),
-        "Use prov_untrack to stop tracking.",
-    )
-}
-
-fn refuse_loss_of_index(tables: &[Table], name: &str) {
-    if let Some(table) = tables
-        .iter()
-        .find(|table| equipment::lacks_index(table.relation))
-    {
-        refuse_tampering(&format!("index \"{name}\""), table.relation);
-    }
-}
-
-fn refuse_partition_with_rows(verb: &str, partition: Oid) -> ! {
-    let hint = "History must see rows come and go. \
-                Insert them through the parent, or TRUNCATE the partition first.";
-    refuse(
-        format!(
-            "cannot {verb} \"{}\" while it holds rows, because its parent is tracked",
-            catalog::short_name(partition)
-        ),
-        hint,
-    )
-}
-
-fn holds_rows(relation: Oid) -> bool {
-    let members = catalog::family(relation, Lock::AccessExclusive);
-    let (snapshot, mut found) = (Snapshot::latest(), false);
-    for member in members
-        .into_iter()
-        .map(|member| Relation::open(member, Lock::AlreadyHeld))
-        .filter(Relation::holds_rows)
-    {
-        member.scan(&snapshot, |_| !std::mem::replace(&mut found, true));
-    }
-    found
+/// Stops tracking a table, whose row type other tracked tables may hold.
+pub fn untrack(relation: Oid) {
+    track::untrack(relation);
+    follow_row_type(relation, &tracked_tables());
 }
 
 fn before_ddl(event: Event) -> Handled {
-    let tables = tracked_tables();
-    if tables.is_empty() {
-        return Handled;
-    }
-    REWRITTEN.take();
-    let is_tracked = |relation| {
-        tables
-            .iter()
-            .any(|table| table.relation == catalog::partition_root(relation))
+    let (tables, mut command) = (tracked_tables(), Command::default());
+    let is_tracked = |relation| root_among(&tables, relation).is_some();
+    // Afterwards would be too late: DROP INDEX CONCURRENTLY commits as it goes.
+    let refuse_loss_of = |index| {
+        if let Some(table) = equipment::loaded_only_by(index)
+            .filter(|table| is_tracked(*table) && session::owns(*table))
+        {
+            let what = format!("index \"{}\"", catalog::short_name(index));
+            refuse_tampering(&what, catalog::partition_root(table));
+        }
     };
     for ddl in event.ddl() {
-        if matches!(ddl, Ddl::Detach { parent, concurrently: true, .. } if is_tracked(parent)) {
-            refuse(
+        match ddl {
+            Ddl::Detach {
+                parent,
+                concurrently: true,
+                ..
+            } if is_tracked(parent) => refuse(
                 "cannot detach a partition of a tracked table concurrently".into(),
                 "Empty the partition, and detach it without CONCURRENTLY.",
-            );
+            ),
+            // With --clean, a dump drops a table's indexes and then the table.
+            Ddl::DropIndex(index) if !session::runs_dump() => refuse_loss_of(index),
+            Ddl::RenameRelation { relation, to } if !to.starts_with(equipment::INDEX_PREFIX) => {
+                refuse_loss_of(relation)
+            }
+            Ddl::RenameColumn { relation, from, to } => {
+                command.renamed = Some((relation, from, to))
+            }
+            Ddl::SwitchTriggers { relation, .. } => command.unarmed = switches::unarmed(relation),
+            _ => {}
         }
     }
-    drops::guard_partitions(&event, &tables);
+    command.guarded = drops::guarded_partitions(&event, &tables);
+    if event.may_change_tables() || event.may_drop_tables() || event.may_subscribe() {
+        command.keyless = Some(subscribers::without_key(None));
+    }
+    command::begin(&event, command);
     Handled
 }
 
-fn before_rewrite(_: Event) -> Handled {
+fn before_rewrite(event: Event) -> Handled {
     const CHANGES_VALUES: i64 = 2 | 4;
     let sql =
         "SELECT pg_event_trigger_table_rewrite_oid(), pg_event_trigger_table_rewrite_reason()";
-    if !tracked_tables().is_empty() {
-        let rewrites =
-            Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_integer()));
-        let roots: Vec<Oid> = rewrites
-            .into_iter()
-            .filter(|(_, reason)| reason & CHANGES_VALUES != 0)
-            .map(|(table, _)| catalog::partition_root(table))
-            .collect();
-        REWRITTEN.with_borrow_mut(|rewritten| rewritten.extend(roots));
+    let rewrites = Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_integer()));
+    for (table, reason) in rewrites {
+        if reason & CHANGES_VALUES != 0 {
+            let root = catalog::partition_root(table);
+            command::with(&event, |command| command.rewritten.push(root));
+        }
     }
     Handled
 }
 
 fn after_ddl(event: Event) -> Handled {
-    let tables = if event.may_change_tables() {
-        tracked_tables()
-    } else {
-        Vec::new()
-    };
-    if tables.is_empty() {
-        return Handled;
-    }
-    let is_tracked = |relation: &Oid| {
-        tables
+    let enclosing_renames = command::renames();
+    let command = command::end(&event);
+    if event.may_change_tables() {
+        let tables = tracked_tables();
+        let changes = event.ddl();
+        changes
             .iter()
-            .any(|table| table.relation == catalog::partition_root(*relation))
-    };
-    let (mut rewritten, mut retyped, mut has_new_members) = (REWRITTEN.take(), Vec::new(), false);
-    for ddl in event.ddl() {
+            .for_each(|ddl| refuse_unfollowable(ddl, &tables));
+        // A user's event trigger can run this command before the one around it has been followed.
+        enclosing_renames.into_iter().for_each(follow_rename);
+        follow(&changes, &command, &tables);
+    }
+    if let Some(before) = &command.keyless {
+        subscriptions::refuse_more_keyless(before, event.may_subscribe());
+    }
+    Handled
+}
+
+fn refuse_unfollowable(ddl: &Ddl, tables: &[Table]) {
+    let is_tracked = |relation: &Oid| root_among(tables, *relation).is_some();
+    let holds_rows = |partition: &Oid| has_rows(*partition, Lock::AccessExclusive);
+    match ddl {
+        Ddl::RenameColumn { relation, from, .. }
+        | Ddl::Retype {
+            relation,
+            column: from,
+        } if from == PROV && is_tracked(relation) => refuse_tampering("column \"prov\"", *relation),
+        Ddl::RenameTrigger { relation, from } if is_own_trigger(from) && is_tracked(relation) => {
+            refuse_tampering(&format!("trigger \"{from}\""), *relation)
+        }
+        Ddl::Attach { partition, .. }
+            if tables.iter().any(|table| table.relation == *partition) =>
+        {
+            refuse(
+                format!(
+                    "cannot make tracked table \"{}\" a partition",
+                    catalog::short_name(*partition)
+                ),
+                "Untrack it, and track the parent.",
+            )
+        }
+        Ddl::Attach { parent, partition } if is_tracked(parent) && holds_rows(partition) => {
+            refuse_partition_with_rows("attach", *partition)
+        }
+        Ddl::Detach {
+            parent, partition, ..
+        } if is_tracked(parent) && holds_rows(partition) => {
+            refuse_partition_with_rows("detach", *partition)
+        }
+        _ => {}
+    }
+}
+
+fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
+    let (mut widened, mut retyped, mut has_new_members) = (Vec::new(), Vec::new(), false);
+    for ddl in changes {
         match ddl {
-            Ddl::RenameColumn { relation, from, .. }
-            | Ddl::Retype {
-                relation,
-                column: from,
-            } if from == PROV && is_tracked(&relation) => {
-                refuse_tampering("column \"prov\"", relation)
+            Ddl::RenameColumn { relation, from, to } => {
+                follow_rename((*relation, from.clone(), to.clone()))
             }
-            Ddl::RenameColumn { relation, from, to } => rename_column(relation, &from, Some(to)),
-            Ddl::Retype { relation, column } => retyped.push((relation, column)),
-            Ddl::RenameTrigger { relation, from }
-                if is_own_trigger(&from) && is_tracked(&relation) =>
-            {
-                refuse_tampering(&format!("trigger \"{from}\""), relation)
-            }
-            Ddl::Attach { partition, .. }
-                if tables.iter().any(|table| table.relation == partition) =>
-            {
-                refuse(
-                    format!(
-                        "cannot make tracked table \"{}\" a partition",
-                        catalog::short_name(partition)
-                    ),
-                    "Untrack it, and track the parent.",
-                )
-            }
-            Ddl::Attach { parent, partition } if is_tracked(&parent) && holds_rows(partition) => {
-                refuse_partition_with_rows("attach", partition)
-            }
+            Ddl::Retype { relation, column } => retyped.push((*relation, column)),
+            Ddl::AddColumn(relation) => widened.push(*relation),
             Ddl::Detach {
                 parent, partition, ..
-            } if is_tracked(&parent) && holds_rows(partition) => {
-                refuse_partition_with_rows("detach", partition)
-            }
-            Ddl::Detach {
-                parent, partition, ..
-            } if is_tracked(&parent) => track::untrack(partition),
+            } if is_equipped(catalog::partition_root(*parent)) => untrack(*partition),
             Ddl::Attach { .. } | Ddl::CreateTable => has_new_members = true,
-            Ddl::ChangeTextForm(type_oid) => rewritten.extend(
-                users_of_type(type_oid)
-                    .into_iter()
-                    .filter(is_tracked)
-                    .map(catalog::partition_root),
-            ),
-            Ddl::RenameRelation(name) if name.starts_with(equipment::INDEX_PREFIX) => {
-                refuse_loss_of_index(&tables, &name)
-            }
-            Ddl::RenameRelation(_)
-            | Ddl::RenameTrigger { .. }
-            | Ddl::Detach { .. }
-            | Ddl::DropTable(_) => {}
+            Ddl::RenameEnumValue(type_oid) => follow_text_form(*type_oid, tables),
+            _ => {}
         }
     }
+    follow_families(tables, has_new_members);
+    for root in tables.iter().map(|table| table.relation) {
+        let retyped = retyped.iter().filter(|(relation, _)| *relation == root);
+        let retyped: Vec<&String> = retyped.map(|(_, column)| *column).collect();
+        let is_rewritten = command.rewritten.contains(&root);
+        if is_rewritten || widened.contains(&root) || !retyped.is_empty() {
+            follow_columns(root, is_rewritten, &retyped);
+        }
+    }
+    widened.extend(command.renamed.as_ref().map(|(relation, ..)| *relation));
+    for relation in widened.into_iter().filter(|_| !tables.is_empty()) {
+        follow_row_type(relation, tables);
+    }
+    for ddl in changes {
+        if let Ddl::SwitchTriggers {
+            relation,
+            trigger,
+            on,
+        } = ddl
+        {
+            switches::follow(*relation, trigger.as_deref(), *on, &command.unarmed);
+        }
+    }
+}
+
+/// Checks the tables and partitions that the command changed, and equips new partitions.
+fn follow_families(tables: &[Table], has_new_members: bool) {
     let sql = "WITH changed AS (
                    SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
                    LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid
                    WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
                SELECT oid FROM changed
-               UNION SELECT inhparent FROM changed, pg_inherits WHERE inhrelid = oid
+               UNION SELECT inhparent FROM changed JOIN pg_class USING (oid), pg_inherits
+                     WHERE inhrelid = oid AND NOT relispartition
                UNION SELECT confrelid FROM changed, pg_constraint
                      WHERE conrelid = changed.oid AND contype = 'f'";
     let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
-    let roots: Vec<Oid> = changed
+    let mut roots: Vec<Oid> = changed
         .iter()
         .copied()
         .map(catalog::partition_root)
-        .chain(rewritten.iter().copied())
         .collect();
-    for table in tables
-        .iter()
-        .filter(|table| roots.contains(&table.relation))
-    {
-        follow_members(table.relation, &changed, has_new_members);
+    roots.sort_unstable_by_key(|root| root.to_u32());
+    roots.dedup();
+    for root in roots {
+        if root_among(tables, root).is_none() && !is_equipped(root) {
+            continue;
+        }
+        follow_members(root, &changed, has_new_members);
         // A statement's class depends on the triggers of the partitions that it can reach.
-        if changed.iter().any(|member| *member != table.relation) || has_new_members {
-            catalog::family(table.relation, Lock::AlreadyHeld)
+        if changed.iter().any(|member| *member != root) || has_new_members {
+            catalog::family(root, Lock::AlreadyHeld)
                 .into_iter()
                 .for_each(catalog::invalidate_if_partitioned);
         }
-        let retyped: Vec<&String> = retyped
-            .iter()
-            .filter(|(relation, _)| *relation == table.relation)
-            .map(|(_, column)| column)
-            .collect();
-        follow_columns(
-            table.relation,
-            rewritten.contains(&table.relation),
-            &retyped,
-        );
-        changed
-            .iter()
-            .filter(|member| catalog::partition_root(**member) == table.relation && !is_restoring())
-            .for_each(|member| record_bypass(*member));
     }
-    Handled
 }
 
 fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
@@ -261,23 +240,6 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
         drop(relation);
         if is_new {
             equipment::add(member);
-        } else if !is_restoring() {
-            equipment::rearm(member);
         }
-    }
-}
-
-fn record_bypass(member: Oid) {
-    let triggers =
-        Relation::try_open(member, Lock::AccessShare).map(|relation| relation.triggers());
-    if triggers
-        .iter()
-        .flatten()
-        .any(|trigger| is_own_trigger(&trigger.name) && trigger.is_disabled)
-    {
-        transaction::next_command();
-        Layout::of(member)
-            .iter()
-            .for_each(|layout| start::bypass(layout));
     }
 }

@@ -1,0 +1,98 @@
+//! History follows a command whatever other commands users' event triggers run inside it.
+
+use upprov_tests::cases::check_each;
+use upprov_tests::{Db, assert_sound};
+
+const NOT_SUPPORTED: &str = "0A000";
+
+/// One name sorts before those of upprov's event triggers, and one after.
+const PLACES: [(&str, &str); 8] = [
+    ("a", "ddl_command_start"),
+    ("z", "ddl_command_start"),
+    ("a", "table_rewrite"),
+    ("z", "table_rewrite"),
+    ("a", "sql_drop"),
+    ("z", "sql_drop"),
+    ("a", "ddl_command_end"),
+    ("z", "ddl_command_end"),
+];
+
+fn with_history() -> Db {
+    let db = Db::new();
+    db.run(
+        "CREATE TABLE t (id int, v int); INSERT INTO t VALUES (1, 10), (2, 20);
+         CREATE TABLE parts (v int) PARTITION BY LIST (v);
+         CREATE TABLE part PARTITION OF parts DEFAULT; INSERT INTO parts VALUES (1);
+         SELECT prov_track('t'), prov_track('parts')",
+    );
+    db.labelled("p", "DELETE FROM t WHERE id = 1");
+    db
+}
+
+/// Runs `sql` inside every outermost command.
+fn nest(db: &Db, (name, event): (&str, &str), sql: &str) {
+    db.run(&format!(
+        "CREATE FUNCTION nested() RETURNS event_trigger LANGUAGE plpgsql SET search_path = public AS $$
+         BEGIN
+             IF current_setting('nested.running', true) = 'on' THEN RETURN; END IF;
+             SET LOCAL nested.running = on; {sql}; SET LOCAL nested.running = off;
+         END $$;
+         CREATE EVENT TRIGGER {name} ON {event} EXECUTE FUNCTION nested()"
+    ));
+}
+
+const BUSY: &str = "CREATE TABLE other (v int); ALTER TABLE other ADD w serial;
+    BEGIN ALTER TABLE other ADD v int; EXCEPTION WHEN duplicate_column THEN END;
+    DROP TABLE other";
+
+#[test]
+fn what_is_refused_stays_refused() {
+    check_each(&PLACES, |place| {
+        let db = with_history();
+        nest(&db, *place, BUSY);
+        db.fails(
+            "ALTER TABLE t ALTER v TYPE int USING v * 100",
+            NOT_SUPPORTED,
+        );
+        db.fails("DROP TABLE part", NOT_SUPPORTED);
+        assert_eq!(db.what_if("t", &["p"]), ["1|10", "2|20"]);
+    });
+}
+
+#[test]
+fn what_is_allowed_stays_allowed() {
+    check_each(&PLACES, |place| {
+        let db = with_history();
+        nest(&db, *place, BUSY);
+        db.run("TRUNCATE parts; DROP TABLE part; DROP TABLE parts");
+        db.run("ALTER TABLE t ADD w int DEFAULT 3; ALTER TABLE t DROP v");
+        assert_eq!(db.what_if("t", &["p"]), ["1|3", "2|3"]);
+        assert_sound(&db);
+        db.run("DROP TABLE t");
+        assert_eq!(db.internal_row_counts(), Db::new().internal_row_counts());
+    });
+}
+
+#[test]
+fn a_column_may_be_added_inside_the_rename_of_another() {
+    check_each(&PLACES[6..], |place| {
+        let db = with_history();
+        nest(&db, *place, "ALTER TABLE t ADD extra int DEFAULT 7");
+        db.run("ALTER TABLE t RENAME v TO w");
+        assert_eq!(db.what_if("t", &["p"]), ["1|10|7", "2|20|7"]);
+        assert_sound(&db);
+    });
+}
+
+#[test]
+fn a_command_inside_prov_track_is_followed() {
+    let db = with_history();
+    db.run("CREATE TABLE u (v int)");
+    nest(
+        &db,
+        PLACES[7],
+        "ALTER TABLE t ADD IF NOT EXISTS extra int DEFAULT 7",
+    );
+    db.run("SELECT prov_track('u')");
+    assert_eq!(db.what_if("t", &["p"]), ["1|10|7", "2|20|7"]);
+}
