@@ -22,6 +22,7 @@ pub mod pgbench;
 mod process;
 mod questions;
 mod random;
+pub mod release;
 mod scenario;
 mod session;
 pub mod shop;

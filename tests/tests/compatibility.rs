@@ -4,9 +4,12 @@
 //! current version anew; `docs/releasing.md` says when that is allowed.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Once;
+use upprov_tests::release::{
+    CURRENT, answers, assert_lines, assert_pinned_answers, data_directory, pinned, run_script,
+};
 use upprov_tests::{Db, Session, assert_sound, literal, output_of};
 
 const FEATURE_NOT_SUPPORTED: &str = "0A000";
@@ -26,20 +29,8 @@ const EXPRESSIONS: [&str; 11] = [
     "((p *M q) *M p) @70000.2",
 ];
 
-fn data_directory() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("compatibility")
-}
-
 fn current_release() -> PathBuf {
-    data_directory().join(env!("CARGO_PKG_VERSION"))
-}
-
-fn read(path: PathBuf) -> String {
-    fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
-}
-
-fn script(name: &str) -> String {
-    read(data_directory().join(name))
+    data_directory().join(CURRENT)
 }
 
 /// The folder of every release, this one included.
@@ -60,26 +51,17 @@ fn releases() -> Vec<PathBuf> {
 
 fn write_current_release() {
     let db = with_history();
-    let questions = script("questions.sql");
+    let questions = pinned("questions.sql");
     fs::create_dir_all(current_release()).unwrap();
     for (name, lines) in [
         ("expressions.txt", expressions()),
         ("interface.txt", interface()),
-        ("records.txt", db.rows(&script("records.sql"))),
+        ("records.txt", db.rows(&pinned("records.sql"))),
         ("answers.txt", answers(&db, questions.lines())),
         ("dump.sql", portable_dump(&db)),
     ] {
         fs::write(current_release().join(name), lines.join("\n") + "\n").unwrap();
     }
-}
-
-#[track_caller]
-fn assert_lines(path: PathBuf, found: &[String]) {
-    let (place, pinned) = (path.display().to_string(), read(path));
-    for (number, (found, pinned)) in (1..).zip(found.iter().zip(pinned.lines())) {
-        assert_eq!(found, pinned, "{place}:{number}");
-    }
-    assert_eq!(found.len(), pinned.lines().count(), "lines of {place}");
 }
 
 #[track_caller]
@@ -90,17 +72,8 @@ fn assert_current(name: &str, found: &[String]) {
 
 fn with_history() -> Db {
     let db = Db::new();
-    // Unlike a session here, psql gives each statement a transaction of its own.
-    run_file(&db, &data_directory().join("history.sql"));
+    run_script(&db, &pinned("history.sql"));
     db
-}
-
-fn run_file(db: &Db, path: &Path) {
-    let mut psql = db.command("psql");
-    psql.args(["--no-psqlrc", "--set=ON_ERROR_STOP=1"])
-        .env("PGCLIENTENCODING", "UTF8")
-        .stdin(fs::File::open(path).unwrap());
-    output_of(&mut psql);
 }
 
 /// Without owners, comments, and the commands that only some versions know.
@@ -116,12 +89,6 @@ fn portable_dump(db: &Db) -> Vec<String> {
         .filter(|line| !line.is_empty() && !LEFT_OUT.iter().any(|start| line.starts_with(start)))
         .map(String::from)
         .collect()
-}
-
-/// Each question after a question mark, and then its rows.
-fn answers<'a>(session: &Session, questions: impl Iterator<Item = &'a str>) -> Vec<String> {
-    let ask = |question| [vec![format!("? {question}")], session.bag(question)].concat();
-    questions.flat_map(ask).collect()
 }
 
 /// A database where casts show a value's bytes as they lie on disk, and make one from them.
@@ -148,7 +115,7 @@ fn expressions() -> Vec<String> {
 fn public_objects() -> Vec<(String, bool)> {
     let db = Db::new();
     db.run("LOAD 'upprov'");
-    let rows = db.bag(&script("interface.sql"));
+    let rows = db.bag(&pinned("interface.sql"));
     let split = |row: &String| {
         let (object, has_comment) = row.rsplit_once('|').unwrap();
         (object.to_owned(), has_comment == "t")
@@ -170,7 +137,7 @@ fn expressions_are_written_as_pinned() {
 fn expressions_of_every_release_read_order_and_hash_the_same() {
     let db = with_raw_casts();
     for release in releases() {
-        let pinned = read(release.join("expressions.txt"));
+        let pinned = pinned(release.join("expressions.txt"));
         let mut previous = None;
         for line in pinned.lines() {
             let [text, stored, _, hash, long_hash] = line.split('|').collect::<Vec<_>>()[..] else {
@@ -191,17 +158,15 @@ fn expressions_of_every_release_read_order_and_hash_the_same() {
 
 #[test]
 fn records_are_written_as_pinned() {
-    assert_current("records.txt", &with_history().rows(&script("records.sql")));
+    assert_current("records.txt", &with_history().rows(&pinned("records.sql")));
 }
 
 #[test]
 fn the_dump_of_every_release_gives_its_answers_and_tracking_goes_on() {
     for release in releases() {
         let db = Db::bare("");
-        run_file(&db, &release.join("dump.sql"));
-        let pinned = read(release.join("answers.txt"));
-        let questions = pinned.lines().filter_map(|line| line.strip_prefix("? "));
-        assert_lines(release.join("answers.txt"), &answers(&db, questions));
+        run_script(&db, &pinned(release.join("dump.sql")));
+        assert_pinned_answers(&db, release);
         assert_sound(&db);
 
         db.labelled("later", "UPDATE items SET price = price * 2 WHERE id = 1");
@@ -218,7 +183,7 @@ fn the_interface_is_as_listed_and_holds_that_of_every_release() {
     let interface = interface();
     assert_current("interface.txt", &interface);
     for release in releases() {
-        for object in read(release.join("interface.txt")).lines() {
+        for object in pinned(release.join("interface.txt")).lines() {
             let is_kept = interface.iter().any(|kept| kept == object);
             assert!(is_kept, "{} had {object}", release.display());
         }
