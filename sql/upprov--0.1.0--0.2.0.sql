@@ -106,3 +106,21 @@ BEGIN
         EXECUTE command;
     END LOOP;
 END $$;
+
+-- Release 0.1.0 also let a subscription feed a tracked table that has no key.
+DO $$
+DECLARE
+    keyless regclass;
+BEGIN
+    FOR keyless IN
+        SELECT tgrelid FROM pg_trigger
+        WHERE tgname = '~upprov_stamp'
+          AND EXISTS (SELECT FROM pg_subscription_rel
+                      WHERE srrelid = tgrelid OR srrelid IN (SELECT pg_partition_ancestors(tgrelid)))
+          AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = tgrelid AND indimmediate
+                                                 AND (indisprimary OR indisreplident))
+    LOOP
+        RAISE WARNING 'tracked table % has no key, so its subscription skips updates and deletes', keyless
+            USING HINT = 'Compare it with the publisher. Then give it a primary key, or untrack it.';
+    END LOOP;
+END $$;

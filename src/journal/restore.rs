@@ -11,6 +11,16 @@ use std::ffi::CStr;
 
 pub(super) const LOCAL: &CStr = c"local_tables";
 
+/// What is empty while no table is tracked.
+const PARTS: [&CStr; 7] = [
+    c"columns",
+    c"inputs",
+    c"row_labels",
+    c"shapes",
+    c"transactions",
+    c"journal",
+    c"undos",
+];
 const SERIALS: &CStr = c"last_serial";
 
 /// False until `ALTER EXTENSION upprov UPDATE` has followed release 0.1.0.
@@ -52,7 +62,7 @@ pub fn is_unfinished() -> bool {
     let has_rows = |name| Heap::open(name, Lock::AccessShare).relation.has_rows();
     match Table::list().last() {
         Some(newest) => !has_arrived(newest.id),
-        None => !has_rows(c"tables") && [c"columns", c"inputs"].into_iter().any(has_rows),
+        None => !has_rows(c"tables") && PARTS.into_iter().any(has_rows),
     }
 }
 

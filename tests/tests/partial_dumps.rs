@@ -271,7 +271,7 @@ fn another_history_does_not_mix_with_this_one_nor_turn_back_its_numbers() {
 #[test]
 fn a_write_in_the_middle_of_a_restore_is_refused() {
     let source = source(PLAIN);
-    for part in ["upprov.columns", "upprov.tables"] {
+    for part in ["upprov.columns", "upprov.tables", "upprov.transactions"] {
         let db = restored(&source, &["--exclude-schema=upprov"]);
         copy(&source, &db, &["--data-only", "--table", part]);
         let refusal = db.fails("UPDATE t SET v = 0", NOT_IN_STATE);

@@ -249,3 +249,24 @@ fn a_subscriber_made_from_the_schema_tracks_from_its_first_copy() {
     pair.assert_changes_arrive("SELECT id, v FROM items");
     assert_sound(&pair.subscriber);
 }
+
+#[test]
+fn a_subscriber_that_already_lacks_a_key_is_reported_and_can_be_mended() {
+    let pair = Logical::new();
+    let subscriber = &pair.subscriber;
+    subscriber.run(&format!(
+        "CREATE EXTENSION upprov VERSION '0.1.0'; {TRACK}; {DROP_KEY};
+         ALTER EVENT TRIGGER upprov_after_ddl DISABLE"
+    ));
+    pair.subscribe("TABLE items");
+    subscriber.run("ALTER EVENT TRIGGER upprov_after_ddl ENABLE ALWAYS");
+    subscriber.run("ALTER EXTENSION upprov UPDATE");
+    assert!(subscriber.warnings()[0].mentions("has no key"));
+    let problem = subscriber.value("SELECT prov_verify('items')");
+    assert!(problem.contains("has no key"), "{problem}");
+
+    subscriber.run("ALTER TABLE items ALTER id SET NOT NULL");
+    subscriber.run("ALTER TABLE items ADD PRIMARY KEY (id)");
+    pair.assert_changes_arrive("SELECT id, v FROM items");
+    assert_sound(subscriber);
+}
