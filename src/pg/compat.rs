@@ -140,6 +140,26 @@ pub unsafe fn insert_index_tuples(
     }
 }
 
+/// Has the executor work out which generated columns an update of `target` changes, once and for all.
+///
+/// # Safety
+/// `target` is a result relation of `state`, whose memory context is current.
+pub unsafe fn settle_generated_columns(
+    target: *mut pg_sys::ResultRelInfo,
+    state: *mut pg_sys::EState,
+) {
+    // SAFETY: as for this function. There is an expression, or null, for each column.
+    unsafe {
+        pg_sys::ExecGetExtraUpdatedCols(target, state);
+        // Version 18 keeps no array if there are none, and would start over at the first row.
+        #[cfg(feature = "pg18")]
+        if (*target).ri_GeneratedExprsU.is_null() {
+            let columns = attributes((*(*target).ri_RelationDesc).rd_att).len();
+            (*target).ri_GeneratedExprsU = pg_sys::palloc0(columns * size_of::<usize>()).cast();
+        }
+    }
+}
+
 /// Makes the executor forget which generated columns an update of `target` changes. False if the
 /// statement updates nothing, or computes them all whatever triggers there are.
 ///

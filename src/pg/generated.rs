@@ -89,7 +89,7 @@ unsafe fn count_again(node: &ModifyTableState, target: *mut ResultRelInfo) {
         table.copy_to_nonoverlapping(copy, 1);
         (*copy).trigdesc = null_mut();
         (*target).ri_RelationDesc = copy;
-        pg_sys::ExecGetExtraUpdatedCols(target, node.ps.state);
+        compat::settle_generated_columns(target, node.ps.state);
         (*target).ri_RelationDesc = table;
     }
 }
