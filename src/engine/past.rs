@@ -2,8 +2,10 @@
 
 use super::archive::Archive;
 use super::row_set::RowSet;
+use super::verify;
 use crate::journal::inputs::Inputs;
-use crate::journal::{Layout, Version, moment};
+use crate::journal::record::Body;
+use crate::journal::{Cell, Command, Layout, Reader, Version, gaps, image, moment};
 use crate::pg::{Error, State};
 
 /// The rows that changed after `moment`, sorted. `emit` is shown what they were then.
@@ -34,11 +36,14 @@ pub fn changed_since(
         .raise();
     }
     let (from, mut rows) = (located.position.saturating_add(1), RowSet::default());
+    let mut has_gap = gaps::latest(table.id).is_some_and(|edge| edge.position >= from);
     archive.reader.each_header(from, |header| {
         if header.tables.contains(&table.id) {
             archive.reader.each_record_of(header, |record| {
                 if record.table == table.id {
-                    rows.extend(record.body().changes().map(|change| change.row));
+                    let body = record.body();
+                    has_gap |= disables_triggers(&body);
+                    rows.extend(body.changes().map(|change| change.row));
                 }
             });
         }
@@ -47,6 +52,7 @@ pub fn changed_since(
     if !located.is_certain && !rows.is_empty() {
         moment::warn_of_doubt(&table.name(), moment);
     }
+    warn_of_gap(layout, has_gap);
     for row in &rows {
         let changes = archive.reader.history(table, *row, from);
         if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {
@@ -54,4 +60,25 @@ pub fn changed_since(
         }
     }
     rows
+}
+
+/// Release 0.1.0 left no other trace of a gap, and only this one tells when it was committed.
+fn disables_triggers(body: &Body) -> bool {
+    let text = body.constants.and_then(|cells| image::cells(cells).next());
+    text == Some(Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER"))
+        && Reader::shape(body.shape).command == Command::Merge
+}
+
+fn warn_of_gap(layout: &Layout, has_gap: bool) {
+    let past = has_gap.then(|| "its triggers were off at some time since that moment".to_owned());
+    if let Some(cause) = verify::idle_triggers(layout).into_iter().next().or(past) {
+        let table = layout.table.name();
+        Error::new(
+            State::ERRCODE_WARNING,
+            format!("table \"{table}\" may have held other rows at that moment"),
+        )
+        .detail(format!("History may be incomplete: {cause}."))
+        .hint("prov_verify shows where the table and its history disagree.")
+        .warn();
+    }
 }

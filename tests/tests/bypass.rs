@@ -200,3 +200,30 @@ fn triggers_that_a_dump_drops_and_creates_again_leave_a_caveat() {
     assert_eq!(db.caveats(&["p"]).len(), 1);
     assert_sound(&db);
 }
+
+#[test]
+fn the_past_is_doubted_only_before_triggers_came_back() {
+    for (table, member) in [(PLAIN, "t"), (PARTITIONED, "part")] {
+        let db = with_history(table);
+        let is_doubted = |moment: &str| {
+            db.run(&format!("SELECT prov_as_of(NULL::t, '{moment}')"));
+            !db.warnings().is_empty()
+        };
+        let before = db.value("SELECT clock_timestamp()");
+        assert!(!is_doubted(&before));
+        db.run(&format!("ALTER TABLE {member} DISABLE TRIGGER USER"));
+        let during = db.value("SELECT clock_timestamp()");
+        db.run("UPDATE t SET v = 0");
+        assert!(is_doubted(&during));
+        db.run(&format!("ALTER TABLE {member} ENABLE TRIGGER USER"));
+        let after = db.value("SELECT clock_timestamp()");
+        db.run("UPDATE t SET v = 1");
+        assert!(is_doubted(&before) && is_doubted(&during) && !is_doubted(&after));
+
+        db.run("BEGIN");
+        bypass(&db, member, "USER", "UPDATE t SET v = 2");
+        let uncommitted = db.value("SELECT clock_timestamp()");
+        db.run("COMMIT");
+        assert!(is_doubted(&uncommitted));
+    }
+}
