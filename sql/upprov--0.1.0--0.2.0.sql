@@ -38,6 +38,14 @@ SELECT relation::regclass, since,
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
 WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
 
+-- A transaction that names no table holds only notes on what it read.
+CREATE OR REPLACE VIEW upprov.visible_transactions WITH (security_barrier) AS
+SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
+       application, statements & 4294967295 AS statements, rows
+FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
+WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
+                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()));
+
 -- The moments at which a table's triggers stopped or resumed recording.
 CREATE TABLE upprov.gaps (
     table_id bigint NOT NULL,

@@ -551,12 +551,13 @@ CREATE FUNCTION upprov.statements_of(id bigint, part integer, committed_at times
 RETURNS TABLE (relation regclass, class text, sql text, rows bigint)
 LANGUAGE c STABLE STRICT COST 1000 ROWS 3 AS 'MODULE_PATHNAME', 'statements_of';
 
+-- A transaction that names no table holds only notes on what it read.
 CREATE VIEW upprov.visible_transactions WITH (security_barrier) AS
 SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
        application, statements & 4294967295 AS statements, rows
 FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
-WHERE (SELECT upprov.hidden_tables() = '{}')
-   OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables());
+WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
+                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()));
 
 CREATE VIEW @extschema@.prov_transactions AS
 SELECT name, id, committed_at, role, actor, application, statements, rows, undone_by

@@ -7,6 +7,7 @@
 //! | `capture` | hooks and triggers, which classify statements and hand facts to the journal |
 //! | `engine` | what-ifs, annotated relations and undo |
 //! | `journal` | the tables that hold history |
+//! | `statement` | what the text of a statement or a routine may do |
 //! | `pg` | safe wrappers around PostgreSQL's C interface |
 //!
 //! Each depends only on those below it, and on the crate `upprov-algebra`.
@@ -19,6 +20,7 @@ mod engine;
 mod install_script;
 mod journal;
 mod pg;
+mod statement;
 
 #[allow(unsafe_code)]
 mod library {
@@ -31,6 +33,7 @@ mod library {
             crate::pg::error::guard(|| {
                 upprov_algebra::set_interrupt_check(crate::pg::error::check_interrupts);
                 crate::pg::session::install();
+                crate::statement::install();
                 crate::api::install();
                 crate::capture::install();
                 crate::pg::restraint::install();

@@ -3,8 +3,9 @@
 use crate::engine::archive::{self, Archive};
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::sql_text;
+use crate::journal::definition::Definition;
 use crate::journal::undos::Subject;
-use crate::journal::{Class, Part, Reader, Table, header, pending};
+use crate::journal::{Class, Part, Shape, Table, header, pending};
 use crate::pg::call::{Call, sql_functions};
 use crate::pg::rows::Sink;
 use crate::pg::types::{Bytea, Timestamp};
@@ -104,7 +105,7 @@ fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): T
         .flat_map(|header| sql_text::summaries(&archive.reader, &header).into_values());
     for summary in summaries.filter(|summary| archive.may_read(summary.table)) {
         scratch(|| {
-            let (layout, shape) = (archive.layout(summary.table), Reader::shape(summary.shape));
+            let (layout, shape) = (archive.layout(summary.table), Shape::load(summary.shape));
             let class = match shape.class {
                 Class::Hyperplane => "hyperplane",
                 Class::RowLocal => "row-local",

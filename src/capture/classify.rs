@@ -2,7 +2,8 @@
 
 use super::draft::Draft;
 use super::recall;
-use crate::engine::vetting::Obstacle;
+use crate::journal::definition::Definition;
+use crate::journal::reason::Reason;
 use crate::journal::{Command, Layout};
 use crate::pg::planner::{Note, Planned, Verb};
 use crate::pg::{Node, Relation};
@@ -24,17 +25,24 @@ fn classify(layout: &Layout, statement: &Planned) -> Note {
     };
     let mut draft = Draft::new(layout, &relation, command, statement.target_number());
     if statement.has_writing_company() {
-        draft.obstruct(Obstacle::new("is part of a WITH query that changes data"));
+        draft.obstruct(Reason::WritingWith);
     }
     match (statement.verb, command) {
-        (Verb::Merge, _) => draft.obstruct(Obstacle::new("is a MERGE")),
+        (Verb::Merge, _) => draft.obstruct(Reason::Merge),
         (_, Command::Merge) => draft.upsert(statement),
         (_, Command::Insert) => {}
         _ => draft.change_of_rows(statement, &relation),
     }
-    if matches!(command, Command::Insert | Command::Merge) || !draft.shape.is_exact() {
-        statement.walk(&mut |node| draft.vet_source(node));
-    }
+    let is_evaluated = matches!(command, Command::Update | Command::Delete)
+        && draft.shape.reason().is_none_or(Reason::is_tolerated);
+    statement.walk(&mut |node| {
+        node.functions()
+            .into_iter()
+            .for_each(|function| draft.runs(function));
+        if !is_evaluated {
+            draft.vet_source(node);
+        }
+    });
     let (shape, constants) = draft.finish();
     Note {
         bytes: shape.to_bytes().into(),
@@ -45,9 +53,8 @@ fn classify(layout: &Layout, statement: &Planned) -> Note {
 impl Draft<'_> {
     /// An upsert of known key values meets only the rows that have them.
     fn upsert(&mut self, statement: &Planned) {
-        let may_change_key =
-            self.is_intercepted || !statement.target().keys_use_column_collations();
-        self.obstruct(Obstacle::new("has an ON CONFLICT clause"));
+        let may_change_key = self.is_intercepted || !statement.target().keys_compare_as_equals();
+        self.obstruct(Reason::OnConflict);
         let values = statement.assignments();
         for number in statement
             .conflict_columns()
@@ -81,7 +88,7 @@ impl Draft<'_> {
     fn change_of_rows(&mut self, statement: &Planned, relation: &Relation) {
         let is_intercepted = self.is_intercepted;
         if statement.joins() {
-            self.obstruct(Obstacle::new("has a join or a subquery"));
+            self.obstruct(Reason::Join);
         }
         let mut conditions = statement.conditions();
         conditions.sort_by(|a, b| a.cost().total_cmp(&b.cost()));
@@ -123,6 +130,10 @@ impl Draft<'_> {
             .into_iter()
             .for_each(|condition| self.check(condition));
         self.templates.relation = 1;
+        if !relation.holds_rows() && self.layout.has_generated_below() {
+            self.obstruct(Reason::GeneratedInPartition);
+            *reads = None;
+        }
         relation
             .partition_conditions()
             .into_iter()

@@ -1,15 +1,18 @@
 //! Builds a shape from a statement's conditions and assignments, and settles its class.
 
 use super::template::Templates;
-use crate::engine::vetting::{self, Obstacle};
+use crate::engine::vetting;
 use crate::journal::key::{Equality, KeyColumn};
 use crate::journal::layout::is_users;
+use crate::journal::reason::Reason;
 use crate::journal::shape::ConstantType;
 use crate::journal::{Class, Command, Layout, Shape};
-use crate::pg::catalog::{self, Volatility};
+use crate::pg::catalog::{self, Function, Volatility};
+use crate::pg::codec::{Codec, Encoding};
 use crate::pg::node::Kind;
 use crate::pg::relation::Trigger;
 use crate::pg::{Lock, Node, Relation};
+use crate::statement::code::Code;
 
 /// A shape in the making. Its expressions are still trees.
 pub struct Draft<'a> {
@@ -77,20 +80,12 @@ impl<'a> Draft<'a> {
             );
         for (trigger, is_below) in all.filter(|(trigger, _)| fires(trigger)) {
             if is_users(&trigger) {
-                draft.shape.runs_user_code |= !catalog::is_built_in(trigger.function.0)
-                    && trigger.function.volatility() == Volatility::Volatile;
+                draft.runs(trigger.function);
                 if trigger.is_before_row {
                     draft.is_intercepted = true;
-                    draft.obstruct(Obstacle::new(
-                        "fires a BEFORE row trigger, which may change or skip rows",
-                    ));
+                    draft.obstruct(Reason::BeforeTrigger);
                 }
-            } else if trigger.is_internal
-                && !trigger.is_disabled
-                && ["RI_FKey_cascade", "RI_FKey_set"]
-                    .iter()
-                    .any(|start| trigger.function.name().starts_with(start))
-            {
+            } else if trigger.cascades() {
                 let referenced = trigger.referenced_columns();
                 let columns = layout
                     .live_fields()
@@ -106,10 +101,17 @@ impl<'a> Draft<'a> {
         draft
     }
 
-    pub fn obstruct(&mut self, obstacle: Obstacle) {
-        self.shape.runs_user_code |= obstacle.may_write;
-        if self.shape.is_exact() {
-            self.shape.class = Class::ByEffect(obstacle.reason);
+    pub fn obstruct(&mut self, reason: Reason) {
+        self.shape = std::mem::take(&mut self.shape).demoted(reason);
+    }
+
+    /// Allows for a function that runs for the statement's rows.
+    pub fn runs(&mut self, function: Function) {
+        if !catalog::is_built_in(function.0) {
+            let code = Code::of_function(function);
+            let is_volatile = code.runs && function.volatility() == Volatility::Volatile;
+            self.shape.runs_user_code |= is_volatile || code.may_write || code.may_write_untracked;
+            self.shape.may_fail |= code.runs;
         }
     }
 
@@ -122,14 +124,14 @@ impl<'a> Draft<'a> {
     /// Inserted values are recorded, so they may be computed in any way that reads no table.
     pub fn vet_source(&mut self, node: Node) {
         if node.kind() == Kind::Table {
-            self.obstruct(Obstacle::new("reads a table"));
+            self.obstruct(Reason::ReadsTable);
         }
-        for obstacle in node
+        for reason in node
             .functions()
             .into_iter()
             .filter_map(|function| vetting::check_origin(function).err())
         {
-            self.obstruct(obstacle);
+            self.obstruct(reason);
         }
     }
 
@@ -170,7 +172,7 @@ impl<'a> Draft<'a> {
         let facts = self
             .templates
             .survey(value)
-            .map_err(|obstacle| self.obstruct(obstacle))
+            .map_err(|reason| self.obstruct(reason))
             .ok()?;
         if !is_simple && (facts.reads_row || facts.volatility != Volatility::Immutable) {
             self.leave_hyperplane();
@@ -181,14 +183,14 @@ impl<'a> Draft<'a> {
     pub fn check(&mut self, condition: Node) {
         match self.templates.survey(condition) {
             Ok(_) => self.checks.push(self.templates.template(condition)),
-            Err(obstacle) => self.obstruct(obstacle),
+            Err(reason) => self.obstruct(reason),
         }
     }
 
     pub fn condition(&mut self, condition: Node) {
         let facts = match self.templates.survey(condition) {
             Ok(facts) => facts,
-            Err(obstacle) => return self.obstruct(obstacle),
+            Err(reason) => return self.obstruct(reason),
         };
         let operands = condition.children();
         let is_constant = |at: usize| {
@@ -227,8 +229,9 @@ impl<'a> Draft<'a> {
         }
         let key = compared
             .zip(equality(condition))
-            .filter(|((column, _), _)| {
+            .filter(|((column, side), _)| {
                 self.shape.keys.iter().all(|(key, _)| key.column != *column)
+                    && self.is_stored_as(*column, operands[1 - side])
             });
         let Some(((column, constant_side), equality)) = key else {
             return self.conditions.push(self.templates.template(condition));
@@ -246,16 +249,55 @@ impl<'a> Draft<'a> {
         }));
     }
 
+    /// Whether a column has the bytes that it would have in the type of `operand`, which relabels it.
+    fn is_stored_as(&self, column: usize, operand: Node) -> bool {
+        let stored = self.layout.fields[column].as_ref().map(|field| field.codec);
+        stored.is_some_and(|stored| {
+            if catalog::is_pseudo_type(operand.type_oid()) {
+                return true;
+            }
+            let compared = Codec::new(operand.type_oid());
+            stored.encoding == compared.encoding
+                && (stored.base_type() == compared.base_type() || stored.encoding == Encoding::Utf8)
+        })
+    }
+
+    /// Notes what the expressions depend on, beside their inputs.
+    fn add_dependencies(&mut self, expressions: &[Node]) {
+        let (mut reads_settings, mut enums) = (false, Vec::new());
+        let mut visit = |node: Node| {
+            if node.kind() != Kind::Other {
+                reads_settings |= vetting::check(node, true) != Ok(Volatility::Immutable);
+                let type_oid = catalog::base_type(node.type_oid());
+                let scalar = catalog::element_type(type_oid).map_or(type_oid, catalog::base_type);
+                if !catalog::is_built_in(scalar)
+                    && catalog::is_enum(scalar)
+                    && !enums.contains(&scalar)
+                {
+                    enums.push(scalar);
+                }
+            }
+        };
+        expressions.iter().for_each(|all| all.walk(&mut visit));
+        let describe = |type_oid| {
+            (
+                ConstantType::of(self.layout, type_oid),
+                catalog::enum_labels(type_oid),
+            )
+        };
+        self.shape.enums = enums.into_iter().map(describe).collect();
+        if reads_settings {
+            self.shape.settings = vetting::SETTINGS
+                .map(|name| (name.into(), String::new()))
+                .into();
+        }
+    }
+
     /// The shape, and the expressions of its constants.
     pub fn finish(mut self) -> (Shape, Vec<Node>) {
         let describe = |constant: &Node| ConstantType::of(self.layout, constant.type_oid());
         self.shape.constants = self.templates.constants.iter().map(describe).collect();
         self.shape.keys.sort_unstable();
-        if self.templates.depends_on_settings {
-            self.shape.settings = vetting::SETTINGS
-                .map(|name| (name.into(), String::new()))
-                .into();
-        }
         let values = self
             .assignments
             .iter()
@@ -268,15 +310,14 @@ impl<'a> Draft<'a> {
             .copied()
             .chain(values)
             .collect();
+        self.add_dependencies(&all);
         let Some(texts) = (if all.is_empty() {
             Some([].into())
         } else {
             self.templates.texts(&all, &self.shape)
         }) else {
             return (
-                self.shape.without_expressions(
-                    "has an expression that cannot be written as SQL and read back",
-                ),
+                self.shape.without_expressions(Reason::Unwritable),
                 Vec::new(),
             );
         };

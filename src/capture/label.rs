@@ -41,7 +41,30 @@ pub(super) fn check(label: &str) {
     }
 }
 
+/// The settings as they are at some moment.
+pub(super) struct Label {
+    label: Option<String>,
+    actor: Option<String>,
+}
+
+impl Label {
+    pub fn current() -> Self {
+        Self {
+            label: LABEL.get(),
+            actor: ACTOR.get(),
+        }
+    }
+
+    /// The part of the current transaction that they name.
+    pub fn part(&self) -> Part {
+        pending::part(
+            self.label.clone().inspect(|label| check(label)),
+            self.actor.clone(),
+        )
+    }
+}
+
 /// The part of the current transaction that a statement starting now belongs to.
 pub fn current_part() -> Part {
-    pending::part(LABEL.get().inspect(|label| check(label)), ACTOR.get())
+    Label::current().part()
 }

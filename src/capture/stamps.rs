@@ -3,6 +3,7 @@
 use super::running::{self, Origin};
 use super::tracked::layout_of;
 use super::{label, start};
+use crate::journal::reason::Reason;
 use crate::journal::{Command, Layout, clock, pending};
 use crate::pg::call::sql_functions;
 use crate::pg::trigger::{self, Answer, Fired};
@@ -90,7 +91,7 @@ fn stamp_row(fired: Fired) -> Answer {
         if is_copy
             && running.origin == Origin::Trigger
             && shape.command == Command::Insert
-            && shape.reason() == Some(start::UNSEEN)
+            && shape.reason() == Some(&Reason::Unplanned)
         {
             running
                 .statement

@@ -1,88 +1,143 @@
 //! Records a statement as it starts: its shape, and the values of its constants.
 
 use super::draft::Draft;
-use super::label;
 use super::running::{self, Origin};
+use super::{command, label};
 use crate::engine::sql_text;
-use crate::engine::vetting::Obstacle;
+use crate::journal::definition::Definition;
 use crate::journal::image::{self, Cell};
 use crate::journal::pending::{self, Statement};
-use crate::journal::shape::Interned;
-use crate::journal::{Class, Command, Layout, Shape, inputs};
+use crate::journal::reason::Reason;
+use crate::journal::shape::{Departure, Interned};
+use crate::journal::{Command, Layout, Shape, inputs};
 use crate::pg::codec::Codec;
 use crate::pg::executor::{self, Started};
 use crate::pg::node::Kind;
+use crate::pg::plan::Sql;
 use crate::pg::transaction::{self, CommandId};
 use crate::pg::{Error, Lock, Node, Relation, State, Value, catalog, scratch, settings, text};
+use crate::statement::{secrets, tokens};
 use std::rc::Rc;
 
 /// How much of a by-effect statement's text, and of each parameter in it, is kept.
 const SOURCE_CHARACTERS: usize = 2000;
 const PARAMETER_CHARACTERS: usize = 200;
 
-const NESTED: &str = "was issued by a trigger or a cascade";
-pub const UNSEEN: &str = "was not seen by the planner's hook";
-
 pub fn planned(started: &Started) -> Option<u32> {
     let layout = Layout::of(started.target)?;
-    let mut shape = started
-        .note
-        .with_bytes(|bytes| layout.shape(bytes, || Shape::from_bytes(bytes)));
-    if executor::trigger_depth() > 0 {
-        shape = by_effect(&layout, &shape, NESTED);
-    } else if running::is_inside_statement() {
-        shape = by_effect(
-            &layout,
-            &shape,
-            "was issued by a function that another statement called",
-        );
-    }
-    shape = with_settings(&layout, shape);
+    let classified = started.note.with_bytes(|bytes| {
+        layout.shape(bytes, || {
+            Shape::from_bytes(bytes).expect("the note holds a shape")
+        })
+    });
+    let mut shape = with_settings(&layout, as_issued(&layout, classified, started));
     let mut constants = scratch(|| constants(started, &shape)).unwrap_or_else(|| {
-        shape = layout.intern(shape.shape.clone().without_expressions(
-            "has a constant that could not be evaluated before the statement ran",
-        ));
+        shape = layout.intern(
+            shape
+                .shape
+                .clone()
+                .without_expressions(Reason::ConstantFailed),
+        );
         Vec::new()
     });
+    let key = shape.shape.key(layout.table.id, &constants);
     if !shape.shape.is_exact() {
         refuse_if_exact_only(&layout, &shape.shape);
-        Cell::Bytes(scratch(|| source(started)).as_bytes()).put(&mut constants);
-        if started.plan().may_concern_others(|relation| {
-            catalog::partition_root(relation) == layout.table.relation
-        }) {
+        let (sql, text) = (started.sql(), started.sql().text());
+        let source = if shape.shape.reason() == Some(&Reason::Secret)
+            || command::has_secret()
+            || secrets::could_be_in(&text)
+        {
+            constants.clear();
+            shape = variant(&layout, &shape, b"secret", |it| {
+                it.without_constants(Reason::Secret)
+            });
+            sql_text::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
+        } else {
+            scratch(|| with_parameters(sql, &text))
+        };
+        Cell::Bytes(source.as_bytes()).put(&mut constants);
+        let is_own = |relation| catalog::partition_root(relation) == layout.table.relation;
+        if sql.plan.may_concern_others(is_own) {
             Cell::Null.put(&mut constants);
         }
     }
-    let statement = begin(&layout, started.command(), shape, constants);
+    let statement = begin_with_key(&layout, started.command(), shape, constants, key);
+    command::add_statement(&layout, &statement, true);
     let ticket = statement.number;
-    running::begin(
-        statement,
-        if started.defers_triggers {
-            Origin::Cascade
-        } else {
-            Origin::Plan
-        },
-        Some(&started.plan()),
-    );
+    let origin = if started.defers_triggers {
+        Origin::Cascade
+    } else {
+        Origin::Plan
+    };
+    running::begin(statement, origin);
     Some(ticket)
 }
 
+/// With what the plan cannot know: who issues the statement this time.
+fn as_issued(layout: &Layout, mut shape: Rc<Interned>, started: &Started) -> Rc<Interned> {
+    let is_by_trigger = executor::trigger_depth() > 0;
+    if is_by_trigger {
+        shape = variant(layout, &shape, b"trigger", |it| {
+            it.demoted(Reason::ByTrigger)
+        });
+    } else if running::is_inside_statement() {
+        shape = variant(layout, &shape, b"function", |it| {
+            it.demoted(Reason::ByFunction)
+        });
+    }
+    if !started.defers_triggers && shape.shape.matches_rows() && command::counts_rows() {
+        shape = variant(layout, &shape, b"counted", |it| Shape {
+            is_counted: true,
+            ..it
+        });
+    }
+    shape
+}
+
+/// What `change` makes of `shape`. `name` tells the change from all others.
+fn variant(
+    layout: &Layout,
+    shape: &Interned,
+    name: &[u8],
+    change: impl FnOnce(Shape) -> Shape,
+) -> Rc<Interned> {
+    layout.shape(&[shape.bytes(), name].concat(), || {
+        change(shape.shape.clone())
+    })
+}
+
+/// For a statement that no plan describes.
 fn begin(
     layout: &Layout,
     command: CommandId,
     shape: Rc<Interned>,
     constants: Vec<u8>,
 ) -> Statement {
+    let key = shape.shape.key(layout.table.id, &constants);
+    let statement = begin_with_key(layout, command, shape, constants, key);
+    command::add_statement(layout, &statement, false);
+    statement
+}
+
+fn begin_with_key(
+    layout: &Layout,
+    command: CommandId,
+    shape: Rc<Interned>,
+    constants: Vec<u8>,
+    key: Option<i64>,
+) -> Statement {
     if transaction::predates(layout.table.tracked_by) {
         inputs::tracked_too_late(&layout.table);
     }
-    pending::begin(layout, label::current_part(), command, shape, constants)
-}
-
-pub fn by_effect(layout: &Layout, shape: &Interned, reason: &str) -> Rc<Interned> {
-    layout.shape(&[shape.bytes(), reason.as_bytes()].concat(), || {
-        shape.shape.clone().demoted(reason)
-    })
+    pending::begin(
+        layout,
+        label::current_part(),
+        command,
+        shape,
+        constants,
+        key,
+    )
 }
 
 fn with_settings(layout: &Layout, shape: Rc<Interned>) -> Rc<Interned> {
@@ -95,25 +150,17 @@ fn with_settings(layout: &Layout, shape: Rc<Interned>) -> Rc<Interned> {
         .iter()
         .map(|(name, _)| (name.clone(), settings::get(name)))
         .collect();
-    let values = settings
+    let values: Vec<u8> = settings
         .iter()
-        .flat_map(|(_, value)| [0].into_iter().chain(value.bytes()));
-    layout.shape(
-        &shape
-            .bytes()
-            .iter()
-            .copied()
-            .chain(values)
-            .collect::<Vec<u8>>(),
-        || Shape {
-            settings,
-            ..shape.shape.clone()
-        },
-    )
+        .flat_map(|(_, value)| [0].into_iter().chain(value.bytes()))
+        .collect();
+    variant(layout, &shape, &values, |it| Shape { settings, ..it })
 }
 
 pub fn refuse_if_exact_only(layout: &Layout, shape: &Shape) {
-    if let (Class::ByEffect(reason), true) = (&shape.class, layout.table.exact_only) {
+    if layout.table.exact_only
+        && let Some(reason) = shape.reason().filter(|reason| !reason.is_tolerated())
+    {
         let name = layout.table.name();
         let message =
             format!("table \"{name}\" takes only statements that can be replayed exactly");
@@ -153,16 +200,15 @@ fn cannot_fail(expression: Node) -> bool {
     expression.kind() != Kind::Parameter && expression.children().is_empty()
 }
 
-fn source(started: &Started) -> String {
+fn with_parameters(sql: Sql, text: &str) -> String {
     let literal = |(type_oid, value): (_, Value)| {
         value.print(type_oid).map_or("NULL".into(), |value| {
             text::quote_literal(&sql_text::shortened(&value, PARAMETER_CHARACTERS))
         })
     };
-    sql_text::substitute(
-        &sql_text::shortened(started.source().trim(), SOURCE_CHARACTERS),
-        |number| started.parameter(number).map(literal),
-    )
+    tokens::substitute(&sql_text::shortened(text, SOURCE_CHARACTERS), |number| {
+        sql.parameter(number).map(literal)
+    })
 }
 
 /// A statement that has no plan, or whose plan was made before the hook was there.
@@ -183,7 +229,11 @@ pub fn unplanned_shape(layout: &Layout, command: Command, is_copy: bool) -> Rc<I
             let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
             let mut draft = Draft::new(layout, &relation, command, 1);
             if !is_copy || is_nested {
-                draft.obstruct(Obstacle::new(if is_nested { NESTED } else { UNSEEN }));
+                draft.obstruct(if is_nested {
+                    Reason::ByTrigger
+                } else {
+                    Reason::Unplanned
+                });
             }
             draft.finish().0
         },
@@ -196,7 +246,7 @@ pub fn bypass(layout: &Layout) {
         command: Command::Merge,
         ..Shape::default()
     }
-    .demoted("let writes go unrecorded");
+    .demoted(Reason::TriggersDisabled);
     let mut constants = Vec::new();
     Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER").put(&mut constants);
     begin(
@@ -212,12 +262,24 @@ pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
     let mut draft = Draft::new(layout, relation, Command::Truncate, 1);
     draft.within_partition(relation);
     if executor::trigger_depth() > 1 {
-        draft.obstruct(Obstacle::new(NESTED));
+        draft.obstruct(Reason::ByTrigger);
     }
     from_draft(layout, draft)
 }
 
-/// An update or deletion that reaches no partition, and so no row in any world.
+/// The truncation that a partition's leaving amounts to. It fires no trigger.
+pub fn departure(layout: &Layout, partition: &Relation, departure: Departure) {
+    let mut draft = Draft::new(layout, partition, Command::Truncate, 1);
+    draft.shape = Shape {
+        command: Command::Truncate,
+        departure: Some(departure),
+        ..Shape::default()
+    };
+    draft.within_partition(partition);
+    from_draft(layout, draft);
+}
+
+/// A statement that reaches no row in any other world.
 pub fn out_of_reach(layout: &Layout, relation: &Relation, command: Command) -> Statement {
     let mut draft = Draft::new(layout, relation, command, 1);
     draft.condition(Node::boolean(false));
@@ -226,7 +288,9 @@ pub fn out_of_reach(layout: &Layout, relation: &Relation, command: Command) -> S
 
 fn from_draft(layout: &Layout, draft: Draft) -> Statement {
     let (shape, nodes) = draft.finish();
-    refuse_if_exact_only(layout, &shape);
+    if shape.departure.is_none() {
+        refuse_if_exact_only(layout, &shape);
+    }
     let mut constants = Vec::new();
     nodes.into_iter().for_each(|node| {
         image::put_value(

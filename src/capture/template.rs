@@ -1,12 +1,14 @@
 //! Splits an expression into its constants and the SQL text of the rest.
 
 use crate::engine::program::Parameters;
-use crate::engine::vetting::{self, Obstacle};
+use crate::engine::vetting;
+use crate::journal::reason::Reason;
 use crate::journal::shape::{Formula, Input};
 use crate::journal::{Layout, Shape};
 use crate::pg::catalog::{self, Volatility};
 use crate::pg::node::Kind;
 use crate::pg::{Node, Oid, transaction};
+use crate::statement::secrets;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -44,7 +46,6 @@ pub struct Templates<'a> {
     /// The number by which columns name the row's relation.
     pub relation: i32,
     pub constants: Vec<Node>,
-    pub depends_on_settings: bool,
 }
 
 impl<'a> Templates<'a> {
@@ -53,7 +54,6 @@ impl<'a> Templates<'a> {
             layout,
             relation,
             constants: Vec::new(),
-            depends_on_settings: false,
         }
     }
 
@@ -68,7 +68,7 @@ impl<'a> Templates<'a> {
         }
     }
 
-    pub fn survey(&self, node: Node) -> Result<Facts, Obstacle> {
+    pub fn survey(&self, node: Node) -> Result<Facts, Reason> {
         let kind = node.kind();
         let mut facts = Facts {
             reads_row: false,
@@ -77,15 +77,13 @@ impl<'a> Templates<'a> {
         };
         match kind {
             Kind::Column { relation, .. } if relation != self.relation => {
-                return Err(Obstacle::new("joins another table"));
+                return Err(Reason::Join);
             }
             Kind::Column { .. } if self.column(node).is_none() => {
-                return Err(Obstacle::new(
-                    "reads prov, a system column or the whole row",
-                ));
+                return Err(Reason::ReadsWholeRow);
             }
             Kind::Column { .. } => facts.reads_row = true,
-            Kind::Subquery | Kind::Other => {}
+            Kind::Subquery | Kind::CursorPosition | Kind::Other => {}
             _ => {
                 for operand in node.children() {
                     let below = self.survey(operand)?;
@@ -99,6 +97,13 @@ impl<'a> Templates<'a> {
         facts.volatility = facts
             .volatility
             .max(vetting::check(node, !facts.is_constant())?);
+        // Only the result of such a call may be kept, which takes one that is the same for all rows.
+        if node.functions().into_iter().any(secrets::takes_secret) {
+            if !facts.is_constant() {
+                return Err(Reason::Secret);
+            }
+            facts.volatility = facts.volatility.max(Volatility::Stable);
+        }
         Ok(facts)
     }
 
@@ -149,8 +154,6 @@ impl<'a> Templates<'a> {
         {
             return self.template(node.children()[0]);
         }
-        self.depends_on_settings |=
-            !matches!(vetting::check(node, true), Ok(Volatility::Immutable));
         let copy = node.map_operands(&mut |operand| self.template(operand));
         // The planner has turned each COLLATE into a relabelling, which has no SQL.
         let recollates = kind == Kind::Relabel

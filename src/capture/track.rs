@@ -215,6 +215,6 @@ pub fn untrack(oid: Oid) {
         &format!("ALTER TABLE {name} DROP COLUMN IF EXISTS prov"),
     );
     if let Some(table) = table {
-        purge::remove_table(table.id, false);
+        purge::remove_table(&table, false);
     }
 }

@@ -2,14 +2,14 @@
 
 use super::running::{self, Origin};
 use super::tracked::layout_of;
-use super::{equipment, stamps, start};
+use super::{equipment, stamps, start, truncation};
 use crate::journal::pending::{self, Statement};
 use crate::journal::record::{StoredChange, StoredVersion};
 use crate::journal::{Command, Layout, clock};
 use crate::pg::call::sql_functions;
 use crate::pg::trigger::{self, Answer, Fired, Operation};
 use crate::pg::tuple::Tuple;
-use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
+use crate::pg::{Error, Snapshot, State, scratch, transaction};
 use std::cell::RefCell;
 use upprov_algebra::Anchor;
 
@@ -43,13 +43,16 @@ fn begin_statement(fired: Fired) -> Answer {
         if command != Command::Insert {
             start::refuse_if_exact_only(&layout, &statement.shape.shape);
         }
-        running::begin(statement, Origin::Trigger, None);
+        running::begin(statement, Origin::Trigger);
     }
     Answer::NONE
 }
 
 fn record_row(fired: Fired) -> Answer {
     let (layout, (old, new), command) = (layout_of(&fired), fired.rows(), fired.command());
+    if !truncation::admits(&layout, old.as_ref(), new.as_ref()) {
+        return Answer::NONE;
+    }
     let record = |statement: &mut Statement| {
         start::refuse_if_exact_only(&layout, &statement.shape.shape);
         record_change(&layout, statement, old.as_ref(), new.as_ref());
@@ -59,7 +62,6 @@ fn record_row(fired: Fired) -> Answer {
         running::begin(
             start::unplanned(&layout, Command::Merge, command, false),
             Origin::Trigger,
-            None,
         );
         running::by_command(layout.table.id, command, record);
     }
@@ -128,18 +130,11 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
 fn record_truncate(fired: Fired) -> Answer {
     let (layout, relation) = (layout_of(&fired), fired.relation());
     let snapshot = Snapshot::latest();
-    let statement = running::join_truncation(relation.oid())
-        .unwrap_or_else(|| start::truncation(&layout, &relation));
-    if !relation.holds_rows() {
-        running::begin_truncation(
-            statement,
-            catalog::family(relation.oid(), Lock::AlreadyHeld).split_off(1),
-        );
-        return Answer::NONE;
+    if let Some(statement) = truncation::begin(&layout, &relation) {
+        relation.scan(&snapshot, |row| {
+            record_change(&layout, &statement, Some(row), None);
+            true
+        });
     }
-    relation.scan(&snapshot, |row| {
-        record_change(&layout, &statement, Some(row), None);
-        true
-    });
     Answer::NONE
 }

@@ -81,8 +81,8 @@ impl Watcher for Recorder {
         }
     }
 
-    fn apart(&mut self, step: Step, count: usize) {
-        if count > self.max_versions {
+    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, _: Option<&Image>) {
+        if versions.len() > self.max_versions {
             too_large(
                 format!(
                     "row#{} has more than {} possible versions",
@@ -156,7 +156,7 @@ fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
         .reader
         .each_record(timeline.layout.table.id, |record, _| {
             let body = record.body();
-            if !timeline.shape(body.shape).shape.is_exact() {
+            if !body.is_note() && !timeline.shape(body.shape).shape.is_exact() {
                 by_effect.get_or_insert(body.part);
             }
             rows.extend(body.changes().map(|change| change.row));

@@ -129,6 +129,14 @@ impl Archive {
         self.inputs(id).is_some_and(|inputs| inputs.forgot)
     }
 
+    /// The tables whose history was forgotten past `position`, and up to where.
+    pub fn forgotten_after(&self, position: i64) -> impl Iterator<Item = (TableId, i64)> {
+        let starts = Inputs::all(self.snapshot()).into_iter();
+        starts
+            .filter(move |(_, inputs)| inputs.forgot && inputs.since > position)
+            .map(|(table, inputs)| (table, inputs.since))
+    }
+
     pub fn labels(&self) -> RefMut<'_, RowLabels> {
         self.labels.borrow_mut()
     }

@@ -77,10 +77,10 @@ impl Hypothesis {
                 ),
             };
             let known = headers.iter().any(|header| {
-                header
-                    .tables
-                    .iter()
-                    .any(|table| visible(*table) && archive.keeps(*table, header.position))
+                let is_held =
+                    |table: &TableId| visible(*table) && archive.keeps(*table, header.position);
+                // One that wrote no table can still be named in a caveat.
+                header.tables.is_empty() || header.tables.iter().any(is_held)
             });
             if !known && !rows.iter().any(|(table, _)| visible(*table)) {
                 hypothesis.unknown.push(name.clone());

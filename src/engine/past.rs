@@ -3,9 +3,12 @@
 use super::archive::Archive;
 use super::row_set::RowSet;
 use super::verify;
+use super::what_if::caveat::Caveats;
+use super::what_if::constraints::References;
+use crate::journal::definition::Definition;
 use crate::journal::inputs::Inputs;
 use crate::journal::record::Body;
-use crate::journal::{Cell, Command, Layout, Reader, Version, gaps, image, moment};
+use crate::journal::{Cell, Command, Layout, Shape, Version, gaps, image, moment};
 use crate::pg::{Error, State};
 
 /// The rows that changed after `moment`, sorted. `emit` is shown what they were then.
@@ -53,11 +56,19 @@ pub fn changed_since(
         moment::warn_of_doubt(&table.name(), moment);
     }
     warn_of_gap(layout, has_gap);
+    let (mut references, mut doubts) = (References::new(archive, layout), Caveats::default());
     for row in &rows {
         let changes = archive.reader.history(table, *row, from);
         if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {
+            references.check(*row, &then.image, &mut doubts);
             emit(then);
         }
+    }
+    if let Some(doubt) = doubts.all.first() {
+        let message = format!("the past of table \"{}\" may be inexact", table.name());
+        Error::new(State::ERRCODE_WARNING, message)
+            .detail(doubt.summary())
+            .warn();
     }
     rows
 }
@@ -66,7 +77,7 @@ pub fn changed_since(
 fn disables_triggers(body: &Body) -> bool {
     let text = body.constants.and_then(|cells| image::cells(cells).next());
     text == Some(Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER"))
-        && Reader::shape(body.shape).command == Command::Merge
+        && Shape::load(body.shape).command == Command::Merge
 }
 
 fn warn_of_gap(layout: &Layout, has_gap: bool) {

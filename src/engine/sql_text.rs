@@ -1,6 +1,7 @@
 //! Recorded statements and rows, as text for people.
 
 use super::archive::Archive;
+use crate::journal::definition::Definition;
 use crate::journal::image::{self, Cell};
 use crate::journal::layout::Field;
 use crate::journal::reader::Record;
@@ -11,6 +12,8 @@ use crate::pg::codec::Codec;
 use crate::pg::deparse::ASSIGNED;
 use crate::pg::text::{quote_literal, quote_name};
 use crate::pg::{catalog, session, transaction};
+use crate::statement::secrets::{self, Object};
+use crate::statement::tokens;
 use pgrx::pg_sys;
 use std::collections::BTreeMap;
 
@@ -30,6 +33,9 @@ pub fn summaries(reader: &Reader, header: &Header) -> BTreeMap<u32, Summary> {
     let mut all = BTreeMap::new();
     reader.each_record_of(header, |record| {
         let body = record.body();
+        if body.is_note() {
+            return;
+        }
         let summary = all.entry(body.statement).or_insert(Summary {
             table: record.table,
             shape: body.shape,
@@ -71,7 +77,7 @@ impl Texts {
         Some(statement(
             archive,
             &archive.layout(summary.table),
-            &Reader::shape(summary.shape),
+            &Shape::load(summary.shape),
             summary,
         ))
     }
@@ -114,30 +120,6 @@ fn literal(cell: Cell, codec: Option<Codec>) -> String {
     }
 }
 
-/// Replaces each `$n` that is outside quotes.
-pub fn substitute(sql: &str, value: impl Fn(usize) -> Option<String>) -> String {
-    let (mut out, mut rest, mut quote) = (String::new(), sql, None);
-    while let Some(next) = rest.chars().next() {
-        if next == '$'
-            && quote.is_none()
-            && !out.ends_with(|last: char| last.is_alphanumeric() || last == '_')
-        {
-            let digits = rest[1..].bytes().take_while(u8::is_ascii_digit).count();
-            if let Some(text) = rest[1..1 + digits].parse().ok().and_then(&value) {
-                out.push_str(&text);
-                rest = &rest[1 + digits..];
-                continue;
-            }
-        }
-        if matches!(next, '\'' | '"') && quote.is_none_or(|open| open == next) {
-            quote = quote.xor(Some(next));
-        }
-        out.push(next);
-        rest = &rest[next.len_utf8()..];
-    }
-    out
-}
-
 /// The statement with its constants. One that is replayed is written from its shape, so it follows
 /// renames; a by-effect one is shown as it came.
 pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Summary) -> String {
@@ -150,7 +132,9 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
     let may_see_source = image::cell(constants, shape.constants.len() + 1) == Cell::Absent
         || session::owns(layout.relation);
     match image::cell(constants, shape.constants.len()) {
-        Cell::Bytes(source) if may_see_source => return String::from_utf8_lossy(source).into(),
+        Cell::Bytes(source) if may_see_source => {
+            return without_secrets(layout, shape, String::from_utf8_lossy(source).into());
+        }
         Cell::Bytes(_) => {
             return "/* names other tables, so only this one's owner may read it */".into();
         }
@@ -174,8 +158,10 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
         })
     };
     let show = |formula: &Formula| {
-        substitute(&formula.shown, |number| match Input::of_parameter(number) {
+        let is_secret = shape.may_hold_secrets && secrets::could_have_been_in(&formula.sql);
+        tokens::substitute(&formula.shown, |number| match Input::of_parameter(number) {
             Input::Column(column) => Some(name(column)),
+            Input::Constant(_) if is_secret => Some("?".into()),
             Input::Constant(index) => constant(index),
         })
     };
@@ -187,6 +173,9 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
     };
     match (shape.command, &shape.class) {
         (Command::Insert, _) => insertion(layout, &table, summary),
+        (Command::Truncate, _) if shape.departure.is_some() => {
+            format!("/* a partition is dropped or detached */ DELETE FROM {table}{predicate}")
+        }
         (Command::Truncate, _) => format!("TRUNCATE {table}{predicate}"),
         (Command::Undo, _) => undo(archive, first.map(|body| (body.part, body.statement))),
         (Command::Merge, _) => format!("/* a write to {table} */"),
@@ -215,6 +204,20 @@ pub fn statement(archive: &Archive, layout: &Layout, shape: &Shape, summary: &Su
             )
         }
         (Command::Delete, _) => format!("DELETE FROM {table}{predicate}"),
+    }
+}
+
+/// Format 1 kept a statement's text whatever was in it, and may have cut it before the call.
+fn without_secrets(layout: &Layout, shape: &Shape, source: String) -> String {
+    let could_hold_one = || {
+        secrets::could_have_been_in(&source)
+            || secrets::could_be_reached_from(Object::Relation(layout.relation))
+            || secrets::are_possible() && source.contains("...")
+    };
+    if shape.may_hold_secrets && could_hold_one() {
+        tokens::without_literals(&source)
+    } else {
+        source
     }
 }
 

@@ -2,8 +2,10 @@
 
 use super::{Cell, Image, Table, TableId};
 use crate::pg::heap::{Bound, Cursor, Heap};
+use crate::pg::tuple::Tuple;
 use crate::pg::{Error, Lock, Snapshot, State, Value, scratch, transaction};
 use pgrx::pg_sys::INT8OID;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -57,24 +59,36 @@ impl Inputs {
             Heap::open(c"inputs", Lock::AccessShare)
                 .cursor(&[1], snapshot)
                 .each([Bound::Equal(table.into())], |row| {
-                    let columns = row
-                        .get(5)
-                        .elements()
-                        .into_iter()
-                        .map(Value::as_integer)
-                        .collect();
-                    let checksum = Checksum {
-                        rows: row.get(4).as_integer(),
-                        columns,
-                    };
-                    found = Some(Self {
-                        since: row.get(2).as_integer(),
-                        forgot: row.get(3).is_true(),
-                        checksum,
-                    });
+                    found = Some(Self::read(row))
                 });
         });
         found.filter(|_| !Table::is_left_out(table))
+    }
+
+    /// Of every table.
+    pub fn all(snapshot: &Snapshot) -> BTreeMap<TableId, Self> {
+        let mut all = BTreeMap::new();
+        let heap = Heap::open(c"inputs", Lock::AccessShare);
+        heap.relation.scan(snapshot, |row| {
+            all.insert(
+                row.get(1).as_integer() as TableId,
+                scratch(|| Self::read(row)),
+            );
+            true
+        });
+        all
+    }
+
+    fn read(row: &Tuple) -> Self {
+        let columns = row.get(5).elements().into_iter().map(Value::as_integer);
+        Self {
+            since: row.get(2).as_integer(),
+            forgot: row.get(3).is_true(),
+            checksum: Checksum {
+                rows: row.get(4).as_integer(),
+                columns: columns.collect(),
+            },
+        }
     }
 
     pub fn load(table: &Table, snapshot: &Snapshot) -> Self {

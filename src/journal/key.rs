@@ -56,7 +56,7 @@ pub fn of_values<'a>(
     (xxh3_64(&bytes) & !0xff | u64::from(last)) as i64
 }
 
-/// The key of the notes that a statement, or a trigger that it fired, read `table`.
+/// The key of the notes that a command read `table`.
 pub fn of_reads(table: TableId) -> i64 {
     -1 - i64::from(table)
 }

@@ -1,5 +1,6 @@
 //! How the rows of a tracked table, or of one of its partitions, map to images.
 
+use super::definition::Definition;
 use super::image::{self, Cell, Image};
 use super::shape::{Interned, Shape};
 use super::table::{PROV, Table};
@@ -93,6 +94,7 @@ pub struct Layout {
     /// Whether it has been seen that the table's history is not just a dump's.
     pub is_local: std::cell::Cell<bool>,
     own_triggers_below: OnceCell<Vec<Oid>>,
+    generated_below: OnceCell<bool>,
     width: usize,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
 }
@@ -215,6 +217,7 @@ impl Layout {
             }),
             is_local: false.into(),
             own_triggers_below: OnceCell::new(),
+            generated_below: OnceCell::new(),
             width: relation.width(),
             shapes: RefCell::default(),
         }
@@ -236,6 +239,25 @@ impl Layout {
                     .collect(|row| row.get(1).as_oid())
             })
         })
+    }
+
+    /// Whether a partition below this relation computes a column otherwise than the relation does.
+    pub fn has_generated_below(&self) -> bool {
+        let sql = "WITH RECURSIVE below(relation) AS (
+                       SELECT inhrelid FROM pg_inherits WHERE inhparent = $1
+                       UNION SELECT inhrelid FROM below, pg_inherits WHERE inhparent = relation),
+                   generated AS (
+                       SELECT attrelid, attname, adbin FROM pg_attribute JOIN pg_attrdef
+                           ON (adrelid, adnum) = (attrelid, attnum)
+                       WHERE attgenerated = 's' AND attrelid = ANY (ARRAY(TABLE below) || $1))
+                   SELECT FROM generated own
+                   LEFT JOIN generated top ON (top.attrelid, top.attname) = ($1, own.attname)
+                   WHERE own.attrelid <> $1 AND CASE WHEN own.adbin::text = top.adbin::text THEN false
+                       ELSE pg_get_expr(own.adbin, own.attrelid)
+                           IS DISTINCT FROM pg_get_expr(top.adbin, $1) END
+                   LIMIT 1";
+        let find = || Query::new(sql).oid(self.relation).collect(|_| ());
+        *(self.generated_below).get_or_init(|| !Snapshot::latest_committed().run(find).is_empty())
     }
 
     pub fn live_fields(&self) -> impl Iterator<Item = (usize, &Field)> {

@@ -4,8 +4,11 @@
 
 mod bytes;
 pub mod clock;
+pub mod context;
+pub mod definition;
 mod directory;
 mod enclosure;
+pub mod flow;
 pub mod gaps;
 pub mod header;
 pub mod image;
@@ -17,6 +20,7 @@ mod overflow;
 pub mod pending;
 pub mod purge;
 pub mod reader;
+pub mod reason;
 pub mod record;
 pub mod restore;
 pub mod shape;

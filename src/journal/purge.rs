@@ -1,8 +1,13 @@
 //! Removing history.
 
+use super::definition::{self, Definition};
+use super::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
-use super::{Header, Reader, Table, TableId, directory, gaps, header, overflow, restore, shape};
+use super::{
+    BEGINNING, Header, Reader, Shape, Table, TableId, directory, gaps, header, key, overflow,
+    restore,
+};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -93,14 +98,55 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
     .store(table.id);
     trim_headers(&reader.snapshot, table.id, cutoff, false);
     remove_left_out();
+    remove_unfiled_notes();
 }
 
 /// Drops all that is stored about a table. If the table itself is gone, transactions also stop
 /// naming it, since nothing of their work is left to be out of reach.
-pub fn remove_table(table: TableId, dropped: bool) {
+pub fn remove_table(table: &Table, dropped: bool) {
     take_turn();
-    remove(table, dropped);
+    let had_history = !Shape::all_of(table.id).is_empty();
+    remove(table.id, dropped);
     remove_left_out();
+    remove_unfiled_notes();
+    if !Table::list().is_empty() {
+        leave_flows(table, had_history && !dropped);
+    }
+}
+
+/// What-ifs must go on doubting the commands that read the table, before this and after.
+fn leave_flows(table: &Table, holds_history_values: bool) {
+    let (_held_for_reading, id) = (Snapshot::latest(), table.id);
+    let was_read = !Reader::new(Snapshot::COMMITTED)
+        .with_key(key::of_reads(id), BEGINNING)
+        .is_empty();
+    let earlier = was_read.then_some((Source::Unknown, Sink::Removed(id)));
+    let later = holds_history_values.then(|| {
+        let source = Source::Table { id, columns: None };
+        (source, Sink::Untracked(Untracked::of(table.relation)))
+    });
+    for (source, sink) in earlier.into_iter().chain(later) {
+        definition::id_of(NO_TABLE, &Flow { source, sink });
+    }
+}
+
+/// The notes of commands that wrote no tracked table go once no table's history reaches back to them.
+fn remove_unfiled_notes() {
+    if Flow::all_of(NO_TABLE).is_empty() {
+        return;
+    }
+    let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
+    let starts = Inputs::all(&snapshot)
+        .into_values()
+        .map(|inputs| inputs.since);
+    let cutoff = starts.min().unwrap_or(i64::MAX);
+    let journal = Heap::open(overflow::HEAP, Lock::RowExclusive);
+    Reader::new(snapshot.clone()).each_record_in_journal(NO_TABLE, |record, place| {
+        if record.position < cutoff {
+            journal.delete(place);
+        }
+    });
+    trim_headers(&snapshot, NO_TABLE, cutoff, false);
 }
 
 /// Nobody can name such a table, so its history goes when any other does.
@@ -119,7 +165,7 @@ fn remove(table: TableId, dropped: bool) {
         (c"columns", 1),
         (c"inputs", 1),
         (c"row_labels", LABEL_TABLE),
-        (shape::HEAP, shape::TABLE),
+        (definition::HEAP, definition::TABLE),
         (overflow::HEAP, overflow::TABLE),
     ];
     let exists = |(name, _): &(&CStr, i16)| catalog::internal_relation(name).is_some();
@@ -170,7 +216,7 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
     let heap = Heap::open(header::HEAP, Lock::RowExclusive);
     heap.relation.scan(seen, |row| {
         let position = row.get(header::POSITION).as_integer();
-        if position >= cutoff || !header::tables_of(row).contains(&table) {
+        if position >= cutoff || table != NO_TABLE && !header::tables_of(row).contains(&table) {
             return true;
         }
         let mut header = Header::read(row);

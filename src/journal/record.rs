@@ -5,7 +5,9 @@ use super::enclosure::Keys;
 use super::image::{self, Image};
 use upprov_algebra::{Anchor, stamp};
 
-const FORMAT: u64 = 1;
+/// The formats of a statement's records, and of a command's notes.
+const STATEMENT: u64 = 1;
+const NOTE: u64 = 2;
 
 /// The position before all history.
 pub const BEGINNING: i64 = i64::MIN;
@@ -34,6 +36,14 @@ impl Order {
         position: UNCOMMITTED,
         statement: u32::MAX,
     };
+
+    /// Just before the first statement at `position`.
+    pub const fn start_of(position: i64) -> Self {
+        Self {
+            position,
+            statement: 0,
+        }
+    }
 }
 
 /// A record as bytes, and what it is found by.
@@ -43,12 +53,16 @@ pub(super) struct Draft<'a> {
     pub body: &'a [u8],
 }
 
-/// What one statement did, or a piece of it.
+/// What one statement did, or a piece of it; or else a note about a command.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Body<'a> {
     /// Stored beside the body.
     pub part: Part,
+    /// In a note, a number just after those of its command's statements.
     pub statement: u32,
+    /// Only in a note: the first statement that it concerns.
+    pub first: Option<u32>,
+    /// In a note, its flow or its context.
     pub shape: i64,
     /// How many changed rows this record adds to the statement's count.
     pub rows: u64,
@@ -59,7 +73,10 @@ pub struct Body<'a> {
 
 impl<'a> Body<'a> {
     pub fn put(&self, out: &mut Vec<u8>) {
-        for number in [FORMAT, self.statement.into(), self.shape as u64, self.rows] {
+        let (format, last) = self
+            .first
+            .map_or((STATEMENT, self.rows), |first| (NOTE, first.into()));
+        for number in [format, self.statement.into(), self.shape as u64, last] {
             put_number(out, number);
         }
         put_number(
@@ -73,18 +90,25 @@ impl<'a> Body<'a> {
 
     pub fn read(part: Part, bytes: &'a [u8]) -> Self {
         let mut input = Input(bytes);
-        check_format("a journal record", input.number(), FORMAT);
+        let format = input.number();
+        check_format("a journal record", format, NOTE);
+        let (statement, shape, last) = (input.number(), input.number(), input.number());
         Self {
             part,
-            statement: input.number() as u32,
-            shape: input.number() as i64,
-            rows: input.number(),
+            statement: statement as u32,
+            first: (format == NOTE).then_some(last as u32),
+            shape: shape as i64,
+            rows: if format == NOTE { 0 } else { last },
             constants: input
                 .number()
                 .checked_sub(1)
                 .map(|length| input.take(length as usize)),
             changes: input.0,
         }
+    }
+
+    pub fn is_note(&self) -> bool {
+        self.first.is_some()
     }
 
     pub fn changes(&self) -> impl Iterator<Item = StoredChange<'a>> + use<'a> {

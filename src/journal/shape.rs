@@ -3,24 +3,13 @@
 //! Expressions are SQL text in which `$(2c+1)` is column `c` and `$(2i+2)` is constant `i`, so they
 //! hold no OID, attribute number or column name.
 
-use super::bytes::{check_format, corrupt};
+use super::definition::{Definition, Kind, Stored};
 use super::key::KeyColumn;
-use super::{Layout, TableId, clock};
+use super::reason::Reason;
+use super::{Layout, TableId};
 use crate::pg::codec::{Codec, Encoding};
-use crate::pg::heap::{Bound, Heap};
-use crate::pg::tuple::Tuple;
-use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
+use crate::pg::{Oid, catalog};
 use serde::{Deserialize, Serialize};
-use std::cell::Cell;
-use xxhash_rust::xxh3::xxh3_64;
-
-const FORMAT: u8 = 1;
-
-pub(super) const HEAP: &std::ffi::CStr = c"shapes";
-pub(super) const ID: i16 = 1;
-pub(super) const TABLE: i16 = 2;
-pub(super) const DIGEST: i16 = 3;
-const DEFINITION: i16 = 4;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -41,8 +30,7 @@ pub enum Class {
     #[default]
     Hyperplane,
     RowLocal,
-    /// With the reason, as the end of a sentence that starts with "it".
-    ByEffect(String),
+    ByEffect(Reason),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,9 +49,16 @@ impl ConstantType {
             field.codec.base_type() == codec.base_type() && !catalog::is_built_in(codec.base_type())
         });
         Self {
+            column: same.map(|(column, _)| column),
+            ..Self::named(&codec)
+        }
+    }
+
+    pub fn named(codec: &Codec) -> Self {
+        Self {
             name: catalog::type_name(codec.base_type()),
             encoding: codec.encoding,
-            column: same.map(|(column, _)| column),
+            column: None,
         }
     }
 
@@ -112,6 +107,36 @@ pub struct Shape {
     pub runs_user_code: bool,
     /// The columns whose change or deletion starts a foreign key's action.
     pub cascading: Vec<usize>,
+    /// Whether changing a row runs code of the user's that could raise an error.
+    #[serde(default)]
+    pub may_fail: bool,
+    /// Whether the code that issued it can tell how many rows it met.
+    #[serde(default)]
+    pub is_counted: bool,
+    /// Each enum that its expressions use, with the labels that it had.
+    #[serde(default)]
+    pub enums: Vec<(ConstantType, Vec<String>)>,
+    /// Set where the statement stands for a partition that left the table.
+    #[serde(default)]
+    pub departure: Option<Departure>,
+    /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
+    #[serde(default = "yes")]
+    pub may_hold_secrets: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Departure {
+    Dropped,
+    Detached,
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Definition for Shape {
+    const KIND: Kind = Kind::Shape;
 }
 
 #[derive(Clone, Copy)]
@@ -140,7 +165,7 @@ impl Input {
 
 impl Shape {
     /// Why it is by-effect, if it is.
-    pub fn reason(&self) -> Option<&str> {
+    pub fn reason(&self) -> Option<&Reason> {
         if let Class::ByEffect(reason) = &self.class {
             Some(reason)
         } else {
@@ -152,123 +177,90 @@ impl Shape {
         self.reason().is_none()
     }
 
-    pub fn demoted(self, reason: &str) -> Self {
+    /// Whether it is evaluated row by row, and nothing else depends on what it does.
+    pub fn is_plain(&self) -> bool {
+        self.is_exact() && !self.may_fail && !self.is_counted && self.cascading.is_empty()
+    }
+
+    /// Whether the mere presence of a row can matter to it. An upsert might insert one in its place,
+    /// and a `BEFORE` trigger that skips a row can still write elsewhere.
+    pub fn depends_on_presence(&self) -> bool {
+        self.command == Command::Merge || self.runs_user_code
+    }
+
+    /// Whether what it does depends on something that no query of its own reads.
+    pub fn takes_unseen_value(&self) -> bool {
+        self.reason() == Some(&Reason::Cursor)
+    }
+
+    /// It keeps its first reason, unless that is one which `exact_only` overlooks.
+    pub fn demoted(self, reason: Reason) -> Self {
+        let first = self.reason().filter(|first| !first.is_tolerated());
         Self {
-            class: Class::ByEffect(self.reason().unwrap_or(reason).into()),
+            class: Class::ByEffect(first.cloned().unwrap_or(reason)),
             ..self
         }
     }
 
     /// By-effect, and with nothing known of its predicate.
-    pub fn without_expressions(self, reason: &str) -> Self {
-        let Self {
-            command,
-            class,
-            writes,
-            reads,
-            runs_user_code,
-            cascading,
-            ..
-        } = self.demoted(reason);
+    pub fn without_expressions(self, reason: Reason) -> Self {
         Self {
-            command,
-            class,
-            writes,
-            reads,
-            runs_user_code,
-            cascading,
-            ..Self::default()
+            keys: Vec::new(),
+            ..self.without_constants(reason)
         }
+    }
+
+    /// By-effect, and known only by the key of its equality conditions.
+    pub fn without_constants(self, reason: Reason) -> Self {
+        Self {
+            constants: Vec::new(),
+            conditions: Vec::new(),
+            assignments: Vec::new(),
+            generated: Vec::new(),
+            checks: Vec::new(),
+            settings: Vec::new(),
+            enums: Vec::new(),
+            ..self.demoted(reason)
+        }
+    }
+
+    /// What a statement of this shape is found by, if it can match rows.
+    pub fn key(&self, table: TableId, constants: &[u8]) -> Option<i64> {
+        let value =
+            |(column, at): &(KeyColumn, usize)| (*column, super::image::cell(constants, *at));
+        let values = self.keys.iter().map(value);
+        self.matches_rows()
+            .then(|| super::key::of_values(table, values))
     }
 
     /// Whether it can act on a row that is already there.
     pub fn matches_rows(&self) -> bool {
         !matches!(self.command, Command::Insert | Command::Undo)
     }
-
-    pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = vec![FORMAT];
-        serde_cbor::to_writer(&mut bytes, self).expect("a shape is plain data");
-        bytes
-    }
-
-    pub fn from_bytes(bytes: &[u8]) -> Self {
-        let (format, definition) = bytes.split_first().unwrap_or_else(|| corrupt());
-        check_format("a statement shape", (*format).into(), FORMAT.into());
-        serde_cbor::from_slice(definition).unwrap_or_else(|_| corrupt())
-    }
-
-    pub(super) fn read(row: &Tuple) -> (i64, Self) {
-        (
-            row.get(ID).as_integer(),
-            row.get(DEFINITION).with_bytes(Self::from_bytes),
-        )
-    }
 }
 
 /// A shape that this backend writes statements of.
 pub struct Interned {
     pub shape: Shape,
-    table: TableId,
-    /// Known once the row that holds it has committed.
-    id: Cell<Option<i64>>,
-    bytes: Vec<u8>,
+    pub(super) stored: Stored,
     codecs: std::cell::OnceCell<Vec<Codec>>,
 }
 
 impl Interned {
     pub fn new(table: TableId, shape: Shape) -> Self {
         Self {
-            bytes: shape.to_bytes(),
+            stored: Stored::new(table, &shape),
             shape,
-            table,
-            id: Cell::new(None),
             codecs: Default::default(),
         }
     }
 
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+        &self.stored.bytes
     }
 
     /// The codecs of its constants, made on first use.
     pub fn codecs(&self, make: impl FnOnce() -> Vec<Codec>) -> &[Codec] {
         self.codecs.get_or_init(make)
-    }
-
-    /// Stores the shape if need be. Two writers may each store it: neither waits for the other.
-    #[inline]
-    pub(super) fn id(&self) -> i64 {
-        self.id.get().unwrap_or_else(|| scratch(|| self.store()))
-    }
-
-    fn store(&self) -> i64 {
-        let heap = Heap::open(HEAP, Lock::RowExclusive);
-        let digest = xxh3_64(&self.bytes) as i64;
-        let mut found = None;
-        let bounds = [Bound::Equal(self.table.into()), Bound::Equal(digest)];
-        heap.cursor(&[TABLE, DIGEST], &Snapshot::COMMITTED)
-            .each(bounds, |row| {
-                if row
-                    .get(DEFINITION)
-                    .with_bytes(|stored| stored == self.bytes)
-                {
-                    found = Some(row.get(ID).as_integer());
-                    if !transaction::is_current(row.writer()) {
-                        self.id.set(found);
-                    }
-                }
-            });
-        found.unwrap_or_else(|| {
-            let id = clock::next_serial();
-            let row = [
-                Value::integer(id),
-                Value::integer(self.table),
-                Value::integer(digest),
-                Value::bytes(&self.bytes),
-            ];
-            heap.insert(&row, transaction::writing_command());
-            id
-        })
     }
 }

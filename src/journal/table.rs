@@ -8,7 +8,7 @@ use crate::pg::heap::{Bound, Heap};
 use crate::pg::relation::Attribute;
 use crate::pg::transaction::{self, Xid};
 use crate::pg::tuple::Tuple;
-use crate::pg::{Lock, Oid, Relation, Snapshot, Value, catalog, scratch};
+use crate::pg::{Lock, Oid, Relation, Snapshot, Value, catalog, scratch, text};
 use std::ops::Range;
 
 pub type TableId = i32;
@@ -197,7 +197,23 @@ impl Table {
         // A parallel restore under release 0.1.0 could store each twice.
         columns.dedup();
         table.columns = columns.into_iter().map(|(_, column)| column).collect();
+        table.mend_names();
         Some(table)
+    }
+
+    /// In a `SQL_ASCII` database, release 0.1.0 stored U+FFFD for the bytes of a name that are not UTF-8.
+    fn mend_names(&mut self) {
+        let names = self
+            .columns
+            .iter_mut()
+            .filter_map(|column| column.name.as_mut());
+        for name in names.filter(|name| name.contains(char::REPLACEMENT_CHARACTER)) {
+            let mut attributes = Relation::open(self.relation, Lock::AlreadyHeld).attributes();
+            attributes.retain(|attribute| text::lossy(&attribute.name) == *name);
+            if let [only] = &attributes[..] {
+                name.clone_from(&only.name);
+            }
+        }
     }
 
     pub fn name(&self) -> String {

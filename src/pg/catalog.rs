@@ -336,3 +336,45 @@ pub(super) fn role_name(role: Oid) -> String {
     // SAFETY: see above.
     name(|| unsafe { pg_sys::GetUserNameFromId(role, true) }).unwrap_or_default()
 }
+
+/// Whether writing the relation sets nothing off: it is a table with no trigger, rule or child.
+pub fn is_bare_table(relation: Oid) -> bool {
+    // SAFETY: see above; the row is read before it is released.
+    unsafe {
+        let cache = pg_sys::SysCacheIdentifier::RELOID as i32;
+        pg_sys::SearchSysCache1(cache, relation.into())
+            .as_mut()
+            .is_none_or(|row| {
+                let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
+                let is_bare = !(class.relhastriggers || class.relhasrules || class.relhassubclass);
+                pg_sys::ReleaseSysCache(row);
+                is_bare
+            })
+    }
+}
+
+pub fn has_extension(name: &CStr) -> bool {
+    // SAFETY: see above.
+    scratch(|| valid(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })).is_some()
+}
+
+/// The labels of an enum, in their order.
+pub fn enum_labels(type_oid: Oid) -> Vec<String> {
+    let (cache, none) = (pg_sys::SysCacheIdentifier::ENUMTYPOIDNAME as i32, 0.into());
+    // SAFETY: see above; the rows are read before they are released.
+    let mut labels: Vec<(f32, String)> = unsafe {
+        let list = pg_sys::SearchSysCacheList(cache, 1, type_oid.into(), none, none);
+        let label = |member: &*mut pg_sys::CatCTup| {
+            let row = &raw mut (**member).tuple;
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_enum>(row);
+            let label = read_c_string(row.enumlabel.data.as_ptr());
+            (row.enumsortorder, label.unwrap_or_default())
+        };
+        let members = (*list).members.as_slice((*list).n_members as usize);
+        let labels = members.iter().map(label).collect();
+        pg_sys::ReleaseCatCacheList(list);
+        labels
+    };
+    labels.sort_by(|a, b| a.0.total_cmp(&b.0));
+    labels.into_iter().map(|(_, label)| label).collect()
+}

@@ -197,3 +197,57 @@ pub unsafe fn forget_generated_columns(
             || plan.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_UPDATE
     };
 }
+
+/// The columns of `entry` that need the `SELECT` privilege, if the plan tells.
+///
+/// # Safety
+/// `entry` is a relation in the range table of `plan`.
+#[cfg_attr(feature = "pg15", allow(unused_variables, clippy::unnecessary_wraps))]
+pub unsafe fn selected_columns(
+    plan: &pg_sys::PlannedStmt,
+    entry: &pg_sys::RangeTblEntry,
+) -> Option<*mut pg_sys::Bitmapset> {
+    #[cfg(feature = "pg15")]
+    return Some(entry.selectedCols);
+    // SAFETY: as for this function; the entries are numbered from one.
+    #[cfg(not(feature = "pg15"))]
+    return unsafe {
+        super::memory::pointers::<pg_sys::RTEPermissionInfo>(plan.permInfos)
+            .nth((entry.perminfoindex as usize).checked_sub(1)?)
+            .map(|info| (*info).selectedCols)
+    };
+}
+
+/// Defines an `ExecutorRun_hook`, in whose body `run()` calls on. Version 18 has one argument less.
+macro_rules! run_hook {
+    (unsafe fn $name:ident<$type:ident: $bound:ident>($query:ident, $run:ident: $previous:ident)
+     $body:block) => {
+        unsafe extern "C-unwind" fn $name<$type: $bound>(
+            $query: *mut pg_sys::QueryDesc,
+            direction: pg_sys::ScanDirection::Type,
+            count: u64,
+            #[cfg(not(feature = "pg18"))] once: bool,
+        ) {
+            unsafe extern "C-unwind" {
+                fn standard_ExecutorRun(
+                    query: *mut pg_sys::QueryDesc,
+                    direction: pg_sys::ScanDirection::Type,
+                    count: u64,
+                    #[cfg(not(feature = "pg18"))] once: bool,
+                );
+            }
+            // SAFETY: passes on what the server passed.
+            let $run = || unsafe {
+                $previous.unwrap_or(standard_ExecutorRun)(
+                    $query,
+                    direction,
+                    count,
+                    #[cfg(not(feature = "pg18"))]
+                    once,
+                )
+            };
+            $body
+        }
+    };
+}
+pub(super) use run_hook;

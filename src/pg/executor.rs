@@ -5,30 +5,24 @@
 //! plan, and the executor starts and ends it with the statement.
 
 use super::error::guard;
-use super::memory::{list_of, make_node, pointers};
-use super::modification::Modification;
+use super::memory::{list_of, make_node};
 use super::node::Kind;
+use super::plan::{Plan, Sql};
 use super::planner::{self, Note, Planned};
-use super::text::string_from_server;
 use super::transaction::CommandId;
 use super::value::{VARLENA, layout};
 use super::{Node, Oid, Value, compat, unguarded};
-use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag, ffi::pg_guard_ffi_boundary};
-use std::ffi::{CStr, c_int};
+use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag};
+use std::ffi::c_int;
 use std::ptr::null_mut;
 
 pub trait Observer {
     fn planned(statement: &Planned) -> Option<Note>;
-    /// Any query is about to start.
-    fn starting(plan: &Plan);
     /// A statement with a note has started. A ticket asks for a call of `ended`.
     fn started(statement: &Started) -> Option<u32>;
     fn ended(ticket: u32);
-    /// The executor is ready to run a statement that changes one relation with triggers.
-    fn modification_ready(modification: Modification);
 }
 
-static mut PREVIOUS_HOOK: pg_sys::ExecutorStart_hook_type = None;
 static mut SCAN_METHODS: *const pg_sys::CustomScanMethods = std::ptr::null();
 static mut EXEC_METHODS: *const pg_sys::CustomExecMethods = std::ptr::null();
 
@@ -54,8 +48,6 @@ pub fn install<O: Observer>() {
             ..Default::default()
         }));
         pg_sys::RegisterCustomScanMethods(SCAN_METHODS);
-        PREVIOUS_HOOK = pg_sys::ExecutorStart_hook;
-        pg_sys::ExecutorStart_hook = Some(on_start::<O>);
     }
 }
 
@@ -105,23 +97,6 @@ unsafe extern "C-unwind" fn create_state(_: *mut pg_sys::CustomScan) -> *mut pg_
     }
 }
 
-unsafe extern "C-unwind" fn on_start<O: Observer>(query: *mut pg_sys::QueryDesc, flags: c_int) {
-    unsafe extern "C-unwind" {
-        fn standard_ExecutorStart(query: *mut pg_sys::QueryDesc, flags: c_int);
-    }
-    // SAFETY: entered from the server. This frame owns nothing, so errors below pass through it as they are.
-    unsafe {
-        guard(|| O::starting(&Plan(&*(*query).plannedstmt)));
-        PREVIOUS_HOOK.unwrap_or(standard_ExecutorStart)(query, flags);
-        guard(|| super::generated::disregard_own_triggers(query));
-        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0
-            && let Some(modification) = Modification::of(query)
-        {
-            guard(|| O::modification_ready(modification));
-        }
-    }
-}
-
 unsafe extern "C-unwind" fn on_begin<O: Observer>(
     node: *mut CustomScanState,
     state: *mut EState,
@@ -162,39 +137,6 @@ unsafe extern "C-unwind" fn on_end<O: Observer>(node: *mut CustomScanState) {
     }
 }
 
-pub struct Plan<'a>(&'a pg_sys::PlannedStmt);
-
-impl Plan<'_> {
-    /// Each relation that the plan names, and whether it is one that a statement changes.
-    pub fn relations(&self) -> impl Iterator<Item = (Oid, bool)> {
-        // SAFETY: the range table lives as long as the plan.
-        let entries =
-            unsafe { pointers::<pg_sys::RangeTblEntry>(self.0.rtable).map(|entry| &*entry) };
-        entries
-            .filter(|entry| entry.rtekind == pg_sys::RTEKind::RTE_RELATION)
-            .map(|entry| {
-                (
-                    entry.relid,
-                    entry.rellockmode == pg_sys::RowExclusiveLock as i32,
-                )
-            })
-    }
-
-    /// Whether its text can hold values for a relation that is not `own`. A rule's action has the
-    /// text of the client's statement.
-    pub fn may_concern_others(&self, own: impl Fn(Oid) -> bool) -> bool {
-        !self.0.canSetTag || self.relations().any(|(relation, _)| !own(relation))
-    }
-
-    pub fn writes(&self) -> bool {
-        self.0.commandType != pg_sys::CmdType::CMD_SELECT || self.0.hasModifyingCTE
-    }
-
-    pub fn returns_changed_rows(&self) -> bool {
-        self.0.hasReturning || self.0.hasModifyingCTE
-    }
-}
-
 // The methods read the executor's state, which is valid until the statement ends.
 pub struct Started<'a> {
     state: &'a EState,
@@ -211,48 +153,12 @@ impl Started<'_> {
         self.state.es_output_cid
     }
 
-    pub fn plan(&self) -> Plan<'_> {
-        // SAFETY: see the type.
-        Plan(unsafe { &*self.state.es_plannedstmt })
-    }
-
-    /// The statement as it was written.
-    pub fn source(&self) -> String {
-        if self.state.es_sourceText.is_null() {
-            return String::new();
-        }
-        // SAFETY: see the type.
-        let all = unsafe { CStr::from_ptr(self.state.es_sourceText) }.to_bytes();
-        let plan = self.plan().0;
-        let from = all.get(plan.stmt_location.max(0) as usize..).unwrap_or(all);
-        string_from_server(
-            from.get(..plan.stmt_len as usize)
-                .filter(|own| !own.is_empty())
-                .unwrap_or(from),
-        )
-    }
-
-    /// The type and value of `$number`, if it is bound.
-    pub fn parameter(&self, number: usize) -> Option<(Oid, Value)> {
-        let list = self.state.es_param_list_info;
-        let mut room = pg_sys::ParamExternData::default();
-        // SAFETY: see the type; the number is checked. A speculative fetch raises no error.
-        unsafe {
-            if list.is_null() || !(1..=(*list).numParams as usize).contains(&number) {
-                return None;
-            }
-            let data = match (*list).paramFetch {
-                Some(fetch) => {
-                    *pg_guard_ffi_boundary(|| fetch(list, number as i32, true, &raw mut room))
-                }
-                None => *(*list).params.as_ptr().add(number - 1),
-            };
-            (data.ptype != Oid::INVALID).then(|| {
-                (
-                    data.ptype,
-                    Value::new(data.value, data.isnull, layout(data.ptype).0),
-                )
-            })
+    pub fn sql(&self) -> Sql<'_> {
+        Sql {
+            // SAFETY: see the type.
+            plan: Plan(unsafe { &*self.state.es_plannedstmt }),
+            text: self.state.es_sourceText,
+            parameters: self.state.es_param_list_info,
         }
     }
 
@@ -271,7 +177,8 @@ impl Started<'_> {
                 }
                 Kind::Parameter => {
                     let parameter = node.cast::<pg_sys::Param>();
-                    self.parameter(parameter.paramid as usize)
+                    self.sql()
+                        .parameter(parameter.paramid as usize)
                         .filter(|(type_oid, _)| *type_oid == parameter.paramtype)
                         .map(|(_, value)| value)
                 }

@@ -9,6 +9,7 @@
 //!   Neither is kept past the call from the server, or the [`scratch`] block, that made it.
 #![allow(unsafe_code)]
 
+pub mod activity;
 pub mod after_triggers;
 pub mod call;
 pub mod callback;
@@ -31,12 +32,14 @@ pub mod node;
 pub mod operator;
 pub mod outline;
 pub mod partition;
+pub mod plan;
 pub mod planner;
 pub mod reference;
 mod rehearsal;
 pub mod relation;
 pub mod restraint;
 pub mod result_relation;
+pub mod routine;
 pub mod rows;
 mod search_path;
 mod segment;

@@ -1,5 +1,6 @@
 //! Spares one execution of a statement the triggers that it does not need.
 
+use super::activity::Query;
 use super::catalog::Function;
 use super::memory::{self, cells, list_of, pointers};
 use super::transaction::CommandId;
@@ -13,12 +14,11 @@ use std::ptr::null_mut;
 pub struct Modification(*mut pg_sys::ModifyTableState);
 
 impl Modification {
-    /// # Safety
-    /// The executor has just started `query`.
-    pub(super) unsafe fn of(query: *mut pg_sys::QueryDesc) -> Option<Self> {
+    /// Of a query that the executor has just started.
+    pub fn of(query: Query) -> Option<Self> {
         // SAFETY: the cast follows a check of the tag.
         unsafe {
-            let top = (*query).planstate.as_mut()?;
+            let top = query.raw().planstate.as_mut()?;
             let state = (top.type_ == NodeTag::T_ModifyTableState)
                 .then_some((&raw mut *top).cast::<pg_sys::ModifyTableState>())?;
             let is_plain =

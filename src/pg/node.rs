@@ -36,6 +36,8 @@ pub enum Kind {
     Subquery,
     /// An entry of a range table that reads a relation.
     Table,
+    /// `WHERE CURRENT OF`.
+    CursorPosition,
     Other,
 }
 
@@ -109,6 +111,7 @@ impl Node {
                 T_CoerceViaIO => Kind::CastThroughText,
                 T_CoerceToDomain => Kind::DomainCheck,
                 T_SQLValueFunction => Kind::SessionValue,
+                T_CurrentOfExpr => Kind::CursorPosition,
                 T_CaseTestExpr => Kind::CaseOperand,
                 // Written as SQL, an implicit cast of each element to a length would turn explicit and truncate.
                 T_ArrayCoerceExpr

@@ -138,7 +138,12 @@ impl Planned<'_> {
                     all.extend(Node::list(from.quals.cast()));
                     pending.extend(Node::list(from.fromlist));
                 } else if node.tag() == NodeTag::T_JoinExpr {
-                    pending.extend(Node::new(node.cast::<pg_sys::JoinExpr>().larg));
+                    use pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
+                    let join = node.cast::<pg_sys::JoinExpr>();
+                    // Other joins give rows even if their left side has none.
+                    if [JOIN_INNER, JOIN_LEFT, JOIN_SEMI, JOIN_ANTI].contains(&join.jointype) {
+                        pending.extend(Node::new(join.larg));
+                    }
                 }
             }
         }
@@ -195,14 +200,23 @@ impl Planned<'_> {
         }
     }
 
-    /// The expressions at this query's level that decide which rows change, and how.
+    /// The expressions at this query's level that decide which rows change, how, and whether they may.
     pub fn parts(&self) -> Vec<Node> {
         // SAFETY: see the type.
-        let joins = unsafe { Node::new(self.query.jointree) };
-        let values = self.assignments().into_iter().map(|(_, value)| value);
+        let (joins, values) = unsafe {
+            // A junk entry names the row, or holds the subquery of `SET (a, b) = (SELECT …)`.
+            let names_row = |entry: &pg_sys::TargetEntry| {
+                entry.resjunk && (*entry.expr).type_ == NodeTag::T_Var
+            };
+            let values = pointers::<pg_sys::TargetEntry>(self.root.processed_tlist)
+                .filter(move |entry| !names_row(&**entry))
+                .filter_map(|entry| Node::new((*entry).expr));
+            (Node::new(self.query.jointree), values)
+        };
         joins
             .into_iter()
             .chain(self.security_conditions())
+            .chain(self.new_row_conditions())
             .chain(values)
             .collect()
     }

@@ -34,6 +34,16 @@ pub struct Trigger {
 }
 
 impl Trigger {
+    /// Whether it starts a foreign key's action that writes.
+    pub fn cascades(&self) -> bool {
+        let is_action = |start| self.function.name().starts_with(start);
+        self.is_internal
+            && !self.is_disabled
+            && ["RI_FKey_cascade", "RI_FKey_set"]
+                .into_iter()
+                .any(is_action)
+    }
+
     /// For a foreign key's trigger, the numbers of the referenced columns.
     pub fn referenced_columns(&self) -> Vec<i16> {
         Relation::try_open(self.constraint_index, Lock::AccessShare)
@@ -165,8 +175,9 @@ impl Relation {
         (self.holds_rows() && !columns.contains(&0)).then_some(columns)
     }
 
-    /// Whether every unique index compares its columns as `=` on them does.
-    pub fn keys_use_column_collations(&self) -> bool {
+    /// Whether every unique index compares its columns as `=` on them does: by their own collations,
+    /// and with no two NULLs alike.
+    pub fn keys_compare_as_equals(&self) -> bool {
         let attributes = self.attributes();
         self.indexes()
             .into_iter()
@@ -181,11 +192,13 @@ impl Relation {
                 // SAFETY: see above; this is an index, and it has a collation for each key.
                 unsafe {
                     let mut keys = index.key_columns().iter().enumerate();
-                    !(*index.entry().rd_index).indisunique
-                        || keys.all(|(at, number)| {
-                            own(number)
-                                .is_none_or(|own| own == *index.entry().rd_indcollation.add(at))
-                        })
+                    let definition = &*index.entry().rd_index;
+                    !definition.indisunique
+                        || !definition.indnullsnotdistinct
+                            && keys.all(|(at, number)| {
+                                own(number)
+                                    .is_none_or(|own| own == *index.entry().rd_indcollation.add(at))
+                            })
                 }
             })
     }

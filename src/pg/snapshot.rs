@@ -113,10 +113,10 @@ impl Snapshot {
         !matches!(&self.0, View::Real(registered) if command >= unsafe { (*registered.0).curcid })
     }
 
-    pub fn moment(&self) -> Moment {
-        assert!(matches!(self.0, View::Real(_)), "not a real snapshot");
+    /// `None` if what it sees changes as others commit.
+    pub fn moment(&self) -> Option<Moment> {
         // SAFETY: a registered snapshot is valid.
-        Moment::of(unsafe { &*self.raw() })
+        matches!(self.0, View::Real(_)).then(|| Moment::of(unsafe { &*self.raw() }))
     }
 
     /// Runs `body` with this as the active snapshot.

@@ -122,6 +122,14 @@ pub(super) fn to_server_lossy(text: &str) -> Vec<u8> {
     result
 }
 
+/// `text` with U+FFFD in place of what was escaped in a `SQL_ASCII` database.
+pub fn lossy(text: &str) -> String {
+    match unguarded::GetDatabaseEncoding() {
+        SQL_ASCII => String::from_utf8_lossy(&unescape(text)).into_owned(),
+        _ => text.into(),
+    }
+}
+
 pub(super) fn string_from_server(bytes: &[u8]) -> String {
     if bytes.is_ascii() || unguarded::GetDatabaseEncoding() != SQL_ASCII {
         return String::from_utf8_lossy(&to_utf8(bytes)).into_owned();

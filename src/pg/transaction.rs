@@ -158,3 +158,31 @@ pub fn listen<E: Events>() {
         pg_sys::CacheRegisterRelcacheCallback(Some(on_invalidation::<E>), pg_sys::Datum::null());
     }
 }
+
+/// Whether this transaction has changed anything, or locked a row.
+pub fn has_written() -> bool {
+    // SAFETY: no arguments to get wrong.
+    unsafe { pg_sys::TransactionIdIsNormal(pg_sys::GetTopTransactionIdIfAny()) }
+}
+
+/// True in a read-only transaction, on a standby, and during a parallel query.
+pub fn cannot_write() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::XactReadOnly || pg_sys::IsInParallelMode() }
+}
+
+pub fn is_parallel_worker() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::ParallelWorkerNumber >= 0 }
+}
+
+/// What `now()` and `statement_timestamp()` give.
+pub fn start_times() -> [i64; 2] {
+    // SAFETY: no arguments to get wrong.
+    unsafe {
+        [
+            pg_sys::GetCurrentTransactionStartTimestamp(),
+            pg_sys::GetCurrentStatementStartTimestamp(),
+        ]
+    }
+}

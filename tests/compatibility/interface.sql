@@ -7,7 +7,7 @@ SELECT concat_ws(' ', o.type, coalesce(
        obj_description(objid, classid::regclass::name) IS NOT NULL
 FROM pg_depend, pg_identify_object(classid, objid, 0) o
 WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'upprov')
-  AND o.schema IS DISTINCT FROM 'upprov'
+  AND o.schema IS DISTINCT FROM 'upprov' AND o.identity NOT LIKE '(upprov.%'
   -- Only some versions of PostgreSQL count array and row types as members.
   AND NOT EXISTS (SELECT FROM pg_type WHERE (tableoid, oid) = (classid, objid)
                                         AND (typelem <> 0 OR typrelid <> 0))

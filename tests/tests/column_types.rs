@@ -289,7 +289,7 @@ fn a_name_that_another_object_has_taken_is_a_caveat() {
             format!("CREATE TYPE job AS (n int, target regclass); CREATE TABLE t (v {kind})");
         let db = tracked(&setup, &["t"]);
         db.run(&format!("{create}; INSERT INTO t VALUES ('{value}')"));
-        let before = db.live("t");
+        let (before, then) = (db.live("t"), db.now());
         db.labelled("p", "DELETE FROM t");
         assert_eq!(db.what_if("t", &["p"]), before);
         assert_eq!(db.caveats(&["p"]), [""; 0]);
@@ -304,6 +304,9 @@ fn a_name_that_another_object_has_taken_is_a_caveat() {
         db.run(create);
         assert_eq!(db.caveats(&["p"]), ["incomplete|t|NULL"]);
         db.fails("SELECT prov_undo(prov_without('p'))", "55000");
+        db.notices();
+        db.run(&format!("SELECT prov_as_of(NULL::t, '{then}')"));
+        assert_eq!(db.warnings().len(), 1);
     });
 }
 
@@ -320,15 +323,21 @@ fn everyday_changes_to_a_named_table_are_no_caveat() {
 }
 
 #[test]
-fn a_value_that_its_type_has_lost_is_a_clear_error() {
-    let db = tracked(
-        "CREATE TYPE mood AS ENUM ('sad', 'ok'); CREATE TABLE t (n int, m mood);
-         INSERT INTO t VALUES (1, 'sad')",
-        &["t"],
-    );
-    db.labelled("p", "UPDATE t SET n = 0");
-    db.run("UPDATE t SET n = n + 1 WHERE m < 'ok'");
-    db.run("ALTER TABLE t DROP m; ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'");
+fn a_value_that_its_type_has_lost_is_a_caveat_or_a_clear_error() {
+    let after_rename = |condition: &str| {
+        let db = tracked(
+            "CREATE TYPE mood AS ENUM ('sad', 'ok'); CREATE TYPE moods AS (m mood);
+             CREATE TABLE t (n int, m mood, whole moods); INSERT INTO t VALUES (1, 'sad', '(sad)')",
+            &["t"],
+        );
+        db.labelled("p", "UPDATE t SET n = 0");
+        db.labelled("q", &format!("UPDATE t SET n = n + 1 WHERE {condition}"));
+        db.run("ALTER TABLE t DROP m, DROP whole; ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'");
+        db
+    };
+    assert_eq!(after_rename("m < 'ok'").caveats(&["p"]), ["by-effect|t|q"]);
+
+    let db = after_rename("num_nulls(whole) = 0");
     let error = db.fails("SELECT prov_what_if(NULL::t, prov_without('p'))", "22P02");
     assert!(
         ["history", "mood", "sad"]

@@ -161,3 +161,14 @@ fn names_labels_and_statements_keep_their_bytes_too() {
         assert_sound(&db);
     });
 }
+
+#[test]
+fn a_column_name_that_the_first_release_damaged_is_still_recognized() {
+    let db = awkward_database("SQL_ASCII");
+    db.run(&with_bytes(r"gr\xf6sse", r#"CREATE TABLE t ("@" int)"#));
+    db.run("SELECT prov_track('t'); UPDATE upprov.columns SET name = 'gr\u{fffd}sse'");
+    let session = db.connect();
+    session.run("INSERT INTO t VALUES (1)");
+    session.run("ALTER TABLE t ADD more int; INSERT INTO t (more) VALUES (2)");
+    assert_sound(&session);
+}

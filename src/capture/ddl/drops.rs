@@ -4,8 +4,9 @@ use super::columns::{follow_row_type, rename_column};
 use super::command;
 use super::refusals::{refuse, refuse_tampering};
 use super::scope::{is_equipped, root_among, tracked_tables};
-use crate::capture::equipment;
+use crate::capture::{equipment, side_effects};
 use crate::engine::verify::has_rows;
+use crate::journal::flow::Sink;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
 use crate::journal::{Table, gaps, purge};
@@ -85,7 +86,8 @@ fn after_drop(event: Event) -> Handled {
             .any(|object| object.kind == "table" && object.oid == table.relation)
     };
     for table in tables.extract_if(.., is_gone) {
-        purge::remove_table(table.id, true);
+        side_effects::add(Sink::Schema(table.id));
+        purge::remove_table(&table, true);
     }
     // A command around this one has dropped these.
     tables.retain(|table| catalog::relation_name(table.relation).is_some());
@@ -93,6 +95,9 @@ fn after_drop(event: Event) -> Handled {
     let guarded = guarded.unwrap_or_default();
     for object in &dropped {
         follow(object, &tables, &guarded);
+        if let Some(table) = root_among(&tables, object.on_table.unwrap_or(object.oid)) {
+            side_effects::add(Sink::Schema(table.id));
+        }
     }
     Handled
 }

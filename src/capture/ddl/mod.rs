@@ -5,15 +5,17 @@
 
 mod columns;
 mod command;
+mod departures;
 mod drops;
 mod refusals;
 mod scope;
 pub mod subscriptions;
 mod switches;
 
-use crate::capture::{equipment, track};
+use crate::capture::{equipment, side_effects, track};
 use crate::engine::verify::has_rows;
 use crate::journal::Table;
+use crate::journal::flow::Sink;
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
 use crate::pg::call::sql_functions;
@@ -46,6 +48,7 @@ fn before_ddl(event: Event) -> Handled {
         }
     };
     for ddl in event.ddl() {
+        departures::record(&ddl, &tables);
         match ddl {
             Ddl::Detach {
                 parent,
@@ -160,7 +163,14 @@ fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
             _ => {}
         }
     }
-    follow_families(tables, has_new_members);
+    let is_switch = |ddl: &Ddl| matches!(ddl, Ddl::SwitchTriggers { .. });
+    for root in follow_families(tables, has_new_members) {
+        if let Some(table) = root_among(tables, root)
+            && (changes.is_empty() || !changes.iter().all(is_switch))
+        {
+            side_effects::add(Sink::Schema(table.id));
+        }
+    }
     for root in tables.iter().map(|table| table.relation) {
         let retyped = retyped.iter().filter(|(relation, _)| *relation == root);
         let retyped: Vec<&String> = retyped.map(|(_, column)| *column).collect();
@@ -185,8 +195,9 @@ fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
     }
 }
 
-/// Checks the tables and partitions that the command changed, and equips new partitions.
-fn follow_families(tables: &[Table], has_new_members: bool) {
+/// Checks the tables and partitions that the command changed, and equips new partitions. Returns
+/// their roots.
+fn follow_families(tables: &[Table], has_new_members: bool) -> Vec<Oid> {
     let sql = "WITH changed AS (
                    SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
                    LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid
@@ -204,7 +215,7 @@ fn follow_families(tables: &[Table], has_new_members: bool) {
         .collect();
     roots.sort_unstable_by_key(|root| root.to_u32());
     roots.dedup();
-    for root in roots {
+    for root in roots.iter().copied() {
         if root_among(tables, root).is_none() && !is_equipped(root) {
             continue;
         }
@@ -216,6 +227,7 @@ fn follow_families(tables: &[Table], has_new_members: bool) {
                 .for_each(catalog::invalidate_if_partitioned);
         }
     }
+    roots
 }
 
 fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {

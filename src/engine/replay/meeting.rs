@@ -3,6 +3,7 @@
 use super::rules::Move;
 use super::timeline::{KnownShape, Timeline};
 use super::walk::{Doubt, Step, Watcher};
+use crate::journal::shape::Departure;
 use crate::journal::{Change, Command, Image, Shape};
 
 /// A statement and one row's recorded fate under it.
@@ -30,10 +31,10 @@ impl Meeting<'_> {
             })
     }
 
-    /// Whether the recorded version mattered. An upsert can meet a row and leave it as it is.
+    /// Whether the recorded version mattered. A statement can meet a row and leave it as it is.
     pub fn met_recorded(&self) -> bool {
         self.change.is_some()
-            || self.known.shape.command == Command::Merge
+            || self.known.shape.depends_on_presence()
                 && self
                     .before
                     .is_some_and(|recorded| self.could_match(recorded))
@@ -44,11 +45,14 @@ impl Meeting<'_> {
         if program.may_read_clock(version, constants) {
             watcher.doubt(
                 self.step,
-                Doubt::ByEffect("reads a time such as 'now' from text"),
+                Doubt::ByEffect(&"reads a time such as 'now' from text"),
             );
         }
         if !self.could_match(version) {
             return None;
+        }
+        if self.known.shape.departure == Some(Departure::Detached) {
+            watcher.doubt(self.step, Doubt::Detached);
         }
         let target = (self.known.shape.command == Command::Update)
             .then(|| program.update(version, constants));
@@ -68,7 +72,7 @@ impl Meeting<'_> {
     pub fn imitate(
         &self,
         version: &Image,
-        reason: &str,
+        reason: &dyn std::fmt::Display,
         watcher: &mut impl Watcher,
     ) -> Option<Move<Image>> {
         let shape = &self.known.shape;
@@ -113,6 +117,10 @@ pub fn compare_effects(
 ) {
     if shape.runs_user_code && own != fact {
         watcher.doubt(step, Doubt::UserCode);
+    } else if shape.is_counted && own.is_some() != fact.is_some() {
+        watcher.doubt(step, Doubt::Counted);
+    } else if shape.may_fail && own != fact {
+        watcher.doubt(step, Doubt::MayFail);
     }
     let keys = |image: &Option<Image>| {
         image.as_ref().map(|image| {

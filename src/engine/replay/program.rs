@@ -90,8 +90,8 @@ impl<'a> Parameters<'a> {
         parsed.node.walk(&mut |node| {
             self.parses_time
                 .set(self.parses_time.get() || vetting::parses_time(node));
-            if let Err(obstacle) = vetting::check(node, true) {
-                unusable(&obstacle.reason);
+            if let Err(reason) = vetting::check(node, true) {
+                unusable(&format!("it {reason}"));
             }
         });
         parsed
@@ -120,6 +120,14 @@ pub struct Program {
 impl Program {
     /// Raises an error if something that the shape names is gone.
     pub fn compile(layout: &Layout, shape: &Shape) -> Self {
+        for (enumeration, labels) in &shape.enums {
+            let now = catalog::enum_labels(Type::of(enumeration.codec(layout)).oid);
+            let mut rest = now.iter();
+            // Labels can be added anywhere, but never dropped or moved.
+            if !labels.iter().all(|label| rest.any(|own| own == label)) {
+                unusable("a value of an enum has been renamed");
+            }
+        }
         let parameters = Parameters::new(layout, shape);
         let tests = |all: &[shape::Formula]| {
             all.iter()

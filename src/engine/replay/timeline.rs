@@ -2,9 +2,10 @@
 
 use super::program::Program;
 use crate::engine::archive::Archive;
+use crate::journal::definition::Definition;
 use crate::journal::key::{self, KeyColumn};
 use crate::journal::reader::Record;
-use crate::journal::{Change, Image, Layout, Order, Reader, Shape};
+use crate::journal::{Change, Image, Layout, Order, Shape};
 use crate::pg::transaction;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::{Cell, OnceCell, RefCell};
@@ -38,7 +39,7 @@ impl<'a> Timeline<'a> {
     pub fn new(archive: &'a Archive, layout: Rc<Layout>, from: i64) -> Self {
         let mut key_sets: Vec<Vec<KeyColumn>> = Vec::new();
         let mut shapes = FxHashMap::default();
-        for (id, shape) in Reader::shapes(layout.table.id) {
+        for (id, shape) in Shape::all_of(layout.table.id) {
             let key_set = shape.matches_rows().then(|| {
                 let columns = shape.keys.iter().map(|(column, _)| *column).collect();
                 key_sets

@@ -1,5 +1,6 @@
 //! Which computations give the same result when they are replayed.
 
+use crate::journal::reason::Reason;
 use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::node::Kind;
 use crate::pg::{Node, Oid, partition};
@@ -75,26 +76,8 @@ const CATALOG_REFERENCES: [Oid; 12] = [
     pg_sys::ACLITEMOID,
 ];
 
-/// Why a statement is by-effect.
-#[derive(Clone)]
-pub struct Obstacle {
-    /// The end of a sentence that starts with "it".
-    pub reason: String,
-    /// Whether the computation could itself write to tables.
-    pub may_write: bool,
-}
-
-impl Obstacle {
-    pub fn new(reason: impl Into<String>) -> Self {
-        Self {
-            reason: reason.into(),
-            may_write: false,
-        }
-    }
-}
-
 /// Refuses a function that a user wrote, or that reads tables.
-pub fn check_origin(function: Function) -> Result<(), Obstacle> {
+pub fn check_origin(function: Function) -> Result<(), Reason> {
     let built_in = catalog::is_built_in(function.0);
     let extension = if built_in { None } else { function.extension() };
     let is_own = extension.as_deref() == Some("upprov") && function.is_internal();
@@ -108,25 +91,18 @@ pub fn check_origin(function: Function) -> Result<(), Obstacle> {
         || name.starts_with("lo_")
         || ["loread", "ts_stat", "ts_rewrite"].contains(&name.as_str());
     match (built_in, extension.as_deref()) {
-        (false, None) => Err(Obstacle {
-            reason: format!("calls the user-written function {name}"),
-            may_write: function.volatility() == Volatility::Volatile,
-        }),
+        (false, None) => Err(Reason::UserFunction(name)),
         (true, _) if !reads => Ok(()),
         (false, Some(extension)) if extension != "upprov" => Ok(()),
-        _ => Err(Obstacle::new(format!(
-            "calls {name}, which reads from the database"
-        ))),
+        _ => Err(Reason::ReadsDatabase(name)),
     }
 }
 
 /// Vets what `node` itself computes. If it `varies` from row to row it will be replayed; if not,
 /// a stable result is kept instead.
-pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
+pub fn check(node: Node, varies: bool) -> Result<Volatility, Reason> {
     match node.kind() {
-        Kind::Constant | Kind::Parameter if !node.has_fixed_type() => {
-            Err(Obstacle::new("uses a value of no fixed type"))
-        }
+        Kind::Constant | Kind::Parameter if !node.has_fixed_type() => Err(Reason::UntypedValue),
         Kind::Column { .. }
         | Kind::Constant
         | Kind::Parameter
@@ -135,7 +111,7 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
         | Kind::CaseOperand => Ok(Volatility::Immutable),
         Kind::SessionValue | Kind::DomainCheck if !varies => Ok(Volatility::Stable),
         Kind::CastThroughText if varies && node.type_oid() == pg_sys::TIMETZOID => {
-            Err(Obstacle::new("reads a time that takes today's zone offset"))
+            Err(Reason::TodaysZone)
         }
         Kind::CastThroughText => {
             let plain = |type_oid| {
@@ -150,11 +126,7 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
             from.chain([node.type_oid()])
                 .all(plain)
                 .then_some(Volatility::Stable)
-                .ok_or_else(|| {
-                    Obstacle::new(
-                        "casts through text to or from a type that depends on the catalogs",
-                    )
-                })
+                .ok_or(Reason::CatalogCast)
         }
         Kind::Operator(_) | Kind::Computation => node
             .functions()
@@ -162,11 +134,10 @@ pub fn check(node: Node, varies: bool) -> Result<Volatility, Obstacle> {
             .try_fold(Volatility::Immutable, |worst, function| {
                 Ok(worst.max(check_call(function, node, varies)?))
             }),
-        Kind::Subquery | Kind::Table => Err(Obstacle::new("has a subquery")),
-        Kind::DomainCheck => Err(Obstacle::new("casts to a domain inside an expression")),
-        Kind::SessionValue | Kind::Other => Err(Obstacle::new(
-            "uses a construct that cannot be replayed, such as a cursor or a sequence",
-        )),
+        Kind::Subquery | Kind::Table => Err(Reason::Subquery),
+        Kind::DomainCheck => Err(Reason::DomainCast),
+        Kind::CursorPosition => Err(Reason::Cursor),
+        Kind::SessionValue | Kind::Other => Err(Reason::UnknownConstruct),
     }
 }
 
@@ -192,24 +163,18 @@ pub fn names_the_present(text: &[u8]) -> bool {
     })
 }
 
-fn check_call(function: Function, call: Node, varies: bool) -> Result<Volatility, Obstacle> {
+fn check_call(function: Function, call: Node, varies: bool) -> Result<Volatility, Reason> {
     check_origin(function)?;
     match function.volatility() {
         Volatility::Immutable => Ok(Volatility::Immutable),
-        Volatility::Volatile => Err(Obstacle::new(format!(
-            "calls the volatile function {}",
-            function.name()
-        ))),
+        Volatility::Volatile => Err(Reason::Volatile(function.name())),
         Volatility::Stable
             if catalog::is_built_in(function.0)
                 && (!varies || depends_on_settings_alone(function, call)) =>
         {
             Ok(Volatility::Stable)
         }
-        Volatility::Stable => Err(Obstacle::new(format!(
-            "calls {}, whose result depends on the state of the database",
-            function.name()
-        ))),
+        Volatility::Stable => Err(Reason::DependsOnDatabase(function.name())),
     }
 }
 

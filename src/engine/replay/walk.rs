@@ -11,6 +11,8 @@ use crate::journal::reader::Record;
 use crate::journal::undos::Subject;
 use crate::journal::{Change, Class, Command, Image, Order, Part};
 use crate::pg::error;
+use rustc_hash::FxHashMap;
+use std::fmt::Display;
 use upprov_algebra::UpdateStructure;
 
 /// A statement, as it meets one row.
@@ -24,15 +26,21 @@ pub struct Step {
 /// Why a step may not be what PostgreSQL would have done.
 pub enum Doubt<'a> {
     /// The statement could not be evaluated on a version that it might have treated differently.
-    ByEffect(&'a str),
+    ByEffect(&'a dyn Display),
     /// The statement did not see the recorded version, which it would have changed.
     Concurrent,
     /// A trigger or function of the user's would have run on other values, or not at all.
     UserCode,
+    /// The same, of one that cannot write but could raise an error.
+    MayFail,
+    /// The code that issued the statement would have counted other rows.
+    Counted,
     /// A foreign key's action would have started for other values, or not at all.
     Cascade,
     /// The statement would not have been allowed to make this version.
     Forbidden(&'a Image),
+    /// This version would have left the table with a partition, which still exists.
+    Detached,
     /// The row changed outside history just before this step.
     Gap,
 }
@@ -50,13 +58,20 @@ pub trait Watcher {
     ) {
     }
     fn doubt(&mut self, _step: Step, _doubt: Doubt) {}
-    /// After this step the row has `count` versions, and they are not just the recorded one.
-    fn apart(&mut self, _step: Step, _count: usize) {}
+    /// After this step the row's versions are not just the recorded one.
+    fn apart<V>(
+        &mut self,
+        _step: Step,
+        _versions: &FxHashMap<Image, V>,
+        _recorded: Option<&Image>,
+    ) {
+    }
 }
 
 impl Watcher for () {}
 
-const UNUSABLE: &str = "names a type, function or collation that has since been renamed or dropped";
+const UNUSABLE: &str =
+    "names a type, value, function or collation that has since been renamed or dropped";
 
 struct Walk<'a, 'v, S: UpdateStructure, W> {
     timeline: &'a Timeline<'a>,
@@ -125,7 +140,8 @@ pub fn walk<'a, S: UpdateStructure, W: Watcher>(
                 .as_ref()
                 .is_some_and(|recorded| !walk.versions.contains_key(recorded));
         if apart {
-            walk.watcher.apart(step, walk.versions.len());
+            walk.watcher
+                .apart(step, &walk.versions, walk.recorded.as_ref());
         }
         if apart || W::THOROUGH {
             // Every other version has been watched since it arrived.
@@ -250,13 +266,13 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
         });
         let mut moves: Vec<Move<Image>> = fact.iter().filter(|_| has_recorded).cloned().collect();
         let needs_program = !others.is_empty() || W::THOROUGH && fact.is_none();
-        let reason = match &shape.class {
-            Class::ByEffect(reason) => Some(reason.as_str()),
+        let reason: Option<&dyn Display> = match &shape.class {
+            Class::ByEffect(reason) => Some(reason),
             _ if needs_program
                 && (meeting.constants.is_none()
                     || self.timeline.program(meeting.known).is_none()) =>
             {
-                Some(UNUSABLE)
+                Some(&UNUSABLE)
             }
             _ => None,
         };
@@ -278,9 +294,8 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
         }
         if self.versions.is_empty() && before.is_some() {
             compare_effects(shape, step, None, fact.as_ref(), self.watcher);
-            // Without this row to meet, the statement might have inserted one.
             if let Some(reason) =
-                reason.filter(|_| shape.command == Command::Merge && meeting.met_recorded())
+                reason.filter(|_| shape.depends_on_presence() && meeting.met_recorded())
             {
                 self.watcher.doubt(step, Doubt::ByEffect(reason));
             }

@@ -64,7 +64,7 @@ pub fn undo(
                 command: Command::Undo,
                 ..Shape::default()
             });
-            pending::begin(&outcome.layout, part, command, shape, Vec::new())
+            pending::begin(&outcome.layout, part, command, shape, Vec::new(), None)
         };
         let statements: Vec<_> = study.outcomes.iter().map(begin).collect();
         Undone::store_all(hypothesis.off.iter().map(|subject| Undone {

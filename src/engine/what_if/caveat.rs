@@ -12,6 +12,7 @@ pub enum Kind {
     ByEffect,
     Concurrent,
     Incomplete,
+    Schema,
     Unique,
     Exclusion,
     ForeignKey,
@@ -25,6 +26,7 @@ impl Kind {
             Self::ByEffect => "by-effect",
             Self::Concurrent => "concurrent",
             Self::Incomplete => "incomplete",
+            Self::Schema => "schema",
             Self::Unique => "unique",
             Self::Exclusion => "exclusion",
             Self::ForeignKey => "foreign-key",
@@ -35,7 +37,7 @@ impl Kind {
 
     pub fn state(self) -> State {
         match self {
-            Self::ByEffect | Self::Concurrent | Self::Incomplete => {
+            Self::ByEffect | Self::Concurrent | Self::Incomplete | Self::Schema => {
                 State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE
             }
             Self::Unique => State::ERRCODE_UNIQUE_VIOLATION,

@@ -15,15 +15,13 @@ use crate::engine::replay::walk::{Doubt, Step, Watcher, walk};
 use crate::engine::{live, sql_text};
 use crate::journal::undos::Subject;
 use crate::journal::{BEGINNING, Change, Image, Order, Part, Version};
+use rustc_hash::FxHashMap;
 use std::cell::LazyCell;
 use std::hash::Hash;
 use std::rc::Rc;
 use upprov_algebra::{Booleans, stamp};
 
-const START: Order = Order {
-    position: BEGINNING,
-    statement: 0,
-};
+const START: Order = Order::start_of(BEGINNING);
 
 /// A digest of all that happened to a row.
 #[derive(Default)]
@@ -65,7 +63,7 @@ struct Findings<'a, 'i> {
 impl Watcher for Findings<'_, '_> {
     fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, exact: bool) {
         if !exact && !moves.is_empty() && self.uncertain_row == Some(step.row) {
-            self.doubt(step, Doubt::ByEffect("is by-effect too"));
+            self.doubt(step, Doubt::ByEffect(&"is by-effect too"));
         }
         let Some(Move { target, .. }) = moves.first() else {
             return;
@@ -107,6 +105,9 @@ impl Watcher for Findings<'_, '_> {
                      that a concurrent transaction had just made"
                 )
             }),
+            Doubt::Detached => note(Kind::Incomplete, &|| {
+                format!("would have taken row#{row} out of the table with its partition")
+            }),
             Doubt::Gap => note(Kind::Incomplete, &|| {
                 format!("found row#{row} changed by a write that history does not hold")
             }),
@@ -120,15 +121,26 @@ impl Watcher for Findings<'_, '_> {
             Doubt::UserCode => self.influence.user_code(table, step, &|| {
                 format!("would have fired a trigger or function differently for row#{row}")
             }),
+            Doubt::MayFail => self.influence.transaction(table, step, &|| {
+                format!("would have run a trigger or function differently for row#{row}, which could have failed")
+            }),
+            Doubt::Counted => self.influence.user_code(table, step, &|| {
+                format!("would have met row#{row} differently, and the code that issued it counts rows")
+            }),
             Doubt::Cascade => self.influence.cascade(table, step, &|| {
                 format!("would have started a foreign key's action differently for row#{row}")
             }),
         }
     }
 
-    fn apart(&mut self, step: Step, _: usize) {
-        self.influence
-            .differs(self.timeline.layout.table.id, step.order);
+    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
+        let (table, taint) = (self.timeline.layout.table.id, &mut self.influence.taint);
+        match versions.keys().next().zip(recorded) {
+            Some((own, recorded)) => own
+                .differences(recorded)
+                .for_each(|column| taint.add_column(table, column, step.order)),
+            None => taint.add_rows(table, step.order),
+        }
     }
 }
 
@@ -191,7 +203,7 @@ pub fn examine(
                 != trace(timeline, &mut today, row, &changes)
         {
             if is_input_off && changes[0].old.is_some() {
-                findings.influence.differs(layout.table.id, START);
+                findings.influence.taint.add_rows(layout.table.id, START);
             }
             let versions = walk(
                 timeline,
@@ -217,7 +229,7 @@ pub fn examine(
     }
     if !untouched.is_empty() {
         live::each_of(layout, archive.snapshot(), &untouched, |row, actual| {
-            findings.influence.differs(layout.table.id, START);
+            findings.influence.taint.add_rows(layout.table.id, START);
             let version = stamp::anchor_of(&actual.stamp).map_or(0, |anchor| anchor.version);
             let difference = Difference {
                 row,

@@ -1,18 +1,19 @@
-//! How doubt spreads from table to table: through statements that read, triggers and cascades.
+//! How doubt spreads from table to table: through triggers, functions and cascades.
 
-use super::caveat::{Caveats, Kind};
-use crate::engine::annotations::Annotations;
+use super::caveat::{Caveat, Caveats, Kind};
+use super::taint::Taint;
 use crate::engine::archive::Archive;
 use crate::engine::replay::walk::Step;
 use crate::engine::sql_text;
+use crate::journal::definition::Definition;
+use crate::journal::flow::{NO_TABLE, Untracked};
 use crate::journal::layout::is_users;
-use crate::journal::{Order, Part, Reader, TableId, key};
+use crate::journal::{Order, Part, Shape, TableId, key};
 use crate::pg::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use rustc_hash::FxHashMap;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::rc::Rc;
-use upprov_algebra::Booleans;
 
 /// How much of a statement a caveat quotes.
 const SHOWN_CHARACTERS: usize = 200;
@@ -32,15 +33,16 @@ const CASCADES: &str = "
 type What<'a> = &'a dyn Fn() -> String;
 
 pub struct Influence<'a> {
-    archive: &'a Archive,
+    pub archive: &'a Archive,
     pub caveats: Caveats,
-    /// From when each table differs, or may.
-    apart_from: BTreeMap<TableId, Order>,
-    /// The tables whose readers are yet to be looked at.
-    unread: BTreeSet<TableId>,
+    pub taint: Taint,
     /// The tables that may be wrong in rows that are not known.
     uncertain: BTreeSet<TableId>,
-    cascades: FxHashMap<TableId, Rc<[TableId]>>,
+    /// Those that have a caveat about history that is gone.
+    incomplete: BTreeSet<TableId>,
+    cascades: FxHashMap<TableId, Rc<[Oid]>>,
+    /// The last statement whose transaction was doubted, which it is for row after row.
+    failed: Option<Order>,
     texts: sql_text::Texts,
 }
 
@@ -54,8 +56,11 @@ enum Reaction {
 }
 
 fn reaction(table: TableId) -> Reaction {
-    let shapes = Reader::shapes(table);
-    if shapes.iter().any(|(_, shape)| shape.runs_user_code) {
+    let shapes = Shape::all_of(table);
+    if shapes
+        .iter()
+        .any(|(_, shape)| shape.runs_user_code || shape.is_counted)
+    {
         Reaction::UserCode
     } else if shapes.iter().any(|(_, shape)| !shape.cascading.is_empty()) {
         Reaction::Cascade
@@ -67,6 +72,7 @@ fn reaction(table: TableId) -> Reaction {
 /// Whether a difference in `table` after position `from` can matter to another table.
 pub fn can_spread(archive: &Archive, table: TableId, from: i64) -> bool {
     reaction(table) != Reaction::Nothing
+        || Shape::all_of(table).iter().any(|(_, shape)| shape.may_fail)
         || !archive
             .reader
             .with_key(key::of_reads(table), from)
@@ -78,22 +84,12 @@ impl<'a> Influence<'a> {
         Self {
             archive,
             caveats: Caveats::default(),
-            apart_from: BTreeMap::new(),
-            unread: BTreeSet::new(),
+            taint: Taint::default(),
+            incomplete: BTreeSet::new(),
             uncertain: BTreeSet::new(),
             cascades: FxHashMap::default(),
+            failed: None,
             texts: sql_text::Texts::default(),
-        }
-    }
-
-    pub fn differs(&mut self, table: TableId, from: Order) {
-        if self
-            .apart_from
-            .get(&table)
-            .is_none_or(|known| from < *known)
-        {
-            self.apart_from.insert(table, from);
-            self.unread.insert(table);
         }
     }
 
@@ -104,7 +100,7 @@ impl<'a> Influence<'a> {
             return;
         };
         self.caveats.add_once(kind, relation, step.order, || {
-            if !archive.may_read(source) {
+            if source != NO_TABLE && !archive.may_read(source) {
                 let detail = "a statement on a table that you may not read \
                               could have changed this one differently";
                 return (None, detail.into());
@@ -114,6 +110,7 @@ impl<'a> Influence<'a> {
                     "statement \"{}\"",
                     sql_text::shortened(&sql, SHOWN_CHARACTERS)
                 ),
+                None if source == NO_TABLE => "a command that wrote no tracked table".into(),
                 None => "a statement".into(),
             };
             let transaction = archive.reader.name(step.part);
@@ -124,12 +121,8 @@ impl<'a> Influence<'a> {
         }
     }
 
-    /// For a table that the caller may not read. The step is blank, since no caveat will name it.
-    pub fn assume_uncertain(&mut self, table: TableId, position: i64) {
-        let order = Order {
-            position,
-            statement: 0,
-        };
+    /// For a table that may be wrong from some moment on, through no statement that can be named.
+    pub fn assume_uncertain(&mut self, table: TableId, order: Order) {
         let part = Part {
             transaction: 0,
             number: 0,
@@ -144,9 +137,36 @@ impl<'a> Influence<'a> {
         );
     }
 
+    /// History no longer tells what happened to `table`, or else to any.
+    pub fn incomplete(&mut self, table: Option<TableId>, from: Order, detail: &str) {
+        let tables = self.archive.tables.iter();
+        for own in tables.filter(|own| table.is_none_or(|table| table == own.id)) {
+            if self.incomplete.insert(own.id) {
+                let caveat = Caveat::new(Kind::Incomplete, Some(own.relation), None, detail.into());
+                self.caveats.add(caveat);
+            }
+            self.assume_uncertain(own.id, from);
+        }
+    }
+
+    /// A table without history, or any, may have received a value that differs.
+    pub fn untracked(&mut self, table: Option<&Untracked>, from: Order) {
+        let (archive, revision) = (self.archive, self.taint.revision);
+        self.taint.add_untracked(table, from);
+        let Some(table) = table.filter(|_| self.taint.revision != revision) else {
+            return;
+        };
+        for own in &archive.tables {
+            if !archive.keeps(own.id, from.position) && table.may_be(&Untracked::of(own.relation)) {
+                let detail = "it may have received a value that differs before it was tracked";
+                self.incomplete(Some(own.id), from, detail);
+            }
+        }
+    }
+
     /// Any later statement on the table may then have fired its triggers and cascades differently.
     fn make_uncertain(&mut self, table: TableId, step: Step) {
-        self.differs(table, step.order);
+        self.taint.add_rows(table, step.order);
         if self.uncertain.insert(table) {
             let archive = self.archive;
             let what = || {
@@ -169,6 +189,17 @@ impl<'a> Influence<'a> {
         }
     }
 
+    /// An error would have rolled back all that the statement's transaction wrote.
+    pub fn transaction(&mut self, source: TableId, step: Step, what: What) {
+        if self.failed.replace(step.order) == Some(step.order) {
+            return;
+        }
+        let parts = self.archive.reader.transaction(step.part.transaction);
+        for table in parts.iter().flat_map(|header| &header.tables) {
+            self.doubt(Kind::ByEffect, *table, source, step, what);
+        }
+    }
+
     pub fn cascade(&mut self, source: TableId, step: Step, what: What) {
         let archive = self.archive;
         let targets = Rc::clone(
@@ -176,46 +207,21 @@ impl<'a> Influence<'a> {
                 .entry(source)
                 .or_insert_with(|| cascade_targets(archive, source)),
         );
-        for table in targets.iter() {
-            self.doubt(Kind::ByEffect, *table, source, step, what);
-        }
-    }
-
-    /// Doubts every statement that read a table while it differed.
-    pub fn follow_reads(&mut self, world: &mut Annotations<Booleans>) {
-        let archive = self.archive;
-        let mut runs_user_code = FxHashMap::default();
-        while let Some(table) = self.unread.pop_first() {
-            let from = self.apart_from[&table];
-            let what = || {
-                format!(
-                    "read table {}, which is different in that world",
-                    archive.table_name(table)
-                )
-            };
-            for record in archive.reader.with_key(key::of_reads(table), from.position) {
-                let (body, order) = (record.body(), record.order());
-                if order > from && world.transaction(body.part) {
-                    let step = Step {
-                        order,
-                        part: body.part,
-                        row: 0,
-                    };
-                    self.doubt(Kind::ByEffect, record.table, record.table, step, &what);
-                    if *runs_user_code
-                        .entry(body.shape)
-                        .or_insert_with(|| Reader::shape(body.shape).runs_user_code)
-                    {
-                        self.user_code(record.table, step, &what);
-                    }
-                }
+        for relation in targets.iter() {
+            match archive
+                .tables
+                .iter()
+                .find(|table| table.relation == *relation)
+            {
+                Some(table) => self.doubt(Kind::ByEffect, table.id, source, step, what),
+                None => self.untracked(Some(&Untracked::of(*relation)), step.order),
             }
         }
     }
 }
 
-/// The tracked tables that a cascade from `source` can write.
-fn cascade_targets(archive: &Archive, source: TableId) -> Rc<[TableId]> {
+/// The tables that a cascade from `source` can write.
+fn cascade_targets(archive: &Archive, source: TableId) -> Rc<[Oid]> {
     let start = archive
         .table(source)
         .map_or(Oid::INVALID, |table| table.relation);
@@ -231,11 +237,9 @@ fn cascade_targets(archive: &Archive, source: TableId) -> Rc<[TableId]> {
         .filter_map(|member| Relation::try_open(member, Lock::AccessShare))
         .any(|member| member.triggers().iter().any(is_users));
     // With no such key left, where the cascade went is no longer known.
-    let anywhere = reached.is_empty() || fires_triggers;
-    archive
-        .tables
-        .iter()
-        .filter(|table| anywhere || reached.contains(&table.relation))
-        .map(|table| table.id)
-        .collect()
+    if reached.is_empty() || fires_triggers {
+        archive.tables.iter().map(|table| table.relation).collect()
+    } else {
+        reached.into()
+    }
 }

@@ -7,8 +7,10 @@
 pub mod caveat;
 pub(super) mod constraints;
 mod findings;
+mod flows;
 mod influence;
 pub mod outcome;
 mod reach;
 pub mod study;
+mod taint;
 pub mod world;

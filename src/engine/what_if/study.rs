@@ -1,6 +1,7 @@
 //! A what-if over all the tables that a question needs.
 
 use super::caveat::{Caveat, Caveats, Kind};
+use super::flows::Flows;
 use super::influence::{self, Influence};
 use super::outcome::Outcome;
 use super::reach::Reach;
@@ -12,7 +13,7 @@ use crate::engine::progress::Progress;
 use crate::engine::replay::timeline::Timeline;
 
 use crate::engine::verify;
-use crate::journal::{Layout, TableId};
+use crate::journal::{Header, Layout, Order, TableId};
 use crate::pg::Oid;
 use std::collections::BTreeSet;
 
@@ -45,7 +46,9 @@ impl Study {
     ) -> Self {
         let reach = Reach::new(archive, hypothesis);
         let mut tables = reach.tables(archive, hypothesis);
+        let mut flows = Flows::new(archive, reach.from);
         if let Scope::Table(layout) = scope
+            && !flows.are_diffuse()
             && tables.iter().any(|table| *table != layout.table.id)
         {
             let linked = archive
@@ -66,7 +69,7 @@ impl Study {
             tables.iter().partition(|table| archive.may_read(**table));
         let mut influence = Influence::new(archive);
         for table in &hidden {
-            influence.assume_uncertain(*table, reach.from);
+            influence.assume_uncertain(*table, Order::start_of(reach.from));
         }
         let examine = |(table, rows)| {
             let timeline = Timeline::new(archive, archive.layout(table), reach.from);
@@ -77,9 +80,14 @@ impl Study {
             .into_iter()
             .map(examine)
             .collect();
-        influence.follow_reads(&mut hypothesis.annotations(archive));
+        let mut world = hypothesis.annotations(archive);
+        for (header, _) in reach.transactions(archive).filter(|(_, flips)| *flips) {
+            flows.add_flipped(&header, !world.transaction(header.part), &mut influence);
+            note_missing_history(&header, &mut influence);
+        }
+        flows.follow(&mut influence, &mut world);
         let mut caveats = influence.caveats;
-        note_missing_history(archive, &reach, &outcomes, &mut caveats);
+        note_idle_triggers(&outcomes, &mut caveats);
         match scope {
             Scope::Table(layout) => {
                 constraints::check(archive, &outcomes, Some(layout.relation), &mut caveats)
@@ -106,32 +114,24 @@ impl Study {
     }
 }
 
-fn note_missing_history(
-    archive: &Archive,
-    reach: &Reach,
-    outcomes: &[Outcome],
-    caveats: &mut Caveats,
-) {
-    for (header, _) in reach.transactions(archive).filter(|(_, flips)| *flips) {
-        for table in header
-            .tables
-            .iter()
-            .filter(|table| !archive.keeps(**table, header.position))
-        {
-            let relation = archive.table(*table).map(|table| table.relation);
-            let detail = if relation.is_some() {
-                "what it did to this table has been forgotten"
-            } else {
-                "it also wrote a table whose history prov_untrack has removed"
-            };
-            caveats.add(Caveat::new(
-                Kind::Incomplete,
-                relation,
-                Some(header.variable().name()),
-                detail.into(),
-            ));
-        }
+/// For a transaction that is on in one world and off in the other.
+fn note_missing_history(header: &Header, influence: &mut Influence) {
+    let archive = influence.archive;
+    let is_gone = |table: &&TableId| !archive.keeps(**table, header.position);
+    for table in header.tables.iter().filter(is_gone) {
+        let relation = archive.table(*table).map(|table| table.relation);
+        let detail = if relation.is_some() {
+            "what it did to this table has been forgotten"
+        } else {
+            "it also wrote a table whose history prov_untrack has removed"
+        };
+        let name = Some(header.variable().name());
+        (influence.caveats).add(Caveat::new(Kind::Incomplete, relation, name, detail.into()));
+        influence.assume_uncertain(*table, Order::start_of(header.position));
     }
+}
+
+fn note_idle_triggers(outcomes: &[Outcome], caveats: &mut Caveats) {
     for layout in outcomes.iter().map(|outcome| &outcome.layout) {
         for problem in verify::idle_triggers(layout) {
             caveats.add(Caveat::new(

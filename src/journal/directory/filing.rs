@@ -189,7 +189,8 @@ pub fn prune(gone: Option<&[i64]>) {
         return;
     }
     let directory = Heap::open(bucket::HEAP, Lock::RowExclusive);
-    directory.relation.scan(&Snapshot::latest(), |row| {
+    let _held_for_writing = Snapshot::latest();
+    directory.relation.scan(&Snapshot::COMMITTED, |row| {
         let Some(gone) = gone else {
             directory.delete(row.place());
             return true;

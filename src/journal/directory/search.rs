@@ -57,9 +57,11 @@ impl Search {
     fn unfiled(&mut self) -> &[Entry] {
         if self.unfiled.is_none() {
             let moment = self.snapshot.moment();
-            let known = LAST_UNFILED.take().filter(|(then, _)| *then == moment);
+            let known = LAST_UNFILED
+                .take()
+                .filter(|(then, _)| Some(*then) == moment);
             let unfiled = known.map_or_else(|| self.read_unfiled(), |(_, unfiled)| unfiled);
-            LAST_UNFILED.set(Some((moment, Rc::clone(&unfiled))));
+            LAST_UNFILED.set(moment.map(|moment| (moment, Rc::clone(&unfiled))));
             self.unfiled = Some(unfiled);
         }
         self.unfiled.as_deref().unwrap_or_default()

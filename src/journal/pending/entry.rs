@@ -1,9 +1,10 @@
 //! A statement's facts in memory, and how they are cut into records.
 
-use super::Statement;
 use crate::journal::enclosure::Keys;
 use crate::journal::record::{Body, Draft, block_key};
-use crate::pg::transaction::Subtransaction;
+use crate::journal::{Part, TableId};
+use crate::pg::Oid;
+use crate::pg::transaction::{CommandId, Subtransaction};
 use std::ops::Range;
 
 /// A record of this size or less is stored in its page as it is, and pages fill well.
@@ -15,8 +16,21 @@ pub struct Piece {
     pub counts: bool,
 }
 
+/// What all the records of an entry say.
+#[derive(Clone, Copy)]
+pub struct Heading {
+    pub part: Part,
+    pub number: u32,
+    /// Only for a note.
+    pub first: Option<u32>,
+    pub command: CommandId,
+    pub table: TableId,
+    pub relation: Oid,
+    pub definition: i64,
+}
+
 pub struct Entry {
-    pub statement: Statement,
+    pub heading: Heading,
     pub subtransaction: Subtransaction,
     pub key: Option<i64>,
     /// Only in the statement's first entry.
@@ -48,17 +62,12 @@ impl Entry {
             };
             let (pieces, later) = rest.split_at(rest.iter().take_while(fits).count());
             let rows = pieces.iter().filter(|piece| piece.counts).count() as u64;
-            let Statement {
-                part,
-                number: statement,
-                shape_id: shape,
-                ..
-            } = self.statement;
             body.clear();
             Body {
-                part,
-                statement,
-                shape,
+                part: self.heading.part,
+                statement: self.heading.number,
+                first: self.heading.first,
+                shape: self.heading.definition,
                 rows,
                 constants: constants.take(),
                 changes: &[],
@@ -75,7 +84,7 @@ impl Entry {
                 }
             });
             emit(&Draft {
-                table: self.statement.table,
+                table: self.heading.table,
                 keys: Keys {
                     key: key.take(),
                     row_key,

@@ -7,15 +7,17 @@ mod entry;
 mod write;
 
 use super::enclosure::Enclosure;
+use super::flow::NO_TABLE;
 use super::header::{Header, Origin};
 use super::record::{Draft, StoredChange, UNCOMMITTED};
 use super::shape::Interned;
-use super::{Layout, Part, TableId, clock, key};
+use super::{Layout, Part, TableId, clock};
 use crate::pg::transaction::{self, CommandId, Subtransaction};
 use crate::pg::{Oid, Snapshot, session};
-use entry::{Entry, Piece};
+use entry::{Entry, Heading, Piece};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use upprov_algebra::Var;
 
@@ -38,9 +40,31 @@ pub struct Statement {
 impl Statement {
     /// Records it under another shape, when its rows show that the first was wrong.
     pub fn reshape(&mut self, shape: Rc<Interned>) {
-        self.shape_id = shape.id();
+        self.shape_id = shape.stored.id();
         self.shape = shape;
     }
+
+    fn heading(&self) -> Heading {
+        Heading {
+            part: self.part,
+            number: self.number,
+            first: None,
+            command: self.command,
+            table: self.table,
+            relation: self.relation,
+            definition: self.shape_id,
+        }
+    }
+}
+
+/// A record about a command: a flow, or its text.
+pub struct Note {
+    pub part: Part,
+    /// The table that it is filed under, and is forgotten with.
+    pub table: TableId,
+    pub relation: Oid,
+    pub statements: RangeInclusive<u32>,
+    pub definition: i64,
 }
 
 /// What one subtransaction added to one part.
@@ -50,6 +74,8 @@ struct Tally {
     statements: i64,
     rows: i64,
     tables: Vec<(TableId, Oid)>,
+    /// Whether it has notes that are filed under no table.
+    has_notes: bool,
 }
 
 #[derive(Default)]
@@ -81,15 +107,16 @@ impl Pending {
                 statements: 0,
                 rows: 0,
                 tables: Vec::new(),
+                has_notes: false,
             });
         }
         self.tallies.last_mut().expect("just pushed")
     }
 
-    fn push(&mut self, statement: &Statement, key: Option<i64>, constants: Option<Vec<u8>>) {
+    fn push(&mut self, heading: Heading, key: Option<i64>, constants: Option<Vec<u8>>) {
         let subtransaction = transaction::subtransaction();
         let entry = Entry {
-            statement: statement.clone(),
+            heading,
             subtransaction,
             key,
             constants,
@@ -127,7 +154,9 @@ impl Pending {
             enclosure: Enclosure::new(),
         };
         let mut headers: Vec<Header> = origins.into_iter().zip(0..).map(blank).collect();
+        let mut is_needed = vec![false; headers.len()];
         for tally in &self.tallies {
+            is_needed[tally.part as usize] |= tally.statements + tally.rows > 0 || tally.has_notes;
             let header = &mut headers[tally.part as usize];
             header.statements += tally.statements;
             header.rows += tally.rows;
@@ -138,7 +167,7 @@ impl Pending {
             }
         }
         // All its statements may have been rolled back.
-        headers.retain(|header| header.statements + header.rows > 0);
+        headers.retain(|header| is_needed[header.part.number as usize]);
         headers
     }
 
@@ -191,24 +220,17 @@ pub fn variable(part: Part) -> Var {
     label.map_or(Var::Tx(part.transaction as u64), Var::Name)
 }
 
+/// `key` is what it is found by, if it can match rows.
 pub fn begin(
     layout: &Layout,
     part: Part,
     command: CommandId,
     shape: Rc<Interned>,
     constants: Vec<u8>,
+    key: Option<i64>,
 ) -> Statement {
     let table = layout.table.id;
-    let values = shape
-        .shape
-        .keys
-        .iter()
-        .map(|(column, constant)| (*column, super::image::cell(&constants, *constant)));
-    let key = shape
-        .shape
-        .matches_rows()
-        .then(|| key::of_values(table, values));
-    let shape_id = shape.id();
+    let shape_id = shape.stored.id();
     let statement = PENDING.with_borrow_mut(|pending| {
         pending.statements += 1;
         let statement = Statement {
@@ -225,7 +247,7 @@ pub fn begin(
         if !tally.tables.iter().any(|(known, _)| *known == table) {
             tally.tables.push((table, layout.relation));
         }
-        pending.push(&statement, key, Some(constants));
+        pending.push(statement.heading(), key, Some(constants));
         statement
     });
     write_early_beyond(BUFFER_BYTES);
@@ -236,11 +258,7 @@ pub fn begin(
 pub fn add_change(statement: &Statement, change: &StoredChange, counts: bool) {
     let subtransaction = transaction::subtransaction();
     PENDING.with_borrow_mut(|pending| {
-        let is_open = |entry: &Entry| {
-            entry.statement.number == statement.number
-                && entry.subtransaction >= subtransaction
-                && (entry.constants.is_some() || entry.key.is_none())
-        };
+        let is_open = |entry: &Entry| entry.heading.number == statement.number;
         // A trigger's statements come between those of the rows that fire it.
         let open = pending
             .entries
@@ -250,13 +268,11 @@ pub fn add_change(statement: &Statement, change: &StoredChange, counts: bool) {
             .take_while(|entry| entry.subtransaction >= subtransaction)
             .position(is_open);
         if open.is_none() {
-            pending.push(statement, None, None);
+            pending.push(statement.heading(), None, None);
         }
         let at = pending.entries.len() - 1 - open.unwrap_or(0);
         let entry = &mut pending.entries[at];
-        if entry.statement.shape_id != statement.shape_id {
-            entry.statement = statement.clone();
-        }
+        entry.heading.definition = statement.shape_id;
         let start = entry.changes.len();
         change.put(&mut entry.changes, &mut pending.room);
         entry.pieces.push(Piece {
@@ -271,9 +287,57 @@ pub fn add_change(statement: &Statement, change: &StoredChange, counts: bool) {
     write_early_beyond(2 * BUFFER_BYTES);
 }
 
-/// Notes that the statement, or a trigger that it fired, read `table`.
-pub fn add_read(statement: &Statement, table: TableId) {
-    PENDING.with_borrow_mut(|pending| pending.push(statement, Some(key::of_reads(table)), None));
+pub fn add_note(note: Note, key: Option<i64>, cells: Option<Vec<u8>>) {
+    let heading = Heading {
+        part: note.part,
+        number: *note.statements.end(),
+        first: Some(*note.statements.start()),
+        command: transaction::writing_command(),
+        table: note.table,
+        relation: note.relation,
+        definition: note.definition,
+    };
+    PENDING.with_borrow_mut(|pending| {
+        let tally = pending.tally(transaction::subtransaction(), note.part.number);
+        tally.has_notes |= note.table == NO_TABLE;
+        pending.push(heading, key, cells);
+    });
+}
+
+/// The number of the last statement.
+#[inline]
+pub fn statement_count() -> u32 {
+    PENDING.with_borrow(|pending| pending.statements)
+}
+
+/// A number that no statement will have.
+pub fn next_number() -> u32 {
+    PENDING.with_borrow_mut(|pending| {
+        pending.statements += 1;
+        pending.statements
+    })
+}
+
+pub fn is_empty() -> bool {
+    PENDING.with_borrow(|pending| pending.tallies.is_empty())
+}
+
+/// For each part that has a statement, one of its tables and a relation of that.
+pub fn first_tables() -> Vec<(Part, TableId, Oid)> {
+    let mut all: Vec<_> = PENDING.with_borrow(|pending| {
+        let tables = pending.tallies.iter().flat_map(|tally| {
+            let part = Part {
+                transaction: pending.id.unwrap_or_default(),
+                number: tally.part,
+            };
+            (tally.tables.iter()).map(move |(table, relation)| (part, *table, *relation))
+        });
+        tables.collect()
+    });
+    all.retain(|(_, table, relation)| write::is_still_tracked(*table, *relation));
+    all.sort_by_key(|(part, ..)| *part);
+    all.dedup_by_key(|(part, ..)| *part);
+    all
 }
 
 /// Only the current subtransaction's entries can be written: a rollback would take others' too.
@@ -306,7 +370,7 @@ pub fn commit(is_preparing: bool) {
 pub fn discard() {
     PENDING.with(|pending| {
         if let Ok(mut pending) = pending.try_borrow_mut()
-            && pending.id.is_some()
+            && (pending.id.is_some() || pending.statements > 0)
         {
             pending.clear();
         }
@@ -338,6 +402,7 @@ pub fn release(subtransaction: Subtransaction, parent: Subtransaction) {
             let tally = pending.tally(parent, child.part);
             tally.statements += child.statements;
             tally.rows += child.rows;
+            tally.has_notes |= child.has_notes;
             tally.tables.extend(child.tables);
             tally.tables.sort_by_key(|(table, _)| *table);
             tally.tables.dedup_by_key(|(table, _)| *table);
@@ -355,9 +420,9 @@ pub(super) fn each_record(snapshot: &Snapshot, mut visit: impl FnMut(Part, &Draf
         for entry in pending
             .entries
             .iter_mut()
-            .filter(|entry| snapshot.sees(entry.statement.command))
+            .filter(|entry| snapshot.sees(entry.heading.command))
         {
-            let part = entry.statement.part;
+            let part = entry.heading.part;
             entry.each_record(|draft| visit(part, draft));
         }
     });

@@ -1,6 +1,7 @@
 //! Writing the current transaction's entries to history.
 
 use super::{Entry, Pending};
+use crate::journal::flow::NO_TABLE;
 use crate::journal::record::{Draft, UNCOMMITTED};
 use crate::journal::{Header, Layout, Table, TableId, clock, directory, header, overflow};
 use crate::pg::heap::Heap;
@@ -11,7 +12,10 @@ use std::cell::LazyCell;
 const MOST_ENCLOSING_PARTS: usize = 8;
 
 /// The transaction may have dropped or untracked a table after writing it.
-fn is_still_tracked(table: TableId, relation: Oid) -> bool {
+pub fn is_still_tracked(table: TableId, relation: Oid) -> bool {
+    if table == NO_TABLE {
+        return catalog::internal_relation(c"tables").is_some();
+    }
     match Layout::of(relation) {
         Some(layout) => layout.table.id == table,
         None => {
@@ -25,10 +29,10 @@ fn is_still_tracked(table: TableId, relation: Oid) -> bool {
 fn write(entries: &mut [Entry], position: i64, headers: &mut [Header]) {
     let journal = LazyCell::new(|| Heap::open(overflow::HEAP, Lock::RowExclusive));
     for entry in entries {
-        if !is_still_tracked(entry.statement.table, entry.statement.relation) {
+        if !is_still_tracked(entry.heading.table, entry.heading.relation) {
             continue;
         }
-        let (part, command) = (entry.statement.part, entry.statement.command);
+        let (part, command) = (entry.heading.part, entry.heading.command);
         let mut header = headers.iter_mut().find(|header| header.part == part);
         entry.each_record(|record: &Draft| match &mut header {
             Some(header) if header.enclosure.has_room_for(record) => header.enclosure.add(record),
@@ -43,7 +47,10 @@ pub fn early(mut entries: Vec<Entry>) {
 
 pub fn at_commit(pending: &mut Pending, is_preparing: bool) {
     let mut tables = pending.tallies.iter().flat_map(|tally| &tally.tables);
-    if !tables.any(|(table, relation)| is_still_tracked(*table, *relation)) {
+    let has_notes = pending.tallies.iter().any(|tally| tally.has_notes);
+    if !(tables.any(|(table, relation)| is_still_tracked(*table, *relation))
+        || has_notes && is_still_tracked(NO_TABLE, Oid::INVALID))
+    {
         return;
     }
     let _held_for_writing = Snapshot::active();

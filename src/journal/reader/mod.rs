@@ -8,8 +8,8 @@ mod writers;
 use super::directory::{Fingerprint, Search};
 use super::enclosure::Locator;
 use super::record::{Body, Draft, UNCOMMITTED};
-use super::{Header, Order, Part, Shape, TableId, header, overflow, pending, shape};
-use crate::pg::heap::{Bound, Cursor, Heap};
+use super::{Header, Order, Part, TableId, header, overflow, pending};
+use crate::pg::heap::{Cursor, Heap};
 use crate::pg::{Lock, Snapshot};
 use rows::Block;
 use rustc_hash::FxHashMap;
@@ -95,25 +95,5 @@ impl Reader {
 
     fn search(&self, fingerprint: Fingerprint, from: i64) -> Vec<i64> {
         self.search.borrow_mut().positions(fingerprint, from)
-    }
-
-    /// Every shape of `table`. They never change, so no snapshot is needed.
-    pub fn shapes(table: TableId) -> Vec<(i64, Shape)> {
-        let mut shapes = Vec::new();
-        let mut cursor = Heap::open(shape::HEAP, Lock::AccessShare)
-            .cursor(&[shape::TABLE, shape::DIGEST], &Snapshot::COMMITTED);
-        cursor.each(
-            [Bound::Equal(table.into()), Bound::AtLeast(i64::MIN)],
-            |row| shapes.push(Shape::read(row)),
-        );
-        shapes
-    }
-
-    pub fn shape(id: i64) -> Shape {
-        let mut found = None;
-        let mut cursor =
-            Heap::open(shape::HEAP, Lock::AccessShare).cursor(&[shape::ID], &Snapshot::COMMITTED);
-        cursor.each([Bound::Equal(id)], |row| found = Some(Shape::read(row).1));
-        found.unwrap_or_else(|| crate::journal::corrupt())
     }
 }

@@ -115,9 +115,13 @@ impl Reader {
             }
             true
         });
+        self.each_record_in_journal(table, |record, place| visit(record, Some(place)));
+    }
+
+    pub fn each_record_in_journal(&self, table: TableId, mut visit: impl FnMut(&Record, Place)) {
         self.journal.relation.scan(&self.snapshot, |row| {
             if overflow::table_of(row) == table {
-                visit(&self.journal_record(row), Some(row.place()));
+                visit(&self.journal_record(row), row.place());
             }
             true
         });

@@ -18,6 +18,7 @@ use crate::pg::Oid;
 
 pub use checks::{has_checks, null_in_required_column};
 pub use foreign_key::linked_tables;
+pub use references::References;
 pub use unique::displaced_rows;
 
 /// Tests the constraints that concern `scope`, or all.

@@ -1,0 +1,191 @@
+//! All that one command has read, written and run so far.
+
+use super::relations::{self, Role};
+use crate::journal::context::CommandKind;
+use crate::journal::flow::{Source, Untracked};
+use crate::journal::pending::{self, Statement};
+use crate::journal::{Part, TableId};
+use crate::pg::Oid;
+use crate::pg::plan::Scanned;
+use crate::pg::transaction::{self, Subtransaction};
+use crate::statement::code::Code;
+use crate::statement::secrets::{self, Object};
+use std::rc::Rc;
+
+/// The first statement that a command ran on a tracked table, under one label.
+#[derive(Clone, Copy)]
+pub struct Write {
+    pub table: TableId,
+    pub relation: Oid,
+    pub part: Part,
+    pub first: u32,
+    subtransaction: Subtransaction,
+}
+
+pub struct Footprint {
+    pub kind: CommandKind,
+    /// A statement in a deeper one is inside an exception handler.
+    pub subtransaction: Subtransaction,
+    /// No statement of it has a lower number.
+    pub first: u32,
+    pub code: Code,
+    pub reads: Vec<Source>,
+    pub reads_temporary: bool,
+    /// Whether it read something while it seemed unable to write, which was not noted.
+    pub has_skipped_reads: bool,
+    pub writes: Vec<Write>,
+    pub untracked_writes: Vec<Rc<Untracked>>,
+    pub writes_temporary: bool,
+    /// Whether its statements are all there is to it: each is replayed row by row, and sets nothing off.
+    pub is_plain: bool,
+    pub has_committed: bool,
+    /// The functions and relations that it handed values to, and how many are known to keep them.
+    objects: (Vec<Object>, usize),
+    pub has_secret: bool,
+}
+
+impl Footprint {
+    pub fn new(kind: CommandKind) -> Self {
+        Self {
+            kind,
+            subtransaction: transaction::subtransaction(),
+            first: pending::statement_count() + 1,
+            code: Code::default(),
+            reads: Vec::new(),
+            reads_temporary: false,
+            has_skipped_reads: false,
+            writes: Vec::new(),
+            untracked_writes: Vec::new(),
+            writes_temporary: false,
+            is_plain: true,
+            has_committed: false,
+            objects: Default::default(),
+            has_secret: false,
+        }
+    }
+
+    /// Whether what it reads could come to be stored.
+    pub fn could_write(&self) -> bool {
+        self.code.may_write
+            || self.code.may_write_untracked
+            || self.kind == CommandKind::Statement
+            || !self.writes.is_empty()
+            || !self.untracked_writes.is_empty()
+            || self.writes_temporary
+    }
+
+    /// Whether a value could pass from one of its statements to another.
+    pub fn passes_values(&self) -> bool {
+        !self.reads.is_empty()
+            || self.reads_temporary
+            || self.has_skipped_reads
+            || self.code.counts_rows
+            || self.code.catches_errors
+            || self.code.reads_history
+    }
+
+    pub fn is_in_handler(&self) -> bool {
+        transaction::subtransaction() > self.subtransaction
+    }
+
+    pub fn scan(&mut self, role: Role, scanned: &Scanned) {
+        match role {
+            Role::Tracked(layout) => self.read(relations::scan_of(&layout, scanned)),
+            Role::Untracked(table, _) => self.read(Source::Untracked(Untracked::clone(&table))),
+            Role::Temporary => self.reads_temporary = true,
+            Role::Materialized => self.read(Source::Unknown),
+            Role::None => {}
+        }
+    }
+
+    /// Reads of one table become one.
+    pub fn read(&mut self, source: Source) {
+        for known in &mut self.reads {
+            match (known, &source) {
+                (
+                    Source::Table { id, columns },
+                    Source::Table {
+                        id: other,
+                        columns: more,
+                    },
+                ) if id == other => {
+                    *columns = columns.take().zip(more.as_ref()).map(|(mut all, more)| {
+                        all.extend(more);
+                        all.sort_unstable();
+                        all.dedup();
+                        all
+                    });
+                    return;
+                }
+                (known, source) if known == source => return,
+                _ => {}
+            }
+        }
+        self.reads.push(source);
+    }
+
+    pub fn write_without_history(&mut self, role: Role) {
+        match role {
+            Role::Untracked(table, cascades) => {
+                self.code.may_write |= cascades;
+                if !self.untracked_writes.contains(&table) {
+                    self.untracked_writes.push(table);
+                }
+            }
+            Role::Temporary => self.writes_temporary = true,
+            Role::Tracked(_) | Role::Materialized | Role::None => {}
+        }
+    }
+
+    pub fn write(&mut self, statement: &Statement) {
+        self.is_plain &= statement.shape.shape.is_plain();
+        self.add_write(Write {
+            table: statement.table,
+            relation: statement.relation,
+            part: statement.part,
+            first: statement.number,
+            subtransaction: transaction::subtransaction(),
+        });
+    }
+
+    /// Takes on the statements of a command that it ran, though not its reads.
+    pub fn adopt(&mut self, child: &Self) {
+        self.is_plain &= child.is_plain && child.reads.is_empty();
+        self.has_secret |= child.has_secret;
+        child.writes.iter().for_each(|write| self.add_write(*write));
+    }
+
+    fn add_write(&mut self, write: Write) {
+        let is_known = |known: &Write| (known.table, known.part) == (write.table, write.part);
+        if !self.writes.iter().rev().any(is_known) {
+            self.writes.push(write);
+        }
+    }
+
+    /// What it read stays: a handler may have kept the values.
+    pub fn roll_back(&mut self, subtransaction: Subtransaction) {
+        self.writes
+            .retain(|write| write.subtransaction < subtransaction);
+    }
+
+    /// For a routine that goes on in the next transaction.
+    pub fn carry_over(&mut self) {
+        self.writes.clear();
+        (self.first, self.is_plain, self.has_committed) = (1, true, true);
+    }
+
+    pub fn hand_values_to(&mut self, object: Object) {
+        if !self.has_secret && !self.objects.0.contains(&object) {
+            self.objects.0.push(object);
+        }
+    }
+
+    /// Whether a value of the command's could reach pgcrypto.
+    pub fn examine_for_secrets(&mut self) -> bool {
+        let (all, examined) = &mut self.objects;
+        let new = &all[std::mem::replace(examined, all.len())..];
+        self.has_secret =
+            self.has_secret || new.iter().cloned().any(secrets::could_be_reached_from);
+        self.has_secret
+    }
+}

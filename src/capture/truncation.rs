@@ -1,0 +1,138 @@
+//! `TRUNCATE`, which fires the `BEFORE` triggers of all its tables and only then empties them.
+//!
+//! So one table's trigger can still write another, whose rows history already counts as deleted.
+
+use super::start;
+use crate::engine::live;
+use crate::journal::pending::{self, Statement};
+use crate::journal::record::StoredChange;
+use crate::journal::{Command, Layout, Version};
+use crate::pg::executor::trigger_depth;
+use crate::pg::transaction::{self, Subtransaction};
+use crate::pg::tuple::Tuple;
+use crate::pg::{Lock, Oid, Relation, Snapshot, catalog};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use upprov_algebra::stamp;
+
+/// A relation whose rows have been recorded as deleted by a statement that is still running.
+struct Emptied {
+    relation: Oid,
+    trigger_depth: usize,
+    subtransaction: Subtransaction,
+    /// The rows that triggers have put in it since, before it was really emptied or after.
+    arrivals: FxHashMap<u64, (Version, Subtransaction)>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The truncation of a whole partitioned table, and the partitions whose rows are yet to come.
+    of_parent: Option<(Statement, Vec<Oid>)>,
+    emptied: Vec<Emptied>,
+}
+
+thread_local! {
+    static STATE: RefCell<State> = RefCell::default();
+}
+
+/// The statement under which the rows of `relation` are to be recorded as deleted, if it holds any.
+pub fn begin(layout: &Layout, relation: &Relation) -> Option<Statement> {
+    let oid = relation.oid();
+    let of_parent = STATE.with_borrow_mut(|state| {
+        let (statement, partitions) = state.of_parent.as_mut()?;
+        partitions.swap_remove(partitions.iter().position(|waiting| *waiting == oid)?);
+        Some(statement.clone())
+    });
+    let statement = of_parent.unwrap_or_else(|| start::truncation(layout, relation));
+    if !relation.holds_rows() {
+        let partitions = catalog::family(oid, Lock::AlreadyHeld).split_off(1);
+        STATE.with_borrow_mut(|state| state.of_parent = Some((statement, partitions)));
+        return None;
+    }
+    let emptied = Emptied {
+        relation: oid,
+        trigger_depth: trigger_depth(),
+        subtransaction: transaction::subtransaction(),
+        arrivals: FxHashMap::default(),
+    };
+    STATE.with_borrow_mut(|state| state.emptied.push(emptied));
+    Some(statement)
+}
+
+/// Whether a change is to be recorded. One to a row that counts as deleted is not.
+#[inline]
+pub fn admits(layout: &Layout, old: Option<&Tuple>, new: Option<&Tuple>) -> bool {
+    let find = |emptied: &[Emptied]| {
+        (emptied.iter())
+            .rposition(|it| it.relation == layout.relation && it.trigger_depth < trigger_depth())
+    };
+    let Some(at) = STATE.with_borrow(|state| find(&state.emptied)) else {
+        return true;
+    };
+    let [old, new_row] = [old, new].map(|row| Some(layout.anchor(row?)?.row));
+    let arrival = new.map(|new| (live::version(layout, new), transaction::subtransaction()));
+    STATE.with_borrow_mut(|state| {
+        let arrivals = &mut state.emptied[at].arrivals;
+        let is_known = old.is_none_or(|old| arrivals.remove(&old).is_some());
+        arrivals.extend(new_row.zip(arrival).filter(|_| is_known));
+        is_known
+    })
+}
+
+#[inline]
+pub fn is_running() -> bool {
+    STATE.with_borrow(|state| state.of_parent.is_some() || !state.emptied.is_empty())
+}
+
+/// Once the statement has ended: records the deletion of the arrivals that came too early.
+pub fn finish() {
+    let depth = trigger_depth();
+    let ended: Vec<Emptied> = STATE.with_borrow_mut(|state| {
+        state.of_parent = None;
+        (state.emptied.extract_if(.., |it| it.trigger_depth > depth)).collect()
+    });
+    for Emptied {
+        relation,
+        mut arrivals,
+        ..
+    } in ended.into_iter().filter(|it| !it.arrivals.is_empty())
+    {
+        let Some(layout) = Layout::of(relation) else {
+            continue;
+        };
+        let relation = Relation::open(relation, Lock::AlreadyHeld);
+        relation.scan(&Snapshot::latest(), |row| {
+            layout
+                .anchor(row)
+                .map(|anchor| arrivals.remove(&anchor.row));
+            true
+        });
+        let mut statement = None;
+        for (row, (version, _)) in &arrivals {
+            let change = StoredChange {
+                row: *row,
+                version: stamp::anchor_of(&version.stamp).map_or(0, |anchor| anchor.version) + 1,
+                old: Some(version.stored()),
+                new: None,
+            };
+            let statement = statement
+                .get_or_insert_with(|| start::out_of_reach(&layout, &relation, Command::Truncate));
+            pending::add_change(statement, &change, true);
+        }
+    }
+}
+
+pub fn roll_back(subtransaction: Subtransaction) {
+    // A backend that is told to exit aborts its transaction without unwinding.
+    STATE.with(|state| {
+        if let Ok(mut state) = state.try_borrow_mut() {
+            state.of_parent = None;
+            state
+                .emptied
+                .retain(|it| it.subtransaction < subtransaction);
+            for emptied in &mut state.emptied {
+                (emptied.arrivals).retain(|_, (_, own)| *own < subtransaction);
+            }
+        }
+    });
+}

@@ -1,0 +1,269 @@
+//! Follows differences through the commands that read them.
+
+use super::caveat::{Caveat, Kind};
+use super::influence::Influence;
+use crate::engine::annotations::Annotations;
+use crate::engine::archive::Archive;
+use crate::engine::replay::walk::Step;
+use crate::journal::definition::Definition;
+use crate::journal::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
+use crate::journal::reader::Record;
+use crate::journal::{Class, Header, Order, Shape, TableId, key};
+use crate::pg::error;
+use crate::pg::spi::Query;
+use rustc_hash::FxHashMap;
+use std::rc::Rc;
+use upprov_algebra::Booleans;
+
+/// A flow of which history holds no notes.
+struct Timeless {
+    table: TableId,
+    flow: Flow,
+    /// It may have happened at any moment before this one.
+    until: i64,
+}
+
+pub struct Flows<'a> {
+    archive: &'a Archive,
+    /// The notes of reads of what has no history, which have not been followed yet.
+    unrecorded: Vec<Record>,
+    timeless: Vec<Timeless>,
+    has_side_effects: FxHashMap<TableId, bool>,
+    known: FxHashMap<(i64, TableId), Rc<Flow>>,
+}
+
+fn whole(id: TableId) -> Source {
+    Source::Table { id, columns: None }
+}
+
+impl<'a> Flows<'a> {
+    /// Those from position `from` on.
+    pub fn new(archive: &'a Archive, from: i64) -> Self {
+        let has_no_notes = |flow: &Flow| {
+            matches!(flow.source, Source::Untracked(_))
+                || matches!(flow.sink, Sink::Removed(_))
+                || matches!(flow.source, Source::Table { id, .. } if archive.table(id).is_none())
+        };
+        let between_untracked = Flow::all_of(NO_TABLE).into_iter().map(|(_, flow)| flow);
+        let mut timeless: Vec<Timeless> = between_untracked
+            .filter(has_no_notes)
+            .map(|flow| Timeless {
+                table: NO_TABLE,
+                flow,
+                until: i64::MAX,
+            })
+            .collect();
+        for (table, until) in archive.forgotten_after(from) {
+            let flows = Flow::all_of(table).into_iter().map(|(_, flow)| flow);
+            let all = flows.chain(of_format_1(table));
+            timeless.extend(all.map(|flow| Timeless { table, flow, until }));
+        }
+        Self {
+            archive,
+            unrecorded: archive.reader.with_key(key::of_reads(NO_TABLE), from),
+            timeless,
+            has_side_effects: FxHashMap::default(),
+            known: FxHashMap::default(),
+        }
+    }
+
+    /// Whether a difference in any table could matter, without a note that names that table.
+    pub fn are_diffuse(&self) -> bool {
+        !self.unrecorded.is_empty() || self.timeless.iter().any(|it| it.table != NO_TABLE)
+    }
+
+    /// Takes in what a transaction that is switched off, or on again, did outside history.
+    pub fn add_flipped(&mut self, header: &Header, is_off: bool, influence: &mut Influence) {
+        let (archive, start) = (self.archive, Order::start_of(header.position));
+        influence.taint.add_anything(start);
+        let may_have_notes = |table: &TableId| {
+            *self.has_side_effects.entry(*table).or_insert_with(|| {
+                (Flow::all_of(*table).iter()).any(|(_, flow)| flow.source == Source::Transaction)
+            })
+        };
+        let mut notes = Vec::new();
+        if header.tables.iter().any(may_have_notes) {
+            archive.reader.each_record_of(header, |record| {
+                notes.extend((record.body().first == Some(0)).then(|| record.clone()));
+            });
+        }
+        for note in notes {
+            match &self.flow_of(&note, NO_TABLE).sink {
+                Sink::Untracked(table) => influence.untracked(Some(table), start),
+                Sink::Schema(table) if is_off => influence
+                    .caveats
+                    .add(schema_caveat(archive, *table, header)),
+                _ => {}
+            }
+        }
+    }
+
+    /// Doubts every command that could have read a difference, until no more follow.
+    pub fn follow(&mut self, influence: &mut Influence, world: &mut Annotations<Booleans>) {
+        let mut revision = 0;
+        while std::mem::replace(&mut revision, influence.taint.revision) != revision {
+            while let Some(table) = influence.taint.unread.pop_first() {
+                let from = influence.taint.since(&whole(table)).unwrap_or(Order::END);
+                for note in self
+                    .archive
+                    .reader
+                    .with_key(key::of_reads(table), from.position)
+                {
+                    self.follow_note(&note, table, influence, world);
+                }
+            }
+            let mut unrecorded = std::mem::take(&mut self.unrecorded);
+            unrecorded.retain(|note| !self.follow_note(note, NO_TABLE, influence, world));
+            self.unrecorded = unrecorded;
+            self.timeless.iter().for_each(|flow| flow.follow(influence));
+        }
+    }
+
+    /// A note of format 1 has the shape of the statement that read, and says only which table.
+    fn flow_of(&mut self, note: &Record, read: TableId) -> Rc<Flow> {
+        let body = note.body();
+        let archive = self.archive;
+        let load = || match body.first {
+            Some(_) => allowing_for_views(archive, Flow::load(body.shape)),
+            None => Flow {
+                source: whole(read),
+                sink: sink_of(&Shape::load(body.shape)),
+            },
+        };
+        let known = self.known.entry((body.shape, read));
+        Rc::clone(known.or_insert_with(|| Rc::new(load())))
+    }
+
+    /// Whether there is no more to learn from it.
+    fn follow_note(
+        &mut self,
+        note: &Record,
+        read: TableId,
+        influence: &mut Influence,
+        world: &mut Annotations<Booleans>,
+    ) -> bool {
+        error::check_interrupts();
+        let (archive, body, flow) = (self.archive, note.body(), self.flow_of(note, read));
+        let since = influence.taint.since(&flow.source);
+        if since.is_none_or(|since| since >= note.order()) {
+            return false;
+        } else if !world.transaction(body.part) {
+            return true;
+        }
+        let step = Step {
+            order: Order {
+                position: note.position,
+                statement: body.first.unwrap_or(body.statement),
+            },
+            part: body.part,
+            row: 0,
+        };
+        let is_alone = note.table == NO_TABLE || body.statement - step.order.statement <= 1;
+        let lead = if is_alone {
+            ""
+        } else {
+            "is part of a command that "
+        };
+        let what = || format!("{lead}read {}", describe(archive, &flow.source));
+        match &flow.sink {
+            Sink::Own => influence.doubt(Kind::ByEffect, note.table, note.table, step, &what),
+            Sink::Transaction => influence.transaction(note.table, step, &what),
+            Sink::Anywhere => influence.user_code(note.table, step, &what),
+            Sink::Untracked(table) => influence.untracked(Some(table), step.order),
+            Sink::AnyUntracked => influence.untracked(None, step.order),
+            Sink::Removed(_) | Sink::Schema(_) => {}
+        }
+        true
+    }
+}
+
+impl Timeless {
+    /// If it could have carried a difference, its sink differs from the same moment on.
+    fn follow(&self, influence: &mut Influence) {
+        let since = influence.taint.since(&self.flow.source);
+        let Some(since) = since.filter(|since| since.position < self.until) else {
+            return;
+        };
+        let source = describe(influence.archive, &self.flow.source);
+        let detail = if self.table == NO_TABLE {
+            format!("a command that could write this table may have read {source}")
+        } else {
+            format!("a forgotten command may have read {source}")
+        };
+        match &self.flow.sink {
+            Sink::Own | Sink::Transaction => influence.incomplete(Some(self.table), since, &detail),
+            Sink::Anywhere => influence.incomplete(None, since, &detail),
+            Sink::Untracked(table) => influence.untracked(Some(table), since),
+            Sink::AnyUntracked => influence.untracked(None, since),
+            Sink::Removed(table) => influence.taint.add_rows(*table, since),
+            Sink::Schema(_) => {}
+        }
+    }
+}
+
+fn schema_caveat(archive: &Archive, table: TableId, header: &Header) -> Caveat {
+    let relation = archive.table(table).map(|table| table.relation);
+    let detail = match relation {
+        Some(_) => {
+            "it also changed the definition of this table, which no what-if or undo reverses"
+        }
+        None => "it also changed or dropped a table that is no longer tracked",
+    };
+    Caveat::new(
+        Kind::Schema,
+        relation,
+        Some(header.variable().name()),
+        detail.into(),
+    )
+}
+
+/// What was read before the library loaded may also have been a materialized view.
+fn allowing_for_views(archive: &Archive, flow: Flow) -> Flow {
+    let views = || Query::new("SELECT FROM pg_class WHERE relkind = 'm' LIMIT 1").collect(|_| ());
+    if flow.source == Source::AnyUntracked && !archive.snapshot().run(views).is_empty() {
+        Flow {
+            source: Source::Unknown,
+            ..flow
+        }
+    } else {
+        flow
+    }
+}
+
+fn sink_of(shape: &Shape) -> Sink {
+    if shape.runs_user_code {
+        Sink::Anywhere
+    } else {
+        Sink::Own
+    }
+}
+
+/// Once its notes are forgotten, nothing tells what a by-effect statement of format 1 read.
+fn of_format_1(table: TableId) -> Option<Flow> {
+    let may_have_read =
+        |shape: &Shape| shape.may_hold_secrets && matches!(shape.class, Class::ByEffect(_));
+    Shape::all_of(table)
+        .iter()
+        .any(|(_, shape)| may_have_read(shape))
+        .then_some(Flow {
+            source: Source::Unknown,
+            sink: Sink::Own,
+        })
+}
+
+fn describe(archive: &Archive, source: &Source) -> String {
+    match source {
+        Source::Table { id, .. } => match archive.table(*id) {
+            Some(table) => format!("table {}, which is different in that world", table.name()),
+            None => "a table whose history has been removed".into(),
+        },
+        Source::Untracked(Untracked { name, .. }) => {
+            format!("table {name}, which is not tracked and may hold a value that differs")
+        }
+        Source::AnyUntracked => "unknown tables before the library was loaded".into(),
+        Source::Unknown | Source::Transaction => {
+            "something without history, such as a temporary table, a materialized view or a cursor"
+                .into()
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! What a routine could do, on any of its branches, judged by its text and that of all it calls.
+
+use super::tokens;
+use crate::pg::catalog::{self, Function, Volatility};
+use crate::pg::routine::{self, Body, PLPGSQL};
+use crate::pg::{Lock, Oid, Relation};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
+use std::ops::BitOr;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Code {
+    /// Whether there is any that could run queries, or raise errors of its own.
+    pub runs: bool,
+    /// Whether it could write a tracked table.
+    pub may_write: bool,
+    pub may_write_untracked: bool,
+    /// Whether it can tell how many rows its statements met.
+    pub counts_rows: bool,
+    pub catches_errors: bool,
+    /// Whether it asks upprov about history, which no query shows.
+    pub reads_history: bool,
+}
+
+thread_local! {
+    static OF_FUNCTIONS: RefCell<FxHashMap<Oid, Code>> = RefCell::default();
+    static OF_RELATIONS: RefCell<FxHashMap<Oid, Code>> = RefCell::default();
+}
+
+/// Called when a function or a relation may have changed.
+pub fn forget() {
+    OF_FUNCTIONS.take();
+    OF_RELATIONS.take();
+}
+
+impl BitOr for Code {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self {
+            runs: self.runs || other.runs,
+            may_write: self.may_write || other.may_write,
+            may_write_untracked: self.may_write_untracked || other.may_write_untracked,
+            counts_rows: self.counts_rows || other.counts_rows,
+            catches_errors: self.catches_errors || other.catches_errors,
+            reads_history: self.reads_history || other.reads_history,
+        }
+    }
+}
+
+impl Code {
+    pub const UNKNOWN: Self = Self {
+        runs: true,
+        may_write: true,
+        may_write_untracked: true,
+        counts_rows: true,
+        catches_errors: true,
+        reads_history: false,
+    };
+
+    pub fn of_function(function: Function) -> Self {
+        if let Some(known) = OF_FUNCTIONS.with_borrow(|known| known.get(&function.0).copied()) {
+            return known;
+        }
+        let code = Self::of_all(vec![function]);
+        OF_FUNCTIONS.with_borrow_mut(|known| known.insert(function.0, code));
+        code
+    }
+
+    /// Of the body of a `DO` block.
+    pub fn of_block(language: Option<&str>, text: &str) -> Self {
+        if language.is_some_and(|language| language != PLPGSQL) {
+            return Self::UNKNOWN;
+        }
+        let mut called = Vec::new();
+        let own = Self::of_words(text, &mut called);
+        called
+            .into_iter()
+            .map(Self::of_function)
+            .fold(own, BitOr::bitor)
+    }
+
+    /// Of the routines that a client's statements run, if they run any.
+    pub fn of_statements(text: &str) -> Self {
+        let words = tokens::words(text);
+        let is_block = |pair: &[tokens::Word]| {
+            pair[0].text == "do" && !["nothing", "update"].contains(&pair[1].text.as_str())
+        };
+        if words.windows(2).any(is_block) {
+            return Self::of_block(None, text);
+        }
+        let called = words.iter().filter(|word| word.is_called);
+        called
+            .flat_map(|word| Function::named(&word.text))
+            .map(Self::of_function)
+            .fold(Self::default(), BitOr::bitor)
+    }
+
+    /// Of the triggers of a relation that the caller has locked.
+    #[inline]
+    pub fn of_triggers(relation: Oid) -> Self {
+        if let Some(known) = OF_RELATIONS.with_borrow(|known| known.get(&relation).copied()) {
+            return known;
+        }
+        let triggers = Relation::open(relation, Lock::AlreadyHeld).triggers();
+        let code = triggers
+            .iter()
+            .filter(|trigger| !trigger.is_disabled && !catalog::is_built_in(trigger.function.0))
+            .map(|trigger| Self::of_function(trigger.function))
+            .fold(Self::default(), BitOr::bitor);
+        OF_RELATIONS.with_borrow_mut(|known| known.insert(relation, code));
+        code
+    }
+
+    fn of_all(mut pending: Vec<Function>) -> Self {
+        let (mut code, mut seen) = (Self::default(), FxHashSet::default());
+        while let Some(function) = pending.pop() {
+            if seen.insert(function.0) {
+                code = code | Self::of_body(function, &mut pending);
+            }
+        }
+        code
+    }
+
+    fn of_body(function: Function, called: &mut Vec<Function>) -> Self {
+        let inert = Self {
+            runs: true,
+            ..Self::default()
+        };
+        let may_write = || function.volatility() == Volatility::Volatile;
+        let unreadable = || Self {
+            may_write: may_write(),
+            may_write_untracked: may_write(),
+            ..Self::UNKNOWN
+        };
+        match function.body() {
+            None => Self::default(),
+            Some(Body::Text(text)) => Self::of_words(&text, called),
+            Some(Body::Analysed {
+                functions, writes, ..
+            }) => {
+                called.extend(functions);
+                Self {
+                    may_write: writes,
+                    ..inert
+                }
+            }
+            Some(Body::Opaque) => unreadable(),
+            Some(Body::Compiled(_)) => match function.extension().as_deref() {
+                Some("upprov") if function.is_internal() => Self::default(),
+                Some("upprov") => Self {
+                    runs: function.volatility() != Volatility::Immutable,
+                    reads_history: function.volatility() == Volatility::Stable,
+                    ..inert
+                },
+                Some(_) if function.signature().1 != pgrx::pg_sys::TRIGGEROID => Self::default(),
+                _ => unreadable(),
+            },
+        }
+    }
+
+    fn of_words(text: &str, called: &mut Vec<Function>) -> Self {
+        let words = tokens::words(text);
+        let mut code = Self {
+            runs: true,
+            ..Self::default()
+        };
+        let mut names = FxHashSet::default();
+        for (at, word) in words.iter().enumerate() {
+            let previous = at.checked_sub(1).map_or("", |at| &words[at].text);
+            match word.text.as_str() {
+                "update" if ["for", "key"].contains(&previous) => {}
+                "insert" | "update" | "delete" | "merge" => {
+                    // The target is within `FROM ONLY database.schema.table`.
+                    let near = words[at + 1..].iter().take(5);
+                    let mut relations = near.flat_map(|word| routine::relations_named(&word.text));
+                    code.may_write = code.may_write || !relations.all(catalog::is_bare_table);
+                    code.may_write_untracked = true;
+                }
+                "truncate" | "copy" | "execute" => code.may_write = true,
+                "found" | "row_count" => code.counts_rows = true,
+                "when" if previous == "exception" => code.catches_errors = true,
+                name if word.is_called && names.insert(name) => {
+                    called.extend(Function::named(name));
+                }
+                _ => {}
+            }
+        }
+        code
+    }
+}
