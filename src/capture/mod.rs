@@ -162,6 +162,7 @@ impl Events for Capture {
 
     fn relation_changed(relation: Option<Oid>) {
         command::relation_changed(relation);
+        journal::definition::forget_numbers();
         if layout::invalidate(relation) {
             template::forget_texts();
         }

@@ -4,7 +4,7 @@ use super::bytes::{check_format, corrupt};
 use super::{TableId, clock};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::tuple::Tuple;
-use crate::pg::{Lock, Oid, Snapshot, Value, catalog, scratch, transaction};
+use crate::pg::{Lock, Snapshot, Value, catalog, scratch, transaction};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -19,6 +19,14 @@ const ID: i16 = 1;
 pub(super) const TABLE: i16 = 2;
 const DIGEST: i16 = 3;
 const BYTES: i16 = 4;
+
+const REMEMBERED: usize = 4000;
+
+type Key = (TableId, Vec<u8>);
+
+thread_local! {
+    static KNOWN: RefCell<FxHashMap<Key, Rc<Stored>>> = RefCell::default();
+}
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -81,19 +89,14 @@ pub fn has_home() -> bool {
     catalog::internal_relation(HEAP).is_some()
 }
 
+/// Called when a relation may have changed, which is also how others learn that definitions are gone.
+pub fn forget_numbers() {
+    KNOWN.take();
+}
+
 /// The number of a definition, which is stored if need be.
 pub fn id_of(table: TableId, definition: &impl Definition) -> i64 {
-    const REMEMBERED: usize = 4000;
-    /// With the table that holds it, which is another once the extension is created again.
-    type Key = (Option<Oid>, TableId, Vec<u8>);
-    thread_local! {
-        static KNOWN: RefCell<FxHashMap<Key, Rc<Stored>>> = RefCell::default();
-    }
-    let key = (
-        catalog::internal_relation(HEAP),
-        table,
-        definition.to_bytes(),
-    );
+    let key = (table, definition.to_bytes());
     let stored = KNOWN.with_borrow_mut(|known| {
         if known.len() > REMEMBERED {
             known.clear();

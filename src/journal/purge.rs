@@ -109,7 +109,12 @@ pub fn remove_table(table: &Table, dropped: bool) {
     remove(table.id, dropped);
     remove_left_out();
     remove_unfiled_notes();
-    if !Table::list().is_empty() {
+    if Table::list().is_empty() {
+        remove_rows(NO_TABLE);
+        Heap::open(definition::HEAP, Lock::RowExclusive)
+            .relation
+            .invalidate();
+    } else {
         leave_flows(table, had_history && !dropped);
     }
 }
@@ -157,6 +162,11 @@ fn remove_left_out() {
 }
 
 fn remove(table: TableId, dropped: bool) {
+    remove_rows(table);
+    trim_headers(&Snapshot::COMMITTED, table, i64::MAX, dropped);
+}
+
+fn remove_rows(table: TableId) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let owned: [(&'static CStr, i16); 8] = [
         (gaps::HEAP, 1),
@@ -178,7 +188,6 @@ fn remove(table: TableId, dropped: bool) {
             true
         });
     }
-    trim_headers(&snapshot, table, i64::MAX, dropped);
 }
 
 /// Drops the records of `table` that headers before `cutoff` enclose, and then the headers that have
