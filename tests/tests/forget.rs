@@ -1,9 +1,9 @@
 //! `prov_forget` drops old history, and changes no answer about what it keeps.
 
 use upprov_tests::examples::accounts;
-use upprov_tests::{Db, assert_sound};
+use upprov_tests::{Cluster, Db, Session, assert_sound};
 
-fn forget(db: &Db, before: &str) -> String {
+fn forget(db: &Session, before: &str) -> String {
     db.value(&format!("SELECT prov_forget('accounts', '{before}')"))
 }
 
@@ -161,7 +161,13 @@ fn the_cutoff_moves_back_before_whatever_a_kept_undo_names() {
 
 #[test]
 fn regular_forgetting_bounds_the_size_of_the_history() {
-    let db = accounts();
+    // On a shared server, another test's transaction can keep VACUUM from removing rows.
+    let cluster = Cluster::options().setting("autovacuum", "off").start();
+    let db = cluster.create_database("shop");
+    db.run(
+        "CREATE EXTENSION IF NOT EXISTS upprov; CREATE TABLE accounts (id int PRIMARY KEY, balance int);
+         INSERT INTO accounts VALUES (1, 100), (2, 200), (3, 300); SELECT prov_track('accounts')",
+    );
     let stored = "SELECT sum(pg_total_relation_size(oid)) FROM pg_class
                   WHERE relnamespace = 'upprov'::regnamespace AND relkind = 'r'";
     let sizes = [(); 3].map(|()| {

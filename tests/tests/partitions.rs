@@ -267,15 +267,15 @@ fn an_empty_partition_can_be_detached_or_dropped() {
     let s = with_moved_rows("");
     s.commit("q", "DELETE FROM t WHERE k >= 10");
     let before = s.bag("SELECT id, k, v FROM prov_what_if(NULL::t, prov_without('q'))");
-    s.run("ALTER TABLE t DETACH PARTITION high; DROP TABLE far");
+    s.labelled("ddl", "ALTER TABLE t DETACH PARTITION high; DROP TABLE far");
+    assert_eq!(s.what_if("t", &["q"]), s.live("t"));
+    assert_eq!(s.caveats(&["q"]), ["incomplete|t|ddl"]);
     assert_eq!(
-        s.bag("SELECT id, k, v FROM prov_what_if(NULL::t, prov_without('q'))"),
+        s.bag("SELECT id, k, v FROM prov_what_if(NULL::t, prov_without('q', 'ddl'))"),
         before
     );
-    s.fails(
-        "SELECT prov_undo(prov_without('q'), force => true)",
-        "23514",
-    );
+    let undo = "SELECT prov_undo(prov_without('q', 'ddl'), force => true)";
+    s.fails(undo, "23514");
 
     let history = s.internal_row_counts();
     s.connect()
@@ -283,7 +283,7 @@ fn an_empty_partition_can_be_detached_or_dropped() {
     assert_eq!(s.internal_row_counts(), history);
     s.run("ALTER TABLE high ADD IF NOT EXISTS prov upexpr");
     s.run("ALTER TABLE t ATTACH PARTITION high FOR VALUES FROM (10) TO (30)");
-    s.run("SELECT prov_undo(prov_without('q'))");
+    s.run(undo);
     assert_eq!(s.bag("SELECT id, k, v FROM t"), before);
     s.assert_consistent("t");
 }

@@ -107,13 +107,13 @@ fn tracking_triggers(db: &Db) -> Vec<String> {
 fn the_trigger_functions_write_no_history_for_another_table() {
     let db = tracked();
     let user = writer(&db);
-    let history = db.internal_row_counts();
     user.run("CREATE TABLE mine AS TABLE t");
+    let history = db.internal_row_counts();
     for definition in tracking_triggers(&db) {
         // Refusing either step is as good as ignoring it.
         let _ = user.try_run(&definition.replace(" ON public.t ", " ON mine "));
         for write in [
-            "INSERT INTO mine TABLE t",
+            "INSERT INTO mine TABLE mine",
             "UPDATE mine SET k = 7",
             "DELETE FROM mine WHERE id = 2",
         ] {
