@@ -1,4 +1,4 @@
-# Each target is a script in .ci/, and passes its variables on through the environment:
+# Each target is a script in scripts/, and passes its variables on through the environment:
 #   PG         major version of PostgreSQL: 15 (the default), 16, 17 or 18
 #   PG_CONFIG  a particular server's pg_config; overrides PG
 #   DESTDIR    a prefix for install and uninstall
@@ -11,7 +11,7 @@ SCRIPTS := build demo test install uninstall package bench lint
 .NOTPARALLEL:
 
 $(SCRIPTS):
-	@.ci/$@
+	@scripts/$@
 
 clean:
 	cargo clean

@@ -10,7 +10,7 @@ COPY --from=rust /usr/local/cargo /usr/local/cargo
 # The postgres image has no certificates, and cargo needs them to fetch crates.
 COPY --from=rust /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY . /upprov
-RUN PG="$PG_MAJOR" DESTDIR=/installed /upprov/.ci/install
+RUN PG="$PG_MAJOR" DESTDIR=/installed /upprov/scripts/install
 
 FROM postgres:${PG}-bookworm
 COPY --from=build /installed/usr/ /usr/

@@ -77,7 +77,7 @@ build_bundle() {
     install -D -m 755 "$target/release/libupprov.so" "$bundle/lib/upprov.so"
     install -D -m 644 -t "$bundle/extension" upprov.control sql/upprov--*.sql
     install -m 644 LICENSE "$bundle"
-    install -m 755 .ci/install-files "$bundle/install"
+    install -m 755 scripts/install-files "$bundle/install"
     echo "$major" >"$bundle/PG_MAJOR"
 }
 
@@ -92,7 +92,7 @@ copy_server() {
     cp -R "$lib/." "$1$lib"
     cp -R "$share/." "$1$share"
     chmod -R a+rX "$1"
-    PG_CONFIG=$pg_config DESTDIR=$1 .ci/install-files --remove >/dev/null
+    PG_CONFIG=$pg_config DESTDIR=$1 scripts/install-files --remove >/dev/null
 }
 
 # Builds upprov, installs it in a copy of the server under the prefix $1, and prints the copy's bin.

@@ -40,9 +40,9 @@ make_scratch() {
     chmod 755 "$scratch"
 }
 
-# shellcheck source=.ci/lib/packages.sh
-. .ci/lib/packages.sh
-# shellcheck source=.ci/lib/server.sh
-. .ci/lib/server.sh
-# shellcheck source=.ci/lib/cluster.sh
-. .ci/lib/cluster.sh
+# shellcheck source=scripts/lib/packages.sh
+. scripts/lib/packages.sh
+# shellcheck source=scripts/lib/server.sh
+. scripts/lib/server.sh
+# shellcheck source=scripts/lib/cluster.sh
+. scripts/lib/cluster.sh
