@@ -5,7 +5,6 @@
 
 use super::annotations::{Annotations, Symbols, Variables};
 use super::archive::Archive;
-use super::replay::rules::{self, Annotated, Move};
 use super::replay::timeline::Timeline;
 use super::replay::walk::{Doubt, Step, Watcher, walk};
 use super::row_set::RowSet;
@@ -15,6 +14,7 @@ use crate::journal::{BEGINNING, Change, Image, Layout, Order, Part};
 use crate::pg::{Error, State, error};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
+use upprov_algebra::rules::{self, Annotated, Move};
 use upprov_algebra::{Anchor, Expr, Normal, Symbolic, UpdateStructure};
 use xxhash_rust::xxh3::xxh3_64;
 

@@ -1,10 +1,10 @@
 //! What one statement does to a version of a row that the table did not hold.
 
-use super::rules::Move;
 use super::timeline::{KnownShape, Timeline};
 use super::walk::{Doubt, Step, Watcher};
 use crate::journal::shape::Departure;
 use crate::journal::{Change, Command, Image, Shape};
+use upprov_algebra::rules::Move;
 
 /// A statement and one row's recorded fate under it.
 pub struct Meeting<'a> {

@@ -4,7 +4,6 @@
 //! statements evaluated on it.
 
 use super::meeting::{Meeting, compare_effects};
-use super::rules::{self, Annotated, Move};
 use super::timeline::{Candidates, Timeline};
 use crate::engine::annotations::Annotations;
 use crate::journal::reader::Record;
@@ -14,6 +13,7 @@ use crate::pg::error;
 use rustc_hash::FxHashMap;
 use std::fmt::Display;
 use upprov_algebra::UpdateStructure;
+use upprov_algebra::rules::{self, Annotated, Move};
 
 /// A statement, as it meets one row.
 #[derive(Clone, Copy)]

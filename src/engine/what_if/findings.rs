@@ -9,7 +9,6 @@ use super::study::Scope;
 use crate::engine::annotations::Annotations;
 use crate::engine::hypothesis::Hypothesis;
 use crate::engine::progress::Progress;
-use crate::engine::replay::rules::Move;
 use crate::engine::replay::timeline::Timeline;
 use crate::engine::replay::walk::{Doubt, Step, Watcher, walk};
 use crate::engine::{live, sql_text};
@@ -19,6 +18,7 @@ use rustc_hash::FxHashMap;
 use std::cell::LazyCell;
 use std::hash::Hash;
 use std::rc::Rc;
+use upprov_algebra::rules::Move;
 use upprov_algebra::{Booleans, stamp};
 
 const START: Order = Order::start_of(BEGINNING);

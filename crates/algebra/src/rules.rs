@@ -1,8 +1,8 @@
 //! The paper's rules for insertion, deletion and modification, in any update structure.
 
+use crate::UpdateStructure;
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
-use upprov_algebra::UpdateStructure;
 
 /// The tuples whose annotation is not 0.
 pub type Annotated<T, S> = FxHashMap<T, <S as UpdateStructure>::Value>;
@@ -53,6 +53,7 @@ pub fn apply<T: Clone + Hash + Ord, S: UpdateStructure>(
     }
 }
 
+/// Gives `tuple` an annotation, or removes it if that is 0.
 pub fn set<T: Clone + Hash + Eq, S: UpdateStructure>(
     structure: &S,
     relation: &mut Annotated<T, S>,

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use proptest::prelude::*;
+use upprov_algebra::rules::{self, Annotated, Move};
 use upprov_algebra::{Expr, Symbolic, UpdateStructure};
 
 use crate::support::parse;
@@ -83,44 +84,36 @@ pub fn replay(mut table: BTreeSet<Tuple>, statements: &[Statement]) -> BTreeSet<
     table
 }
 
+/// Runs the real rules on the tuples that `statement` matches.
 pub fn apply<S: UpdateStructure>(
     s: &mut S,
-    table: &mut BTreeMap<Tuple, S::Value>,
+    table: &mut Annotated<Tuple, S>,
     statement: Statement,
     p: &S::Value,
 ) {
-    let zero = s.zero();
-    let (tests, values) = match statement {
-        Statement::Insert(tuple) => {
-            let annotation = s.insert(table.get(&tuple).unwrap_or(&zero), p);
-            table.insert(tuple, annotation);
-            return;
-        }
-        Statement::Delete(tests) => (tests, None),
-        Statement::Update(tests, values) => (tests, Some(values)),
+    let moved = |tests, target: &dyn Fn(Tuple) -> Option<Tuple>| {
+        let matched = table.keys().filter(|tuple| matches(tests, **tuple));
+        let step = |&tuple: &Tuple| Move {
+            source: Some(tuple),
+            target: target(tuple),
+        };
+        matched.map(step).collect()
     };
-    let mut arrivals: BTreeMap<Tuple, Vec<S::Value>> = BTreeMap::new();
-    for (&tuple, annotation) in table.iter_mut() {
-        if matches(tests, tuple) && !s.is_zero(annotation) {
-            if let Some(values) = values {
-                arrivals
-                    .entry(assign(values, tuple))
-                    .or_default()
-                    .push(annotation.clone());
-            }
-            *annotation = s.delete(annotation, p);
-        }
-    }
-    for (target, sources) in arrivals {
-        let annotation = s.modify(table.get(&target).unwrap_or(&zero), &sources, p);
-        table.insert(target, annotation);
-    }
+    let mut moves = match statement {
+        Statement::Insert(tuple) => vec![Move {
+            source: None,
+            target: Some(tuple),
+        }],
+        Statement::Delete(tests) => moved(tests, &|_| None),
+        Statement::Update(tests, values) => moved(tests, &|tuple| Some(assign(values, tuple))),
+    };
+    rules::apply(s, table, &mut moves, p);
 }
 
 /// The tuples whose annotation is not 0, from input rows with their labels.
 pub fn annotate<S: Symbolic>(rows: &[(Tuple, String)], history: &History) -> BTreeMap<Tuple, Expr> {
     let mut s = S::default();
-    let mut table = BTreeMap::new();
+    let mut table = Annotated::<Tuple, S>::default();
     for (tuple, label) in rows {
         let mut terms = vec![s.arena().import(&parse(label))];
         terms.extend(table.get(tuple));

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
+use upprov_algebra::rules::Annotated;
 use upprov_algebra::{Booleans, Expr, Naive, Normal};
 
 use crate::model::*;
@@ -48,7 +49,7 @@ fn annotations_select_what_a_replay_gives() {
                 .filter(|row| on(&row.1))
                 .map(|row| row.0)
                 .collect::<BTreeSet<_>>();
-            let mut direct: BTreeMap<Tuple, bool> =
+            let mut direct: Annotated<Tuple, Booleans> =
                 expected.iter().map(|&tuple| (tuple, true)).collect();
             for (label, statements) in &history {
                 if on(label) {

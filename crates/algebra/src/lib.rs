@@ -3,7 +3,8 @@
 //!
 //! An [`Expr`] is a finished expression, and an [`Arena`] holds expressions while they are built.
 //! An [`UpdateStructure`] gives the operators a meaning; [`Normal`] is the one whose values are
-//! expressions in normal form. Nothing here knows PostgreSQL, or recurses to a depth that the
+//! expressions in normal form. The [`rules`] annotate what a statement does, in any of them.
+//! Nothing here knows PostgreSQL, or recurses to a depth that the
 //! input decides.
 
 #![forbid(unsafe_code)]
@@ -16,6 +17,7 @@ mod format;
 mod interrupt;
 pub mod laws;
 mod leaf;
+pub mod rules;
 pub mod stamp;
 mod structure;
 pub mod valuation;
