@@ -88,10 +88,10 @@ fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
     assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
 }
 
-/// Each seed gives about 700 what-ifs, so `UPPROV_SEEDS=0..150` is the long run.
+/// Each seed gives about 750 what-ifs, so `UPPROV_SEEDS=0..140` is the long run.
 #[test]
 fn no_family_of_sql_has_a_silently_wrong_answer() {
-    let tallies = differential::run(seeds(10));
+    let tallies = differential::run(seeds(differential::seeds_for_every_idiom()));
     let mut faults = Vec::new();
     for tally in &tallies {
         let name = tally.family.name;
@@ -101,7 +101,9 @@ fn no_family_of_sql_has_a_silently_wrong_answer() {
         if !tally.faulty_seeds.is_empty() {
             faults.push(format!("{name} fails with seeds {:?}", tally.faulty_seeds));
         }
-        if tally.mattered == 0 {
+        if tally.compared() == 0 {
+            faults.push(format!("{name} compared nothing"));
+        } else if tally.mattered == 0 {
             faults.push(format!("{name} had no what-if that changes a table"));
         }
     }

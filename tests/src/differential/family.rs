@@ -18,6 +18,8 @@ pub struct Idiom {
     /// Runs after `setup` and before each episode, so that tables neither run dry nor grow.
     pub refill: &'static str,
     pub commands: &'static [&'static str],
+    /// Early writes that are likely to change what its commands do.
+    pub accidents: &'static [&'static str],
 }
 
 impl Idiom {
@@ -29,7 +31,12 @@ impl Idiom {
             tables: &[],
             refill: "",
             commands,
+            accidents: &[],
         }
+    }
+
+    pub const fn after(self, accidents: &'static [&'static str]) -> Self {
+        Self { accidents, ..self }
     }
 }
 

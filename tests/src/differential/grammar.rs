@@ -47,7 +47,13 @@ const RULES: &[(&str, &str)] = &[
     ("note", "INSERT INTO log VALUES {row}"),
     (
         "lookup",
-        "(SELECT {v|k} FROM l WHERE id = {id})|(SELECT {max(v)|count(*)::int} FROM l WHERE {where})",
+        "(SELECT {v|k} FROM l WHERE id = {id})|(SELECT {max(v)|count(*)::int} FROM l WHERE {where})|{digest}",
+    ),
+    ("digest", "(SELECT (count(*) + sum(v))::int % 4 FROM l)"),
+    ("shift_t", "UPDATE t SET v = (v + {1|2|3}) % 4"),
+    (
+        "shift_l",
+        "UPDATE l SET v = (v + {1|2|3}) % 4 WHERE id {<|<>} 4",
     ),
     ("volatility", "STABLE|VOLATILE"),
     ("events", "INSERT|UPDATE|UPDATE OF {k|v}|INSERT OR UPDATE"),

@@ -9,7 +9,7 @@ use super::verdict::{Verdict, is_intended, judge};
 use crate::Db;
 
 /// Dropped tables leave dead rows in the catalogs, which slow everything down.
-const SCRIPTS_PER_DATABASE: usize = 40;
+const SCRIPTS_PER_DATABASE: usize = 20;
 
 /// One what-if, judged.
 pub struct Trial {

@@ -18,6 +18,7 @@ mod tables;
 mod tally;
 mod verdict;
 
+pub use families::seeds_for_every_idiom;
 pub use family::Family;
 pub use tally::{Tally, table};
 pub use verdict::Verdict;

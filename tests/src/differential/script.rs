@@ -20,9 +20,10 @@ const BASE: Idiom = Idiom {
     tables: &["t", "t", "t", "l", "l", "log"],
     refill: "DELETE FROM log;
         INSERT INTO l VALUES (1, {cells}), (2, {cells}), {row}, {row} ON CONFLICT DO NOTHING;
-        INSERT INTO t VALUES (1, {cells}), {row}, {row}, {row} ON CONFLICT DO NOTHING;
+        INSERT INTO t VALUES (1, {cells}), (2, {cells}), {row}, {row} ON CONFLICT DO NOTHING;
         INSERT INTO log VALUES {row}, {row}",
-    commands: &[],
+    accidents: &["{accident}"],
+    ..Idiom::NONE
 };
 
 /// The role that policies apply to. It belongs to the cluster.
@@ -76,6 +77,7 @@ impl Script {
             grammar: Grammar::new(rng, &texts(|idiom| idiom.tables.to_vec())),
             refills: texts(|idiom| vec![idiom.refill]),
             commands: texts(|idiom| idiom.commands.to_vec()),
+            accidents: texts(|idiom| idiom.accidents.to_vec()),
             transactions: 0,
         };
         Self {
@@ -131,6 +133,7 @@ struct Generator {
     grammar: Grammar,
     refills: Vec<String>,
     commands: Vec<String>,
+    accidents: Vec<String>,
     transactions: usize,
 }
 
@@ -166,7 +169,11 @@ impl Generator {
             let templates: Vec<String> = (0..rng.random_range(0..5) / 3 + 1)
                 .map(|_| match special.choose(rng) {
                     Some(template) if rng.random_bool(share) => template.clone(),
-                    _ if place < 2 && rng.random_bool(0.5) => "{accident}".into(),
+                    _ if place < 2 && rng.random_bool(0.7) => self
+                        .accidents
+                        .choose(rng)
+                        .expect("the base has one")
+                        .clone(),
                     _ => "{plain}".into(),
                 })
                 .collect();

@@ -12,6 +12,7 @@ const CHILDREN: Idiom = Idiom {
     tables: &["c@", "c@"],
     refill: "INSERT INTO c@ SELECT id, id, {v} FROM t ON CONFLICT DO NOTHING",
     commands: PARENT_CHANGES,
+    accidents: &["{UPDATE c@ SET k = {1|2} WHERE {where}|DELETE FROM c@ WHERE {where}}"],
 };
 
 pub const CASCADES: &[Idiom] = &[
@@ -32,15 +33,18 @@ pub const CASCADES: &[Idiom] = &[
         refill: "INSERT INTO c@ SELECT id, k, {v} FROM t ON CONFLICT DO NOTHING;
             DELETE FROM g@; INSERT INTO g@ SELECT {id}, id, v FROM c@",
         commands: PARENT_CHANGES,
+        ..Idiom::NONE
     },
     // The action fires a trigger that reads another table.
     Idiom {
         setup: "CREATE TABLE c@ (id int PRIMARY KEY, k int REFERENCES t ON DELETE SET NULL ON UPDATE CASCADE, v int);
             CREATE FUNCTION f@() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-                NEW.v := {lookup}; RETURN NEW;
+                NEW.v := {digest}; RETURN NEW;
             END $$;
             CREATE TRIGGER f@ BEFORE UPDATE ON c@ FOR EACH ROW EXECUTE FUNCTION f@()",
-        tables: &["l"],
+        tables: &[],
+        commands: &["DELETE FROM t WHERE id {=|<=} {k}"],
+        accidents: &["{shift_l}", "{shift_l}"],
         ..CHILDREN
     },
     Idiom {
@@ -58,6 +62,7 @@ pub const CASCADES: &[Idiom] = &[
         tables: &["c@", "c@", "c@", "c@"],
         refill: "INSERT INTO c@ VALUES (1, NULL, {v}), (2, 1, {v}), (3, {1|2}, {v}), (4, 3, {v}) ON CONFLICT DO NOTHING",
         commands: &["DELETE FROM c@ WHERE {id = {id}|v = {v}}"],
+        ..Idiom::NONE
     },
     // No action at all.
     Idiom {

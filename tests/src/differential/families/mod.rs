@@ -48,6 +48,12 @@ pub fn chosen() -> Vec<&'static Family> {
     vec![family.unwrap_or_else(|| panic!("UPPROV_FAMILY is one of {names:?}"))]
 }
 
+/// The fewest seeds with which each idiom has its turn.
+pub fn seeds_for_every_idiom() -> u64 {
+    let counts = FAMILIES.iter().map(|family| family.idioms.len());
+    counts.max().expect("there are families") as u64
+}
+
 pub fn idioms_for(family: &Family, seed: u64) -> Vec<&'static Idiom> {
     if let Some(turn) = seed.checked_rem(family.idioms.len() as u64) {
         return vec![&family.idioms[turn as usize]];

@@ -75,6 +75,7 @@ pub const FUNCTIONS: &[Idiom] = &[
             "INSERT INTO d@ (id, k) VALUES ({id}, {k})",
             "UPDATE d@ SET v = DEFAULT WHERE {where}",
         ],
+        ..Idiom::NONE
     },
     // Functions of their arguments alone, one of which can raise an error.
     Idiom::new(
@@ -206,7 +207,7 @@ pub const HANDLERS: &[Idiom] = &[
             CREATE TRIGGER f@ AFTER {events} ON t FOR EACH ROW WHEN (NEW.k > 0) EXECUTE FUNCTION f@()",
         tables: &["totals@"],
         refill: "DELETE FROM totals@ WHERE id <> {k}",
-        commands: &[],
+        ..Idiom::NONE
     },
     Idiom::new(
         "CREATE FUNCTION add@(x int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN

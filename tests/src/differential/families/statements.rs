@@ -19,7 +19,7 @@ pub const PLAIN: &[Idiom] = &[
         setup: "CREATE TABLE checked@ (id int PRIMARY KEY, k int NOT NULL, v int CHECK (v < 3))",
         tables: &["checked@", "checked@", "checked@"],
         refill: "INSERT INTO checked@ VALUES ({id}, {k}, 0), ({id}, {k}, 1) ON CONFLICT DO NOTHING",
-        commands: &[],
+        ..Idiom::NONE
     },
 ];
 
@@ -57,13 +57,16 @@ pub const JOINS: &[Idiom] = &[Idiom::new(
          WHERE t.id = b.id AND a.id IS NULL",
         "UPDATE t SET v = y.v
          FROM t x, LATERAL (SELECT v FROM l WHERE l.k = x.k ORDER BY id LIMIT 1) y WHERE x.id = t.id",
-        "UPDATE t SET (v) = (SELECT v FROM l WHERE l.id = t.k) WHERE {true|{where}}",
-        "UPDATE t SET (k, v) = (SELECT {k|t.k}, v FROM l WHERE l.id = t.{k|v}) WHERE {where}",
-        "UPDATE t SET (k, v) = (SELECT t.v + 1, t.k - 1) WHERE {where}",
         "DELETE FROM t USING l WHERE l.id = t.k AND l.v {op} {v}",
         "DELETE FROM log USING t LEFT JOIN l ON l.id = t.k WHERE log.id = t.id AND l.id IS NULL",
     ],
-)];
+),
+// Row assignment.
+Idiom::new("", &[
+        "UPDATE t SET (v) = (SELECT v FROM l WHERE l.id = t.k) WHERE {true|{where}}",
+        "UPDATE t SET (k, v) = (SELECT {k|t.k}, v FROM l WHERE l.id = t.{k|v}) WHERE {where}",
+        "UPDATE t SET (k, v) = (SELECT t.v + 1, t.k - 1) WHERE {where}",
+]).after(&["UPDATE t SET k = {k}"])];
 
 pub const INSERT_SELECT: &[Idiom] = &[Idiom::new(
     "",
@@ -100,11 +103,14 @@ pub const UPSERTS: &[Idiom] = &[
     Idiom {
         setup: "CREATE TABLE u@ (id int, k int UNIQUE NULLS NOT DISTINCT, v int)",
         tables: &["u@", "u@", "u@"],
-        refill: "DELETE FROM u@; INSERT INTO u@ VALUES {row}",
+        refill: "DELETE FROM u@; INSERT INTO u@ VALUES ({id}, {k}, {v})",
         commands: &[
             "INSERT INTO u@ VALUES ({id}, {NULL|NULL|{k}}, {v}) ON CONFLICT {|(k)} DO NOTHING",
             "INSERT INTO u@ VALUES ({id}, {NULL|NULL|{k}}, {v}) ON CONFLICT (k) DO UPDATE SET v = excluded.v",
-            "{DELETE FROM u@ WHERE k IS NULL|INSERT INTO u@ VALUES ({id}, NULL, {v})}",
+        ],
+        accidents: &[
+            "INSERT INTO u@ VALUES ({id}, NULL, {v})",
+            "INSERT INTO u@ VALUES ({id}, NULL, {v})",
         ],
     },
     Idiom {
@@ -115,6 +121,7 @@ pub const UPSERTS: &[Idiom] = &[
             "INSERT INTO u@ VALUES {row} ON CONFLICT DO NOTHING",
             "INSERT INTO u@ VALUES {row} ON CONFLICT ({id|k}) DO UPDATE SET v = excluded.v",
         ],
+        ..Idiom::NONE
     },
 ];
 

@@ -26,7 +26,12 @@ macro_rules! trigger {
 }
 
 const fn fired(setup: &'static str) -> Idiom {
-    Idiom::new(setup, &[])
+    const COMMANDS: &[&str] = &[
+        "UPDATE t SET v = (v + {1|2|3}) % 4 WHERE id = {1|2}",
+        "{UPDATE t SET k = {k} WHERE id = {1|2}|{plain}}",
+        "{plain}",
+    ];
+    Idiom::new(setup, COMMANDS).after(&["{shift_t}", "{shift_l}"])
 }
 
 /// For a trigger that keeps the table `totals@`.
@@ -37,8 +42,9 @@ const fn totals(setup: &'static str) -> Idiom {
         refill: "DELETE FROM totals@ WHERE id <> {k}",
         commands: &[
             "INSERT INTO t VALUES {row}",
-            "DELETE FROM t WHERE id = {id}",
+            "DELETE FROM t WHERE id = {ID}; INSERT INTO t VALUES ({ID}, {1|2}, {v})",
         ],
+        accidents: &["INSERT INTO t VALUES ({4|5}, {1|2}, {v})"],
     }
 }
 
@@ -108,7 +114,7 @@ pub const AFTER: &[Idiom] = &[
     fired(trigger!(
         "AFTER UPDATE ON t FOR EACH ROW",
         "STABLE",
-        "IF NEW.v = {v} THEN RAISE 'refused'; END IF; RETURN NULL;"
+        "IF NEW.v = {v} AND NEW.id = {1|2} THEN RAISE 'refused'; END IF; RETURN NULL;"
     )),
     fired(concat!(
         "CREATE FUNCTION note@(x int) RETURNS void LANGUAGE sql AS $$ INSERT INTO log VALUES (1, 1, x) $$;",
@@ -153,7 +159,8 @@ pub const DEFERRED: &[Idiom] = &[
             "INSERT INTO t VALUES {row}",
             "DELETE FROM t WHERE id = {ID}; INSERT INTO t VALUES ({ID}, {cells})",
         ],
-    ),
+    )
+    .after(&["{shift_l}"]),
     Idiom::new(
         trigger!(
             "CONSTRAINT TRIGGER",

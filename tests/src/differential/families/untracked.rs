@@ -77,12 +77,12 @@ pub const UNTRACKED: &[Idiom] = &[
                 INSERT INTO aside.audit@ VALUES (OLD.id, OLD.k, OLD.v); RETURN NULL;
             END $$;
             CREATE TRIGGER f@ AFTER UPDATE OR DELETE ON t FOR EACH ROW EXECUTE FUNCTION f@()",
-        tables: &[],
         refill: "DELETE FROM aside.audit@",
         commands: &[
             "INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.audit@",
             "UPDATE l SET v = {v} WHERE id IN (SELECT k FROM aside.audit@)",
         ],
+        ..Idiom::NONE
     },
     // The value takes two steps, or leaves by a cascade.
     Idiom {
@@ -95,5 +95,6 @@ pub const UNTRACKED: &[Idiom] = &[
              {|INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.b@}",
             "INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.{a|b}@",
         ],
+        ..Idiom::NONE
     },
 ];

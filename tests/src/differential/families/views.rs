@@ -59,7 +59,7 @@ pub const VIEWS_AND_RULES: &[Idiom] = &[
             CREATE RULE b AS ON DELETE TO r@ WHERE OLD.v = {{v}|{lookup}} DO INSTEAD NOTHING",
         tables: &["r@", "r@", "r@", "r@"],
         refill: "DELETE FROM r@; INSERT INTO r@ VALUES {row}, {row}, {row}",
-        commands: &[],
+        ..Idiom::NONE
     },
 ];
 
@@ -82,7 +82,14 @@ macro_rules! policies {
 
 pub const POLICIES: &[Idiom] = &[
     policies!("CREATE POLICY p@ ON t USING (v {op} {v}) {|WITH CHECK (k <> {k})}"),
-    policies!("CREATE POLICY p@ ON t USING (true) WITH CHECK (v IN (SELECT v FROM l))"),
+    Idiom {
+        commands: &[
+            "SET ROLE clerk; UPDATE t SET k = {k} WHERE id = {1|2}; RESET ROLE",
+            "SET ROLE clerk; UPDATE t SET {set} WHERE {where}; RESET ROLE",
+        ],
+        accidents: &["{shift_t}", "UPDATE t SET v = {1|2}"],
+        ..policies!("CREATE POLICY p@ ON t USING (true) WITH CHECK (v IN (SELECT id FROM l WHERE id < 3))")
+    },
     policies!(
         "CREATE POLICY p@ ON t USING (EXISTS (SELECT FROM l WHERE l.id = t.k AND l.v > 0)) WITH CHECK (true)"
     ),
