@@ -29,6 +29,7 @@ pub fn check_on_deleted_rows(db: &Db, setup: &str, write: impl Fn(&Db)) -> Vec<S
             "SELECT class FROM prov_statements WHERE transaction <> '{label}'"
         )));
     }
+    assert!(!classes.is_empty(), "no statement was recorded");
     classes.sort();
     classes.dedup();
     classes

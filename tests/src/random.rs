@@ -16,8 +16,10 @@ pub fn seeds(count: u64) -> Range<u64> {
         return 0..count;
     };
     let number = |text: &str| -> u64 { text.parse().expect("UPPROV_SEEDS is N or N..M") };
-    match chosen.split_once("..") {
+    let seeds = match chosen.split_once("..") {
         Some((first, end)) => number(first)..number(end),
         None => number(&chosen)..number(&chosen) + 1,
-    }
+    };
+    assert!(!seeds.is_empty(), "UPPROV_SEEDS holds no seed");
+    seeds
 }

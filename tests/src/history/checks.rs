@@ -23,6 +23,7 @@ impl History {
     /// Checks `count` random valuations with every function that can answer them.
     pub fn check_random_worlds(&mut self, count: usize) {
         let names = self.names();
+        assert!(count > 0 && !names.is_empty(), "there is no world to check");
         for _ in 0..count {
             let valuation = self.valuation_over(&names);
             self.check_world(&valuation);
@@ -121,6 +122,7 @@ impl History {
                 verdicts.push(format!("{position}|{}|{}|{holds}", row.table, row.values));
             }
         }
+        assert!(!verdicts.is_empty(), "there is no old copy to check");
         let verdicts = sorted(verdicts);
         let json = valuation.sql();
         let query = |prov| {
@@ -134,6 +136,7 @@ impl History {
 
     /// `prov_as_of` gives each past state, or says that it is forgotten.
     pub fn check_past(&self) {
+        assert!(self.snapshots.len() > 1, "there is no past to check");
         for table in TABLES {
             let cutoff = self.ledger.cutoffs.get(table);
             for snapshot in &self.snapshots {
@@ -148,11 +151,15 @@ impl History {
         }
     }
 
-    pub fn check_forgotten_names(&self) {
-        for name in self.ledger.forgotten_names() {
-            let name = literal(&name);
+    /// Returns how many it checked, since a cutoff may lie before every transaction.
+    #[must_use]
+    pub fn check_forgotten_names(&self) -> usize {
+        let names = self.ledger.forgotten_names();
+        for name in &names {
+            let name = literal(name);
             let sql = format!("SELECT * FROM prov_diff(NULL::t, prov_without({name}))");
             self.db.fails(&sql, "42704");
         }
+        names.len()
     }
 }

@@ -5,7 +5,7 @@ mod outcome;
 use crate::examples::without;
 use crate::{Db, Report, Session, literal};
 use outcome::{Outcome, transact};
-use std::cell::RefCell;
+use std::cell::{Ref, RefCell};
 use std::ops::Deref;
 
 enum Step {
@@ -110,6 +110,7 @@ impl Scenario {
     pub fn assert_recorded(&self) {
         self.reset_copy();
         let steps = self.steps.borrow();
+        assert!(!steps.is_empty(), "there is no history to compare");
         let altered = steps.iter().rposition(|s| matches!(s, Step::Alteration(_)));
         for (position, step) in steps.iter().enumerate() {
             match step {
@@ -128,7 +129,7 @@ impl Scenario {
             }
         }
         self.assert_copy_equals(str::to_owned);
-        for table in self.tables.borrow().iter() {
+        for table in self.tables().iter() {
             self.db.assert_consistent(table);
         }
     }
@@ -160,43 +161,53 @@ impl Scenario {
     /// The what-if equals the replay, whether or not it warns.
     #[track_caller]
     pub fn assert_right_without(&self, labels: &[&str]) {
-        assert!(self.replay(labels), "the replay without {labels:?} failed");
+        assert_eq!(self.replay(labels), Ok(()), "the replay without {labels:?}");
         self.db.notices();
-        for table in self.tables.borrow().iter() {
+        for table in self.tables().iter() {
             self.assert_what_if_equals_copy(table, &without(labels));
         }
     }
 
+    /// Each table equals the replay, or warns of a caveat that `prov_caveats` lists. If a later
+    /// transaction fails in the replay, some table must warn, or raise the same error.
     #[track_caller]
     pub fn assert_exact_or_warned_without(&self, labels: &[&str]) {
-        // A what-if aborts no further transaction, so a replay that does is no oracle for it.
-        if !self.replay(labels) {
-            return;
-        }
-        let valuation = without(labels);
-        for table in self.tables.borrow().iter() {
+        let (replayed, valuation) = (self.replay(labels), without(labels));
+        let mut objected = false;
+        for table in self.tables().iter() {
             self.db.notices();
             let what_if = format!("SELECT FROM prov_what_if(NULL::{table}, {valuation})");
-            self.db.run(&what_if);
-            if self.db.warnings().is_empty() {
+            if let Err(report) = self.db.try_run(&what_if) {
+                let is_foreseen = replayed.as_ref().is_err_and(|code| *code == report.code);
+                assert!(is_foreseen, "{what_if}\nfailed: {report:#?}");
+                objected = true;
+            } else if !self.db.warnings().is_empty() {
+                assert_ne!(self.db.caveats(labels), [""; 0], "{what_if}\nwarned");
+                objected = true;
+            } else if replayed.is_ok() {
                 self.assert_what_if_equals_copy(table, &valuation);
             }
         }
+        assert!(
+            replayed.is_ok() || objected,
+            "without {labels:?} the replay gives {replayed:?}, but no what-if warns or fails"
+        );
     }
 
     /// Undoes the labels, which must leave what the replay leaves. This ends the scenario.
     #[track_caller]
     pub fn assert_undoes(&self, labels: &[&str]) {
-        assert!(self.replay(labels), "the replay without {labels:?} failed");
+        assert_eq!(self.replay(labels), Ok(()), "the replay without {labels:?}");
         self.db
             .run(&format!("SELECT * FROM prov_undo({})", without(labels)));
         self.assert_copy_equals(str::to_owned);
-        for table in self.tables.borrow().iter() {
+        for table in self.tables().iter() {
             self.db.assert_consistent(table);
         }
     }
 
-    /// The labels of the transactions that committed.
+    /// The labels of the transactions that committed. There must be one.
+    #[track_caller]
     pub fn labels(&self) -> Vec<String> {
         let mut labels = Vec::new();
         for step in self.steps.borrow().iter() {
@@ -207,7 +218,15 @@ impl Scenario {
                 labels.push(real.label.clone());
             }
         }
+        assert!(!labels.is_empty(), "no transaction has committed");
         labels
+    }
+
+    #[track_caller]
+    fn tables(&self) -> Ref<'_, Vec<String>> {
+        let tables = self.tables.borrow();
+        assert!(!tables.is_empty(), "there is no table to compare");
+        tables
     }
 
     fn reset_copy(&self) {
@@ -219,25 +238,31 @@ impl Scenario {
         self.copy.run(&self.setup);
     }
 
-    /// Leaves the copy in the world without `labels`. False if something more failed there.
-    fn replay(&self, labels: &[&str]) -> bool {
+    /// Leaves the copy in the world without `labels`. If something more fails there, stops and
+    /// returns its SQLSTATE; that is empty if a command fails only in the recorded run.
+    #[track_caller]
+    fn replay(&self, labels: &[&str]) -> Result<(), String> {
+        assert!(!labels.is_empty(), "nothing is switched off");
         self.reset_copy();
-        self.steps.borrow().iter().all(|step| match step {
-            Step::Alteration(sql) => self.copy.try_run(sql).is_ok(),
+        self.steps.borrow().iter().try_for_each(|step| match step {
+            Step::Alteration(sql) => self.copy.try_run(sql).map(drop).map_err(|e| e.code),
             Step::Transaction(real) => {
                 // Those switched off still run, so that they draw the same values from sequences.
                 let counts = real.committed && !labels.contains(&real.label.as_str());
                 let end = if counts { "COMMIT" } else { "ROLLBACK" };
                 let (outcomes, _) = transact(&self.copy, &real.label, &real.commands, end);
-                let failures = |all: &[Outcome]| all.iter().map(Result::is_err).collect::<Vec<_>>();
-                !counts || failures(&outcomes) == failures(&real.outcomes)
+                let mut pairs = outcomes.into_iter().zip(&real.outcomes);
+                match pairs.find(|(replayed, real)| counts && replayed.is_err() != real.is_err()) {
+                    Some((replayed, _)) => Err(replayed.err().unwrap_or_default().0),
+                    None => Ok(()),
+                }
             }
         })
     }
 
     #[track_caller]
     fn assert_copy_equals(&self, source: impl Fn(&str) -> String) {
-        for table in self.tables.borrow().iter() {
+        for table in self.tables().iter() {
             let (row, source) = (self.copy.row_constructor(table, "r"), source(table));
             assert_eq!(
                 self.db.bag(&format!("SELECT {row} FROM {source} r")),

@@ -6,13 +6,14 @@ use upprov_tests::seeds;
 const STEPS: usize = 16;
 
 fn every_step_matches_the_replay(layout: Layout, forget_percent: u32, seed_count: u64) {
+    let mut forgotten = 0;
     for seed in seeds(seed_count) {
         let mut history = History::new(seed, layout);
         (0..3).for_each(|_| history.write());
         for _ in 0..STEPS {
             if history.generator.chance(forget_percent) {
                 history.forget();
-                history.check_forgotten_names();
+                forgotten += history.check_forgotten_names();
             } else if history.generator.chance(40) {
                 history.undo();
             } else {
@@ -23,6 +24,7 @@ fn every_step_matches_the_replay(layout: Layout, forget_percent: u32, seed_count
         }
         history.check_past();
     }
+    assert_eq!(forgotten > 0, forget_percent > 0, "{forgotten} names");
 }
 
 #[test]
