@@ -98,8 +98,8 @@ fn no_family_of_sql_has_a_silently_wrong_answer() {
         if let Some(script) = &tally.reproduction {
             println!("{script}");
         }
-        if !tally.faulty_seeds.is_empty() {
-            faults.push(format!("{name} fails with seeds {:?}", tally.faulty_seeds));
+        for (verdict, seeds) in &tally.faulty_seeds {
+            faults.push(format!("{name}: {verdict:?} with seeds {seeds:?}"));
         }
         if tally.compared() == 0 {
             faults.push(format!("{name} compared nothing"));

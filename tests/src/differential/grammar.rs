@@ -62,15 +62,15 @@ const RULES: &[(&str, &str)] = &[
 pub struct Grammar {
     pub rng: SeededRng,
     /// What `{table}` can be.
-    tables: String,
+    pub tables: Vec<String>,
     drawn: HashMap<String, String>,
 }
 
 impl Grammar {
-    pub fn new(rng: SeededRng, tables: &[String]) -> Self {
+    pub fn new(rng: SeededRng, tables: Vec<String>) -> Self {
         Self {
             rng,
-            tables: tables.join("|"),
+            tables,
             drawn: HashMap::new(),
         }
     }
@@ -112,7 +112,7 @@ impl Grammar {
         let name = inside.to_lowercase();
         let text = match RULES.iter().find(|rule| rule.0 == name) {
             Some((_, alternatives)) => self.choose(alternatives),
-            None if name == "table" => self.choose(&self.tables.clone()),
+            None if name == "table" => self.choose(&self.tables.join("|")),
             None => panic!("there is no rule {name}"),
         };
         if name != inside {

@@ -52,21 +52,24 @@ pub fn run(seeds: Range<u64>) -> Vec<Tally> {
 
 fn run_family(family: &'static Family, seeds: Range<u64>) -> Tally {
     let (mut lab, mut tally) = (Lab::new(), Tally::new(family));
-    let mut shortest: Option<(u64, Script)> = None;
+    let mut shortest: Option<(Verdict, u64, Script)> = None;
     for seed in seeds {
         let script = Script::generate(family, &families::idioms_for(family, seed), seed);
         for trial in lab.run(&script) {
             tally.add(seed, &trial);
             if family.forbids(trial.verdict) {
                 let script = script.only(trial.episode, &trial.off);
-                if shortest.as_ref().is_none_or(|s| script.len() < s.1.len()) {
-                    shortest = Some((seed, script));
+                if shortest
+                    .as_ref()
+                    .is_none_or(|s| (trial.verdict, script.len()) < (s.0, s.2.len()))
+                {
+                    shortest = Some((trial.verdict, seed, script));
                 }
             }
         }
     }
-    tally.reproduction = shortest.map(|(seed, script)| {
-        let script = shrink::reproduction(&mut lab, family, script);
+    tally.reproduction = shortest.map(|(verdict, seed, script)| {
+        let script = shrink::reproduction(&mut lab, verdict, script);
         format!(
             "-- UPPROV_FAMILY={} UPPROV_SEEDS={seed}\n{script}",
             family.name

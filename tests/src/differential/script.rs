@@ -74,14 +74,17 @@ impl Script {
         let mut rng = seeded(seed);
         rng.set_stream(family.name.bytes().map(u64::from).sum());
         let mut generator = Generator {
-            grammar: Grammar::new(rng, &texts(|idiom| idiom.tables.to_vec())),
+            grammar: Grammar::new(rng, BASE.tables.iter().map(|&t| t.into()).collect()),
             refills: texts(|idiom| vec![idiom.refill]),
             commands: texts(|idiom| idiom.commands.to_vec()),
             accidents: texts(|idiom| idiom.accidents.to_vec()),
             transactions: 0,
         };
+        let setup = generator.expand(&texts(|idiom| vec![idiom.setup, idiom.refill]));
+        // A routine's body cannot name a table that a later idiom creates.
+        generator.grammar.tables = texts(|idiom| idiom.tables.to_vec());
         Self {
-            setup: generator.expand(&texts(|idiom| vec![idiom.setup, idiom.refill])),
+            setup,
             episodes: (0..EPISODES).map(|i| generator.episode(i > 0)).collect(),
         }
     }

@@ -1,14 +1,14 @@
 //! Cuts a failing script down to the transactions and commands that its fault needs.
 
-use super::family::Family;
 use super::lab::{Lab, Trial};
 use super::script::{Script, Transaction};
+use super::verdict::Verdict;
 
 /// `script` has one episode and one what-if. Returns it for psql, with what is wrong as a comment.
-pub fn reproduction(lab: &mut Lab, family: &Family, mut script: Script) -> String {
+pub fn reproduction(lab: &mut Lab, verdict: Verdict, mut script: Script) -> String {
     let mut fault = |script: &Script| -> Option<Trial> {
         let trial = lab.run(script).pop();
-        trial.filter(|trial| family.forbids(trial.verdict))
+        trial.filter(|trial| trial.verdict == verdict)
     };
     let Some(mut trial) = fault(&script) else {
         return format!("-- It did not recur when run alone.\n{}", script.for_psql());
@@ -44,6 +44,5 @@ pub fn reproduction(lab: &mut Lab, family: &Family, mut script: Script) -> Strin
         }
     }
     let explanation = trial.explanation.replace('\n', "\n-- ");
-    let verdict = trial.verdict;
     format!("{}-- {verdict:?}: {explanation}\n", script.for_psql())
 }

@@ -3,7 +3,7 @@
 use super::family::Family;
 use super::lab::Trial;
 use super::verdict::Verdict;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 const COLUMNS: [(Verdict, &str); 7] = [
     (Verdict::Right, "right"),
@@ -20,8 +20,8 @@ pub struct Tally {
     verdicts: Vec<Verdict>,
     /// The what-ifs whose replay differs from the live tables.
     pub mattered: usize,
-    /// Those with a verdict that the family forbids.
-    pub faulty_seeds: BTreeSet<u64>,
+    /// For each verdict that the family forbids, the seeds that gave it.
+    pub faulty_seeds: BTreeMap<Verdict, BTreeSet<u64>>,
     /// One of the faults, as a script for psql.
     pub reproduction: Option<String>,
 }
@@ -32,7 +32,7 @@ impl Tally {
             family,
             verdicts: Vec::new(),
             mattered: 0,
-            faulty_seeds: BTreeSet::new(),
+            faulty_seeds: BTreeMap::new(),
             reproduction: None,
         }
     }
@@ -41,7 +41,10 @@ impl Tally {
         self.verdicts.push(trial.verdict);
         self.mattered += usize::from(trial.matters);
         if self.family.forbids(trial.verdict) {
-            self.faulty_seeds.insert(seed);
+            self.faulty_seeds
+                .entry(trial.verdict)
+                .or_default()
+                .insert(seed);
         }
     }
 

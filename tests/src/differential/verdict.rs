@@ -5,7 +5,7 @@ use super::replay::Replayed;
 use super::tables::World;
 use crate::Report;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
     /// Every table equals the replay, and there is no caveat.
     Right,

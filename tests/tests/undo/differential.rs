@@ -20,7 +20,10 @@ fn every_step_matches_the_replay(layout: Layout, forget_percent: u32, seed_count
                 history.write();
             }
             history.check_tables();
-            history.check_random_worlds(1);
+            // Forgetting can leave no name to switch off.
+            if !history.names().is_empty() {
+                history.check_random_worlds(1);
+            }
         }
         history.check_past();
     }
