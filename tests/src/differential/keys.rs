@@ -29,7 +29,8 @@ impl Keys {
             "SELECT conrelid::regclass, conkey[1], confrelid::regclass, confkey[1],
                     pg_get_constraintdef(oid) !~ 'NULLS NOT DISTINCT'
              FROM pg_constraint
-             WHERE connamespace = 'app'::regnamespace AND contype IN ('p', 'u', 'f') AND conparentid = 0",
+             WHERE connamespace IN ('app'::regnamespace, 'aside'::regnamespace)
+               AND contype IN ('p', 'u', 'f') AND conparentid = 0",
         );
         let key = |row: Vec<Option<String>>| {
             let column = |at: usize| {
@@ -48,7 +49,8 @@ impl Keys {
     }
 
     pub fn hold_in(&self, world: &World) -> bool {
-        self.0.iter().all(|key| {
+        let is_tracked = |key: &&Key| world.contains_key(&key.column.table);
+        self.0.iter().filter(is_tracked).all(|key| {
             let mut values = key.column.values(world);
             values.retain(|&value| value != "NULL" || !key.ignores_nulls);
             values.sort_unstable();
