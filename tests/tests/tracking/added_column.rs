@@ -269,8 +269,8 @@ fn an_update_that_changes_nothing_is_still_suppressed() {
 fn copies_of_a_tracked_table_are_ordinary_tables() {
     let db = tracked(ITEMS, &["t"]);
     db.labelled("p", "UPDATE t SET v = 11 WHERE id = 1");
-    let history = db.internal_row_counts();
     db.run("CREATE TABLE alike (LIKE t INCLUDING ALL); CREATE TABLE snapshot AS TABLE t");
+    let history = db.internal_row_counts();
     let writer = db.connect();
     for copy in ["alike", "snapshot"] {
         writer.run(&format!(
