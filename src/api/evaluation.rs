@@ -99,22 +99,22 @@ fn prov_eval_trust(call: Call, expression: UpexprValue, valuation: Jsonb, thresh
 type Members = BTreeSet<String>;
 
 /// A `text[]` that is not taken apart until its members are wanted.
-struct Universe(Value);
+struct Universe<'c>(Value<'c>);
 
-impl Argument for Universe {
-    const SQL_TYPE: Option<&str> = Some("text[]");
-    fn read(call: Call, at: usize) -> Self {
+impl<'c> Argument<'c> for Universe<'c> {
+    const SQL_TYPE: Option<&'static str> = Some("text[]");
+    fn read(call: Call<'c>, at: usize) -> Self {
         Self(AnyArray::read(call, at).0)
     }
 }
 
-impl Universe {
+impl Universe<'_> {
     fn members(&self) -> Members {
         let member = |element: Value| match element.present() {
             Some(text) => text.as_text(),
             None => refuse_null("a member of the universe"),
         };
-        self.0.elements().into_iter().map(member).collect()
+        self.0.elements(member).into_iter().collect()
     }
 }
 

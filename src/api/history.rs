@@ -13,7 +13,7 @@ use upprov_algebra::stamp;
 
 sql_functions![prov_history, prov_verify];
 
-fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
+fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
     let rows = call.rows();
     let Some(UpexprValue(prov)) = prov else {
         return rows;
@@ -30,13 +30,13 @@ fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
     let layout = anchors::table_of(&archive, anchor);
     let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
     let builder = RowBuilder::new(&relation);
-    let to_json = formula::parse("to_jsonb($1) - 'prov'::text", &|_| {
+    let to_json = formula::parse(call.memory(), "to_jsonb($1) - 'prov'::text", &|_| {
         Some((relation.row_type(), Oid::INVALID))
     })
     .compile();
     let mut texts = Texts::default();
     let mut push = |version: u64, change: Option<&Change>, image: Option<&Image>| {
-        scratch(|| {
+        scratch(|memory| {
             let name = change.map(|change| archive.reader.name(change.part));
             let committed_at = change
                 .map(|change| change.order.position)
@@ -46,11 +46,13 @@ fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
             // A cast to JSON can be the owner's code.
             let row = Value::optional(image, |image| {
                 session::as_owner(relation.owner(), || {
-                    to_json.evaluate(|_| builder.composite(layout.values(image, None)))
+                    to_json.evaluate(memory, |_| {
+                        builder.composite(memory, layout.values(memory, image, None))
+                    })
                 })
             });
-            let [name, statement] =
-                [name, statement].map(|text| Value::optional(text.as_deref(), Value::text));
+            let [name, statement] = [name, statement]
+                .map(|text| Value::optional(text.as_deref(), |text| Value::text(memory, text)));
             rows.push(&[
                 Value::integer(version as i64),
                 name,
@@ -86,7 +88,7 @@ fn prov_history(call: Call, prov: Option<UpexprValue>) -> Sink {
 fn prov_verify(call: Call, Regclass(relation): Regclass) -> Sink {
     let (rows, (archive, layout)) = (call.rows(), Archive::about(relation));
     verify::verify(&archive, &layout, &mut |problem| {
-        scratch(|| rows.push(&[Value::text(&problem)]))
+        scratch(|memory| rows.push(&[Value::text(memory, &problem)]))
     });
     rows
 }

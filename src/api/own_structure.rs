@@ -46,9 +46,14 @@ impl Operators {
         Element(_, one): Element,
         functions: [Function; 3],
     ) -> Self {
+        let compile = |function, result| {
+            scratch(|memory| {
+                Parsed::call(memory, function, &[type_oid; 2], result).map(Parsed::compile)
+            })
+        };
         let [plus, times, minus] = functions.map(|function| {
             let name = function.name();
-            let Some(call) = Parsed::call(function, &[type_oid, type_oid], type_oid) else {
+            let Some(call) = compile(function, type_oid) else {
                 let type_name = catalog::type_name(type_oid);
                 let message = format!(
                     "function {name} must take two arguments of type {type_name} \
@@ -56,11 +61,10 @@ impl Operators {
                 );
                 Error::new(State::ERRCODE_DATATYPE_MISMATCH, message).raise()
             };
-            (call.compile(), format!("the result of function {name}"))
+            (call, format!("the result of function {name}"))
         });
-        let equal = catalog::equality(type_oid).and_then(|function| {
-            Parsed::call(function, &[type_oid, type_oid], pgrx::pg_sys::BOOLOID)
-        });
+        let equal = catalog::equality(type_oid)
+            .and_then(|function| compile(function, pgrx::pg_sys::BOOLOID));
         Self {
             type_oid,
             zero: own(type_oid, "zero", zero),
@@ -68,17 +72,17 @@ impl Operators {
             plus,
             times,
             minus,
-            equal: equal.map(Parsed::compile),
+            equal,
         }
     }
 
     fn apply(&self, (operator, result): &Operator, a: &Owned, b: &Owned) -> Owned {
         error::check_interrupts();
-        scratch(|| {
+        scratch(|memory| {
             own(
                 self.type_oid,
                 result,
-                operator.evaluate(|number| [a, b][number - 1].value()),
+                operator.evaluate(memory, |number| [a, b][number - 1].value(memory)),
             )
         })
     }
@@ -111,9 +115,9 @@ impl Semiring for Operators {
         self.equal.as_ref().map_or_else(
             || self.show(a) == self.show(b),
             |equal| {
-                scratch(|| {
+                scratch(|memory| {
                     equal
-                        .evaluate(|number| [a, b][number - 1].value())
+                        .evaluate(memory, |number| [a, b][number - 1].value(memory))
                         .is_true()
                 })
             },
@@ -121,7 +125,7 @@ impl Semiring for Operators {
     }
 
     fn show(&self, a: &Owned) -> String {
-        scratch(|| a.value().print(self.type_oid)).unwrap_or_default()
+        scratch(|memory| a.value(memory).print(self.type_oid)).unwrap_or_default()
     }
 }
 
@@ -155,8 +159,8 @@ impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
 }
 
 #[expect(clippy::too_many_arguments, reason = "they are the SQL function's")]
-fn prov_eval_in(
-    call: Call,
+fn prov_eval_in<'c>(
+    call: Call<'c>,
     expression: Expr,
     valuation: Jsonb,
     zero: Element,
@@ -164,12 +168,17 @@ fn prov_eval_in(
     plus: Function,
     times: Function,
     minus: Function,
-) -> Element {
+) -> Element<'c> {
     let operators = Operators::new(zero, one, [plus, times, minus]);
     let read = |(name, text): (String, String)| {
         let describe = || format!("value of \"{name}\" in the valuation");
         let value = error::with_context(&describe, || {
-            scratch(|| Owned::new(operators.type_oid, Value::parse(operators.type_oid, &text)))
+            scratch(|memory| {
+                Owned::new(
+                    operators.type_oid,
+                    Value::parse(memory, operators.type_oid, &text),
+                )
+            })
         });
         (name, value)
     };
@@ -192,28 +201,25 @@ fn prov_eval_in(
             annotated::evaluate(archive, structure(), &assigned, anchor, limit, warned).1
         }),
     });
-    Element(operators.type_oid, result.value())
+    Element(operators.type_oid, result.value(call.memory()))
 }
 
-fn prov_check_structure(
-    call: Call,
+fn prov_check_structure<'c>(
+    call: Call<'c>,
     AnyArray(samples): AnyArray,
     zero: Element,
     one: Element,
     plus: Function,
     times: Function,
     minus: Function,
-) -> Sink {
+) -> Sink<'c> {
     let (rows, operators) = (call.rows(), Operators::new(zero, one, [plus, times, minus]));
-    let samples: Vec<Owned> = samples
-        .elements()
-        .into_iter()
-        .map(|sample| own(operators.type_oid, "a sample", sample))
-        .collect();
+    let samples: Vec<Owned> =
+        samples.elements(|sample| own(operators.type_oid, "a sample", sample));
     for violation in laws::check(&operators, &samples).or_raise() {
         rows.push(&[
-            Value::text(&violation.law),
-            Value::text(&violation.counterexample),
+            Value::text(call.memory(), &violation.law),
+            Value::text(call.memory(), &violation.counterexample),
         ]);
     }
     rows

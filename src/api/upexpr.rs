@@ -1,9 +1,9 @@
 //! The type `upexpr`: input, output, comparison and hashing.
 
 use super::{OrRaise, sql_error};
-use crate::pg::Value;
 use crate::pg::call::{Argument, Call, Returned, sql_functions};
 use crate::pg::types::{Bytea, CText, Message, Upexpr, UpexprValue};
+use crate::pg::{Memory, Value};
 use std::cmp::Ordering;
 use upprov_algebra::{Expr, compare_stored};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -28,17 +28,17 @@ pub fn expression(stored: Value) -> Expr {
     stored.with_bytes(Expr::from_stored).or_raise()
 }
 
-impl Argument for Expr {
-    const SQL_TYPE: Option<&str> = UpexprValue::SQL_TYPE;
-    fn read(call: Call, at: usize) -> Self {
+impl<'c> Argument<'c> for Expr {
+    const SQL_TYPE: Option<&'static str> = UpexprValue::SQL_TYPE;
+    fn read(call: Call<'c>, at: usize) -> Self {
         expression(UpexprValue::read(call, at).0)
     }
 }
 
-impl Returned for Expr {
-    const SQL_TYPE: &str = Upexpr::SQL_TYPE;
-    fn into_value(self) -> Value {
-        Upexpr(self.to_stored()).into_value()
+impl<'c> Returned<'c> for Expr {
+    const SQL_TYPE: &'static str = Upexpr::SQL_TYPE;
+    fn into_value(self, memory: Memory<'c>) -> Value<'c> {
+        Upexpr(self.to_stored()).into_value(memory)
     }
 }
 

@@ -50,7 +50,7 @@ fn own_transaction(call: Call) -> Sink {
         .iter()
         .filter(|header| !header.tables.iter().any(|table| hidden.contains(table)))
     {
-        scratch(|| rows.push(&header.values()));
+        scratch(|memory| rows.push(&header.values(memory)));
     }
     rows
 }
@@ -82,11 +82,11 @@ fn undone_transactions(call: Call) -> Sink {
         }
     }
     for (part, by) in undone {
-        scratch(|| {
+        scratch(|memory| {
             rows.push(&[
                 Value::integer(part.transaction),
                 Value::integer(part.number),
-                Value::text(&archive.reader.name(by)),
+                Value::text(memory, &archive.reader.name(by)),
             ])
         });
     }
@@ -104,7 +104,7 @@ fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): T
         .into_iter()
         .flat_map(|header| sql_text::summaries(&archive.reader, &header).into_values());
     for summary in summaries.filter(|summary| archive.may_read(summary.table)) {
-        scratch(|| {
+        scratch(|memory| {
             let (layout, shape) = (archive.layout(summary.table), Shape::load(summary.shape));
             let class = match shape.class {
                 Class::Hyperplane => "hyperplane",
@@ -114,8 +114,8 @@ fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): T
             let sql = sql_text::statement(&archive, &layout, &shape, &summary);
             rows.push(&[
                 Value::oid(layout.relation),
-                Value::text(class),
-                Value::text(&sql),
+                Value::text(memory, class),
+                Value::text(memory, &sql),
                 Value::integer(summary.rows as i64),
             ]);
         });

@@ -26,15 +26,15 @@ sql_functions![
 ];
 
 /// A question about one table, and the rows of its answer.
-struct Question {
+struct Question<'c> {
     archive: Archive,
     layout: Rc<Layout>,
     builder: RowBuilder,
-    rows: Sink,
+    rows: Sink<'c>,
 }
 
-impl Question {
-    fn new(call: Call, table: Element) -> Self {
+impl<'c> Question<'c> {
+    fn new(call: Call<'c>, table: Element) -> Self {
         let (archive, layout) = Archive::about(table_of(table));
         let builder = RowBuilder::new(&Relation::open(layout.relation, Lock::AlreadyHeld));
         Self {
@@ -58,9 +58,12 @@ impl Question {
     }
 
     fn push(&self, image: &Image, stamp: Option<&[u8]>) {
-        scratch(|| {
-            self.rows
-                .push(&self.builder.complete(self.layout.values(image, stamp)))
+        scratch(|memory| {
+            self.rows.push(
+                &self
+                    .builder
+                    .complete(memory, self.layout.values(memory, image, stamp)),
+            )
         });
     }
 
@@ -82,7 +85,7 @@ impl Question {
     }
 }
 
-fn prov_what_if(call: Call, table: Element, valuation: Jsonb) -> Sink {
+fn prov_what_if<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
     let question = Question::new(call, table);
     let study = question.study(&valuation);
     let outcome = study.outcome(question.layout.table.id);
@@ -100,14 +103,9 @@ fn prov_what_if(call: Call, table: Element, valuation: Jsonb) -> Sink {
     question.rows
 }
 
-fn prov_diff(call: Call, table: Element, valuation: Jsonb) -> Sink {
+fn prov_diff<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
     let question = Question::new(call, table);
     if let Some(outcome) = question.study(&valuation).outcome(question.layout.table.id) {
-        let composite = |image: &Image, stamp: Option<&[u8]>| {
-            question
-                .builder
-                .composite(question.layout.values(image, stamp))
-        };
         outcome.differences.each(|difference| {
             let change = match (&difference.actual, &difference.hypothetical) {
                 _ if !difference.is_real() => return,
@@ -115,12 +113,16 @@ fn prov_diff(call: Call, table: Element, valuation: Jsonb) -> Sink {
                 (_, None) => "delete",
                 _ => "update",
             };
-            scratch(|| {
+            scratch(|memory| {
+                let composite = |image: &Image, stamp: Option<&[u8]>| {
+                    let values = question.layout.values(memory, image, stamp);
+                    question.builder.composite(memory, values)
+                };
                 let actual = Value::optional(difference.actual.as_ref(), |actual| {
                     composite(&actual.image, Some(&actual.stamp))
                 });
                 question.rows.push(&[
-                    Value::text(change),
+                    Value::text(memory, change),
                     actual,
                     Value::optional(difference.hypothetical.as_ref(), |image| {
                         composite(image, None)
@@ -132,7 +134,7 @@ fn prov_diff(call: Call, table: Element, valuation: Jsonb) -> Sink {
     question.rows
 }
 
-fn prov_annotated(call: Call, table: Element, normal_form: bool) -> Sink {
+fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink<'c> {
     let question = Question::new(call, table);
     let emit = |image: &Image, annotation: Result<upprov_algebra::Expr, _>| {
         question.push(image, Some(&annotation.or_raise().to_stored()))
@@ -151,7 +153,7 @@ fn prov_annotated(call: Call, table: Element, normal_form: bool) -> Sink {
     question.rows
 }
 
-fn prov_as_of(call: Call, table: Element, Timestamp(moment): Timestamp) -> Sink {
+fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) -> Sink<'c> {
     let question = Question::new(call, table);
     let changed = past::changed_since(&question.archive, &question.layout, moment, |version| {
         question.push(&version.image, Some(&version.stamp))
@@ -160,7 +162,7 @@ fn prov_as_of(call: Call, table: Element, Timestamp(moment): Timestamp) -> Sink 
     question.rows
 }
 
-fn prov_caveats(call: Call, valuation: Jsonb) -> Sink {
+fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
     let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
     let hypothesis = Hypothesis::strict(&archive, &valuation::booleans(&valuation));
     let study = Study::run(
@@ -177,19 +179,22 @@ fn prov_caveats(call: Call, valuation: Jsonb) -> Sink {
                 .chain(caveat.referenced)
                 .any(archive::may_read)
     };
+    let memory = call.memory();
     for caveat in study.caveats.iter().filter(may_see) {
-        let transaction = Value::optional(caveat.transaction.as_deref(), Value::text);
+        let transaction = Value::optional(caveat.transaction.as_deref(), |text| {
+            Value::text(memory, text)
+        });
         rows.push(&[
-            Value::text(caveat.kind.name()),
+            Value::text(memory, caveat.kind.name()),
             Value::optional(caveat.relation, Value::oid),
             transaction,
-            Value::text(&caveat.detail),
+            Value::text(memory, &caveat.detail),
         ]);
     }
     rows
 }
 
-fn prov_undo(call: Call, valuation: Jsonb, dry_run: bool, force: bool) -> Sink {
+fn prov_undo<'c>(call: Call<'c>, valuation: Jsonb, dry_run: bool, force: bool) -> Sink<'c> {
     let rows = call.rows();
     for (relation, counts) in undo::undo(
         &valuation::booleans(&valuation),

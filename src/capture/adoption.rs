@@ -188,10 +188,10 @@ fn renumber(member: Oid, numbers: &mut impl Iterator<Item = u64>, progress: &mut
         for (place, row) in places.into_iter().zip(numbers) {
             let mut bytes = Vec::new();
             stamp::first(&mut bytes, &Var::Row(row), row);
-            scratch(|| {
+            scratch(|memory| {
                 source.0.read(place, |old| {
                     let mut values: Vec<Value> = (1..=width).map(|at| old.get(at)).collect();
-                    values[prov as usize - 1] = Value::bytes(&bytes);
+                    values[prov as usize - 1] = Value::bytes(memory, &bytes);
                     writer.update(place, &values);
                 });
             });

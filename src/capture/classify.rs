@@ -8,14 +8,14 @@ use crate::journal::{Command, Layout};
 use crate::pg::planner::{Note, Planned, Verb};
 use crate::pg::{Node, Relation};
 
-pub fn note(statement: &Planned) -> Option<Note> {
+pub fn note<'m>(statement: &Planned<'m>) -> Option<Note<'m>> {
     let layout = Layout::of(statement.target_oid())?;
     Some(recall::note(&layout, statement, || {
         classify(&layout, statement)
     }))
 }
 
-fn classify(layout: &Layout, statement: &Planned) -> Note {
+fn classify<'m>(layout: &Layout, statement: &Planned<'m>) -> Note<'m> {
     let relation = statement.target();
     let command = match statement.verb {
         Verb::Insert if statement.conflict_columns().is_none() => Command::Insert,
@@ -23,7 +23,13 @@ fn classify(layout: &Layout, statement: &Planned) -> Note {
         Verb::Delete => Command::Delete,
         Verb::Insert | Verb::Merge => Command::Merge,
     };
-    let mut draft = Draft::new(layout, &relation, command, statement.target_number());
+    let mut draft = Draft::new(
+        statement.memory,
+        layout,
+        &relation,
+        command,
+        statement.target_number(),
+    );
     if statement.has_writing_company() {
         draft.obstruct(Reason::WritingWith);
     }
@@ -50,9 +56,9 @@ fn classify(layout: &Layout, statement: &Planned) -> Note {
     }
 }
 
-impl Draft<'_> {
+impl<'m> Draft<'_, 'm> {
     /// An upsert of known key values meets only the rows that have them.
-    fn upsert(&mut self, statement: &Planned) {
+    fn upsert(&mut self, statement: &Planned<'m>) {
         let may_change_key = self.is_intercepted || !statement.target().keys_compare_as_equals();
         self.obstruct(Reason::OnConflict);
         let values = statement.assignments();
@@ -85,7 +91,7 @@ impl Draft<'_> {
         }
     }
 
-    fn change_of_rows(&mut self, statement: &Planned, relation: &Relation) {
+    fn change_of_rows(&mut self, statement: &Planned<'m>, relation: &Relation) {
         let is_intercepted = self.is_intercepted;
         if statement.joins() {
             self.obstruct(Reason::Join);
@@ -96,7 +102,7 @@ impl Draft<'_> {
         self.within_partition(relation);
         self.templates.relation = statement.target_number();
         for condition in holds_nothing
-            .then(|| Node::boolean(false))
+            .then(|| Node::boolean(statement.memory, false))
             .into_iter()
             .chain(statement.security_conditions())
             .chain(conditions)
@@ -115,7 +121,12 @@ impl Draft<'_> {
         self.shape.reads = reads;
     }
 
-    fn update(&mut self, statement: &Planned, relation: &Relation, reads: &mut Option<Vec<usize>>) {
+    fn update(
+        &mut self,
+        statement: &Planned<'m>,
+        relation: &Relation,
+        reads: &mut Option<Vec<usize>>,
+    ) {
         for (number, value) in statement.assignments() {
             if let Some((column, _)) = self.layout.column_at(number).filter(|(_, field)| {
                 !field.attribute.is_stored_generated && !field.attribute.is_virtual
@@ -135,7 +146,7 @@ impl Draft<'_> {
             *reads = None;
         }
         relation
-            .partition_conditions()
+            .partition_conditions(statement.memory)
             .into_iter()
             .for_each(|condition| self.check(condition));
         for (column, field) in self
@@ -143,7 +154,7 @@ impl Draft<'_> {
             .live_fields()
             .filter(|(_, field)| field.attribute.is_stored_generated)
         {
-            if let Some(value) = relation.default_of(&field.attribute) {
+            if let Some(value) = relation.default_of(statement.memory, &field.attribute) {
                 self.add_reads(value, reads);
                 let template = self.assignment(column, value, true);
                 self.generated.extend(template);

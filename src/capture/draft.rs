@@ -11,32 +11,33 @@ use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::codec::{Codec, Encoding};
 use crate::pg::node::Kind;
 use crate::pg::relation::Trigger;
-use crate::pg::{Lock, Node, Relation};
+use crate::pg::{Lock, Memory, Node, Relation};
 use crate::statement::code::Code;
 
 /// A shape in the making. Its expressions are still trees.
-pub struct Draft<'a> {
+pub struct Draft<'a, 'm> {
     pub layout: &'a Layout,
-    pub templates: Templates<'a>,
+    pub templates: Templates<'a, 'm>,
     pub shape: Shape,
     /// Whether a `BEFORE` row trigger sees the whole row.
     pub is_intercepted: bool,
-    conditions: Vec<Node>,
-    pub assignments: Vec<(usize, Node)>,
-    pub generated: Vec<(usize, Node)>,
-    checks: Vec<Node>,
+    conditions: Vec<Node<'m>>,
+    pub assignments: Vec<(usize, Node<'m>)>,
+    pub generated: Vec<(usize, Node<'m>)>,
+    checks: Vec<Node<'m>>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a, 'm> Draft<'a, 'm> {
     /// Starts from what the relation's triggers and keys do under `command`.
     pub fn new(
+        memory: Memory<'m>,
         layout: &'a Layout,
         relation: &Relation,
         command: Command,
         relation_number: i32,
     ) -> Self {
         let (templates, shape) = (
-            Templates::new(layout, relation_number),
+            Templates::new(memory, layout, relation_number),
             Shape {
                 command,
                 ..Shape::default()
@@ -139,7 +140,7 @@ impl<'a> Draft<'a> {
     pub fn within_partition(&mut self, relation: &Relation) {
         self.templates.relation = 1;
         relation
-            .partition_conditions()
+            .partition_conditions(self.templates.memory)
             .into_iter()
             .for_each(|condition| self.condition(condition));
     }
@@ -162,9 +163,9 @@ impl<'a> Draft<'a> {
     pub fn assignment(
         &mut self,
         column: usize,
-        mut value: Node,
+        mut value: Node<'m>,
         is_simple: bool,
-    ) -> Option<(usize, Node)> {
+    ) -> Option<(usize, Node<'m>)> {
         self.shape.writes.push(column);
         while value.kind() == Kind::DomainCheck {
             value = value.children()[0];
@@ -180,14 +181,14 @@ impl<'a> Draft<'a> {
         Some((column, self.templates.template(value)))
     }
 
-    pub fn check(&mut self, condition: Node) {
+    pub fn check(&mut self, condition: Node<'m>) {
         match self.templates.survey(condition) {
             Ok(_) => self.checks.push(self.templates.template(condition)),
             Err(reason) => self.obstruct(reason),
         }
     }
 
-    pub fn condition(&mut self, condition: Node) {
+    pub fn condition(&mut self, condition: Node<'m>) {
         let facts = match self.templates.survey(condition) {
             Ok(facts) => facts,
             Err(reason) => return self.obstruct(reason),
@@ -294,7 +295,7 @@ impl<'a> Draft<'a> {
     }
 
     /// The shape, and the expressions of its constants.
-    pub fn finish(mut self) -> (Shape, Vec<Node>) {
+    pub fn finish(mut self) -> (Shape, Vec<Node<'m>>) {
         let describe = |constant: &Node| ConstantType::of(self.layout, constant.type_oid());
         self.shape.constants = self.templates.constants.iter().map(describe).collect();
         self.shape.keys.sort_unstable();

@@ -45,7 +45,7 @@ pub fn install() {
 }
 
 impl Observer for Capture {
-    fn planned(statement: &Planned) -> Option<Note> {
+    fn planned<'m>(statement: &Planned<'m>) -> Option<Note<'m>> {
         classify::note(statement)
     }
 

@@ -23,7 +23,11 @@ thread_local! {
 
 /// What `classify` gives. It may depend on no value of a constant, only on the table and on the
 /// statement's outline.
-pub fn note(layout: &Rc<Layout>, statement: &Planned, classify: impl FnOnce() -> Note) -> Note {
+pub fn note<'m>(
+    layout: &Rc<Layout>,
+    statement: &Planned<'m>,
+    classify: impl FnOnce() -> Note<'m>,
+) -> Note<'m> {
     // A trigger's function can change while the table does not.
     let Some(outline) = statement.outline().filter(|_| !layout.has_users_triggers) else {
         return classify();

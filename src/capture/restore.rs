@@ -27,7 +27,7 @@ fn refuse_merge(fired: Fired) -> Answer {
     let relation = fired.relation();
     let is_filling = FILLING.with_borrow(|filling| filling.contains(&relation.oid()));
     if session::runs_dump() && (!is_filling || trigger::client_is_copying()) {
-        refuse_unless_vacant(&relation);
+        refuse_unless_vacant(relation);
         FILLING.with_borrow_mut(|filling| filling.push(relation.oid()));
     }
     Answer::NONE

@@ -82,7 +82,7 @@ fn stamp_row(fired: Fired) -> Answer {
     let written = new.and_then(|new| new.get(layout.prov).present());
     refuse_unless_anchored(written, layout.table.relation);
     let is_copy = trigger::is_copying_row();
-    let stamp_by = |variable: &Var, last: &mut Option<Stamped>| match &old {
+    let stamp_by = |variable: &Var, last: &mut Option<Stamped>| match old {
         Some(old) => updated(&layout, old, variable, last),
         None => inserted(&layout, written, variable, last.take()),
     };
@@ -101,7 +101,7 @@ fn stamp_row(fired: Fired) -> Answer {
     });
     let stamp =
         stamped.unwrap_or_else(|| stamp_by(&pending::variable(label::current_part()), &mut None));
-    fired.with_column(layout.prov, Value::bytes(&stamp))
+    fired.with_column(layout.prov, Value::bytes(fired.memory, &stamp))
 }
 
 fn updated(layout: &Layout, old: &Tuple, by: &Var, last: &mut Option<Stamped>) -> Vec<u8> {

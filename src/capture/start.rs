@@ -15,7 +15,9 @@ use crate::pg::executor::{self, Started};
 use crate::pg::node::Kind;
 use crate::pg::plan::Sql;
 use crate::pg::transaction::{self, CommandId};
-use crate::pg::{Error, Lock, Node, Relation, State, Value, catalog, scratch, settings, text};
+use crate::pg::{
+    Error, Lock, Memory, Node, Relation, State, Value, catalog, scratch, settings, text,
+};
 use crate::statement::{secrets, tokens};
 use std::rc::Rc;
 
@@ -31,7 +33,7 @@ pub fn planned(started: &Started) -> Option<u32> {
         })
     });
     let mut shape = with_settings(&layout, as_issued(&layout, classified, started));
-    let mut constants = scratch(|| constants(started, &shape)).unwrap_or_else(|| {
+    let mut constants = scratch(|memory| constants(memory, started, &shape)).unwrap_or_else(|| {
         shape = layout.intern(
             shape
                 .shape
@@ -54,7 +56,7 @@ pub fn planned(started: &Started) -> Option<u32> {
             });
             sql_text::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
         } else {
-            scratch(|| with_parameters(sql, &text))
+            scratch(|_| with_parameters(sql, &text))
         };
         Cell::Bytes(source.as_bytes()).put(&mut constants);
         let is_own = |relation| catalog::partition_root(relation) == layout.table.relation;
@@ -175,7 +177,7 @@ pub fn refuse_if_exact_only(layout: &Layout, shape: &Shape) {
 }
 
 /// `None` if evaluating one fails: the statement itself may never get that far.
-fn constants(started: &Started, shape: &Interned) -> Option<Vec<u8>> {
+fn constants(memory: Memory, started: &Started, shape: &Interned) -> Option<Vec<u8>> {
     let mut bytes = Vec::with_capacity(32);
     let codecs = shape.codecs(|| {
         started
@@ -187,8 +189,8 @@ fn constants(started: &Started, shape: &Interned) -> Option<Vec<u8>> {
     for (constant, codec) in started.constants.iter().zip(codecs) {
         let value = match started.look_up(*constant) {
             Some(value) => value,
-            None if cannot_fail(*constant) => started.evaluate(*constant),
-            None => transaction::attempt(|| started.evaluate(*constant))?,
+            None if cannot_fail(*constant) => started.evaluate(memory, *constant),
+            None => transaction::attempt(|| started.evaluate(memory, *constant))?,
         };
         image::put_value(&mut bytes, codec, value);
     }
@@ -226,16 +228,18 @@ pub fn unplanned_shape(layout: &Layout, command: Command, is_copy: bool) -> Rc<I
     layout.shape(
         &[0, command as u8, is_copy.into(), is_nested.into()],
         || {
-            let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
-            let mut draft = Draft::new(layout, &relation, command, 1);
-            if !is_copy || is_nested {
-                draft.obstruct(if is_nested {
-                    Reason::ByTrigger
-                } else {
-                    Reason::Unplanned
-                });
-            }
-            draft.finish().0
+            scratch(|memory| {
+                let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
+                let mut draft = Draft::new(memory, layout, &relation, command, 1);
+                if !is_copy || is_nested {
+                    draft.obstruct(if is_nested {
+                        Reason::ByTrigger
+                    } else {
+                        Reason::Unplanned
+                    });
+                }
+                draft.finish().0
+            })
         },
     )
 }
@@ -259,31 +263,37 @@ pub fn bypass(layout: &Layout) {
 
 /// The truncation of one table or partition.
 pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
-    let mut draft = Draft::new(layout, relation, Command::Truncate, 1);
-    draft.within_partition(relation);
-    if executor::trigger_depth() > 1 {
-        draft.obstruct(Reason::ByTrigger);
-    }
-    from_draft(layout, draft)
+    scratch(|memory| {
+        let mut draft = Draft::new(memory, layout, relation, Command::Truncate, 1);
+        draft.within_partition(relation);
+        if executor::trigger_depth() > 1 {
+            draft.obstruct(Reason::ByTrigger);
+        }
+        from_draft(layout, draft)
+    })
 }
 
 /// The truncation that a partition's leaving amounts to. It fires no trigger.
 pub fn departure(layout: &Layout, partition: &Relation, departure: Departure) {
-    let mut draft = Draft::new(layout, partition, Command::Truncate, 1);
-    draft.shape = Shape {
-        command: Command::Truncate,
-        departure: Some(departure),
-        ..Shape::default()
-    };
-    draft.within_partition(partition);
-    from_draft(layout, draft);
+    scratch(|memory| {
+        let mut draft = Draft::new(memory, layout, partition, Command::Truncate, 1);
+        draft.shape = Shape {
+            command: Command::Truncate,
+            departure: Some(departure),
+            ..Shape::default()
+        };
+        draft.within_partition(partition);
+        from_draft(layout, draft);
+    });
 }
 
 /// A statement that reaches no row in any other world.
 pub fn out_of_reach(layout: &Layout, relation: &Relation, command: Command) -> Statement {
-    let mut draft = Draft::new(layout, relation, command, 1);
-    draft.condition(Node::boolean(false));
-    from_draft(layout, draft)
+    scratch(|memory| {
+        let mut draft = Draft::new(memory, layout, relation, command, 1);
+        draft.condition(Node::boolean(memory, false));
+        from_draft(layout, draft)
+    })
 }
 
 fn from_draft(layout: &Layout, draft: Draft) -> Statement {

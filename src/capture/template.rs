@@ -7,7 +7,7 @@ use crate::journal::shape::{Formula, Input};
 use crate::journal::{Layout, Shape};
 use crate::pg::catalog::{self, Volatility};
 use crate::pg::node::Kind;
-use crate::pg::{Node, Oid, transaction};
+use crate::pg::{Memory, Node, Oid, scratch, transaction};
 use crate::statement::secrets;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -41,16 +41,18 @@ impl Facts {
 }
 
 /// Gathers the constants of the expressions over one row.
-pub struct Templates<'a> {
+pub struct Templates<'a, 'm> {
+    pub memory: Memory<'m>,
     layout: &'a Layout,
     /// The number by which columns name the row's relation.
     pub relation: i32,
-    pub constants: Vec<Node>,
+    pub constants: Vec<Node<'m>>,
 }
 
-impl<'a> Templates<'a> {
-    pub fn new(layout: &'a Layout, relation: i32) -> Self {
+impl<'a, 'm> Templates<'a, 'm> {
+    pub fn new(memory: Memory<'m>, layout: &'a Layout, relation: i32) -> Self {
         Self {
+            memory,
             layout,
             relation,
             constants: Vec::new(),
@@ -108,12 +110,13 @@ impl<'a> Templates<'a> {
     }
 
     /// A parameter in place of `node`, whose value is kept with each statement.
-    pub fn constant(&mut self, node: Node) -> Node {
+    pub fn constant(&mut self, node: Node<'m>) -> Node<'m> {
         let node = node.resolved();
         self.constants.push(node);
         let type_oid = catalog::base_type(node.type_oid());
         let collation = catalog::type_collation(type_oid);
         let parameter = Node::parameter(
+            self.memory,
             Input::Constant(self.constants.len() - 1).parameter(),
             type_oid,
             collation,
@@ -129,10 +132,11 @@ impl<'a> Templates<'a> {
     ///
     /// A stable part is fixed at its value. An immutable one stays in the text: the statement may
     /// never evaluate it, and it may fail.
-    pub fn template(&mut self, node: Node) -> Node {
+    pub fn template(&mut self, node: Node<'m>) -> Node<'m> {
         let kind = node.kind();
         if let (Kind::Column { .. }, Some(column)) = (kind, self.column(node)) {
             return Node::parameter(
+                self.memory,
                 Input::Column(column).parameter(),
                 node.type_oid(),
                 node.collation(),
@@ -181,8 +185,9 @@ impl<'a> Templates<'a> {
                     sql: template.to_sql(true),
                     shown: template.to_sql(false),
                 };
-                (computation(parameters.parse(&formula).node) == computation(*template))
-                    .then_some(formula)
+                (scratch(|memory| computation(parameters.parse(memory, &formula).node))
+                    == computation(*template))
+                .then_some(formula)
             };
             templates.iter().map(text).collect()
         };

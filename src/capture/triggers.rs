@@ -35,7 +35,7 @@ fn begin_statement(fired: Fired) -> Answer {
             && !fired.relation().holds_rows()
             && !equipment::lacks_index(layout.relation);
         let statement = if reaches_nothing {
-            start::out_of_reach(&layout, &fired.relation(), command)
+            start::out_of_reach(&layout, fired.relation(), command)
         } else {
             start::unplanned(&layout, command, transaction::writing_command(), is_copy)
         };
@@ -50,12 +50,12 @@ fn begin_statement(fired: Fired) -> Answer {
 
 fn record_row(fired: Fired) -> Answer {
     let (layout, (old, new), command) = (layout_of(&fired), fired.rows(), fired.command());
-    if !truncation::admits(&layout, old.as_ref(), new.as_ref()) {
+    if !truncation::admits(&layout, old, new) {
         return Answer::NONE;
     }
     let record = |statement: &mut Statement| {
         start::refuse_if_exact_only(&layout, &statement.shape.shape);
-        record_change(&layout, statement, old.as_ref(), new.as_ref());
+        record_change(&layout, statement, old, new);
     };
     if running::by_command(layout.table.id, command, record).is_none() {
         // Logical replication fires no statement trigger.
@@ -104,7 +104,7 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
             bytes.clear();
             bytes.shrink_to(1 << 20);
             if let Some(row) = row {
-                scratch(|| layout.put_cells(bytes, row));
+                scratch(|_| layout.put_cells(bytes, row));
                 *end = bytes.len();
                 row.get(layout.prov)
                     .present()
@@ -130,7 +130,7 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
 fn record_truncate(fired: Fired) -> Answer {
     let (layout, relation) = (layout_of(&fired), fired.relation());
     let snapshot = Snapshot::latest();
-    if let Some(statement) = truncation::begin(&layout, &relation) {
+    if let Some(statement) = truncation::begin(&layout, relation) {
         relation.scan(&snapshot, |row| {
             record_change(&layout, &statement, Some(row), None);
             true

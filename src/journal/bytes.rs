@@ -1,6 +1,9 @@
 //! The numbers and byte strings that stored records are made of.
 
 use crate::pg::{Error, State};
+use upprov_algebra::leb128;
+
+pub use leb128::write as put_number;
 
 pub fn corrupt() -> ! {
     Error::new(
@@ -23,16 +26,6 @@ pub fn check_format(what: &str, found: u64, known: u64) {
     }
 }
 
-/// Appends `number` in LEB128.
-#[inline]
-pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
-}
-
 pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put_number(out, bytes.len() as u64);
     out.extend_from_slice(bytes);
@@ -44,15 +37,7 @@ pub struct Input<'a>(pub &'a [u8]);
 impl<'a> Input<'a> {
     #[inline]
     pub fn number(&mut self) -> u64 {
-        let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.take(1)[0];
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return number;
-            }
-        }
-        corrupt()
+        leb128::read(&mut self.0).unwrap_or_else(|| corrupt())
     }
 
     #[inline]

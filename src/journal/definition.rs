@@ -4,7 +4,7 @@ use super::bytes::{check_format, corrupt};
 use super::{TableId, clock};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::tuple::Tuple;
-use crate::pg::{Lock, Snapshot, Value, catalog, scratch, transaction};
+use crate::pg::{Lock, Memory, Snapshot, Value, catalog, scratch, transaction};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -130,10 +130,12 @@ impl Stored {
     /// Stores it if need be. Two writers may each store it: neither waits for the other.
     #[inline]
     pub fn id(&self) -> i64 {
-        self.id.get().unwrap_or_else(|| scratch(|| self.store()))
+        self.id
+            .get()
+            .unwrap_or_else(|| scratch(|memory| self.store(memory)))
     }
 
-    fn store(&self) -> i64 {
+    fn store(&self, memory: Memory) -> i64 {
         let _held_for_writing = Snapshot::active();
         let heap = Heap::open(HEAP, Lock::RowExclusive);
         let digest = xxh3_64(&self.bytes) as i64;
@@ -154,7 +156,7 @@ impl Stored {
                 Value::integer(id),
                 Value::integer(self.table),
                 Value::integer(digest),
-                Value::bytes(&self.bytes),
+                Value::bytes(memory, &self.bytes),
             ];
             heap.insert(&row, transaction::writing_command());
             id

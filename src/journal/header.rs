@@ -4,8 +4,8 @@ use super::bytes::{Input, put_number};
 use super::enclosure::{self, Enclosure};
 use super::record::{Draft, UNCOMMITTED};
 use super::{Part, TableId};
-use crate::pg::Value;
 use crate::pg::tuple::Tuple;
+use crate::pg::{Memory, Value};
 use std::rc::Rc;
 use upprov_algebra::Var;
 
@@ -77,7 +77,7 @@ impl Header {
     }
 
     pub(super) fn read(row: &Tuple) -> Self {
-        crate::pg::scratch(|| Self {
+        crate::pg::scratch(|_| Self {
             part: part_of(row),
             position: row.get(POSITION).as_integer(),
             statements: (row.get(STATEMENTS).as_integer() as u32).into(),
@@ -93,8 +93,10 @@ impl Header {
         })
     }
 
-    pub fn values(&self) -> [Value; 12] {
-        let text = |text: &Option<String>| Value::optional(text.as_deref(), Value::text);
+    pub fn values<'m>(&self, memory: Memory<'m>) -> [Value<'m>; 12] {
+        let text = |text: &Option<String>| {
+            Value::optional(text.as_deref(), |text| Value::text(memory, text))
+        };
         let position = Some(self.position).filter(|position| *position != UNCOMMITTED);
         let mut tables = Vec::new();
         for table in &self.tables {
@@ -106,13 +108,13 @@ impl Header {
             Value::integer(self.rows),
             Value::integer(self.statements),
             Value::integer(self.part.number),
-            Value::bytes(&self.enclosure.locators),
-            Value::bytes(&tables),
+            Value::bytes(memory, &self.enclosure.locators),
+            Value::bytes(memory, &tables),
             text(&self.origin.label),
-            Value::text(&self.origin.role),
+            Value::text(memory, &self.origin.role),
             text(&self.origin.actor),
             text(&self.origin.application),
-            Value::bytes(&self.enclosure.records),
+            Value::bytes(memory, &self.enclosure.records),
         ]
     }
 }

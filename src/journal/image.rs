@@ -1,7 +1,7 @@
 //! A row, or a statement's constants, as a sequence of cells.
 
 use super::bytes::{Input, put_number};
-use crate::pg::{Value, codec::Codec};
+use crate::pg::{Memory, Value, codec::Codec};
 use std::rc::Rc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -25,9 +25,9 @@ impl Cell<'_> {
         }
     }
 
-    pub fn decode(self, codec: &Codec) -> Value {
+    pub fn decode<'m>(self, memory: Memory<'m>, codec: &Codec) -> Value<'m> {
         match self {
-            Cell::Bytes(bytes) => codec.decode(bytes),
+            Cell::Bytes(bytes) => codec.decode(memory, bytes),
             Cell::Null | Cell::Absent => Value::NULL,
         }
     }

@@ -55,7 +55,7 @@ impl Inputs {
     /// `None` if the snapshot is older than tracking, or a dump left the table out.
     pub fn find(table: TableId, snapshot: &Snapshot) -> Option<Self> {
         let mut found = None;
-        scratch(|| {
+        scratch(|_| {
             Heap::open(c"inputs", Lock::AccessShare)
                 .cursor(&[1], snapshot)
                 .each([Bound::Equal(table.into())], |row| {
@@ -72,7 +72,7 @@ impl Inputs {
         heap.relation.scan(snapshot, |row| {
             all.insert(
                 row.get(1).as_integer() as TableId,
-                scratch(|| Self::read(row)),
+                scratch(|_| Self::read(row)),
             );
             true
         });
@@ -80,7 +80,7 @@ impl Inputs {
     }
 
     fn read(row: &Tuple) -> Self {
-        let columns = row.get(5).elements().into_iter().map(Value::as_integer);
+        let columns = row.get(5).elements(|sum| sum.as_integer()).into_iter();
         Self {
             since: row.get(2).as_integer(),
             forgot: row.get(3).is_true(),
@@ -100,18 +100,21 @@ impl Inputs {
         let _held_for_writing = Snapshot::latest_committed();
         heap.cursor(&[1], &Snapshot::COMMITTED)
             .each([Bound::Equal(table.into())], |row| heap.delete(row.place()));
-        let sums = Value::array(
-            INT8OID,
-            self.checksum.columns.iter().copied().map(Value::integer),
-        );
-        let row = [
-            Value::integer(table),
-            Value::integer(self.since),
-            Value::integer(self.forgot),
-            Value::integer(self.checksum.rows),
-            sums,
-        ];
-        heap.insert(&row, transaction::writing_command());
+        scratch(|memory| {
+            let sums = Value::array(
+                memory,
+                INT8OID,
+                self.checksum.columns.iter().copied().map(Value::integer),
+            );
+            let row = [
+                Value::integer(table),
+                Value::integer(self.since),
+                Value::integer(self.forgot),
+                Value::integer(self.checksum.rows),
+                sums,
+            ];
+            heap.insert(&row, transaction::writing_command());
+        });
     }
 }
 
@@ -152,12 +155,12 @@ impl RowLabels {
     }
 
     pub fn add(&self, table: TableId, row: u64, label: &str) {
-        scratch(|| {
+        scratch(|memory| {
             self.heap.insert(
                 &[
                     Value::integer(row as i64),
                     Value::integer(table),
-                    Value::text(label),
+                    Value::text(memory, label),
                 ],
                 transaction::writing_command(),
             )
@@ -180,13 +183,12 @@ impl RowLabels {
 
     pub fn rows_labelled(&mut self, label: &str) -> Vec<(TableId, u64)> {
         let mut rows = Vec::new();
-        self.by_label
-            .each([Bound::EqualText(Value::text(label))], |found| {
-                rows.push((
-                    found.get(LABEL_TABLE).as_integer() as TableId,
-                    found.get(LABEL_ROW).as_integer() as u64,
-                ));
-            });
+        self.by_label.each([Bound::EqualText(label)], |found| {
+            rows.push((
+                found.get(LABEL_TABLE).as_integer() as TableId,
+                found.get(LABEL_ROW).as_integer() as u64,
+            ));
+        });
         rows
     }
 

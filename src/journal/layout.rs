@@ -9,7 +9,7 @@ use crate::pg::codec::Codec;
 use crate::pg::relation::{Attribute, Trigger};
 use crate::pg::spi::Query;
 use crate::pg::tuple::Tuple;
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog};
+use crate::pg::{Error, Lock, Memory, Oid, Relation, Snapshot, State, Value, catalog};
 use rustc_hash::FxHashMap;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
@@ -285,7 +285,7 @@ impl Layout {
 
     pub fn image(&self, row: &Tuple) -> Image {
         let mut cells = Vec::with_capacity(128);
-        crate::pg::scratch(|| self.put_cells(&mut cells, row));
+        crate::pg::scratch(|_| self.put_cells(&mut cells, row));
         Image::new(&cells)
     }
 
@@ -305,15 +305,22 @@ impl Layout {
     }
 
     /// A value for each of the relation's attributes.
-    pub fn values(&self, image: &Image, stamp: Option<&[u8]>) -> Vec<Value> {
+    pub fn values<'m>(
+        &self,
+        memory: Memory<'m>,
+        image: &Image,
+        stamp: Option<&[u8]>,
+    ) -> Vec<Value<'m>> {
         let mut values = vec![Value::NULL; self.width];
         for (field, cell) in self.fields.iter().zip(image.cells()) {
             if let Some(field) = field {
-                values[field.attribute.number as usize - 1] = cell.decode(&field.codec);
+                values[field.attribute.number as usize - 1] = cell.decode(memory, &field.codec);
             }
         }
         values[self.prov as usize - 1] =
-            Value::optional(stamp.filter(|stamp| !stamp.is_empty()), Value::bytes);
+            Value::optional(stamp.filter(|stamp| !stamp.is_empty()), |bytes| {
+                Value::bytes(memory, bytes)
+            });
         values
     }
 

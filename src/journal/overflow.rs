@@ -2,8 +2,8 @@
 
 use super::record::Draft;
 use super::{Part, TableId};
-use crate::pg::Value;
 use crate::pg::tuple::Tuple;
+use crate::pg::{Memory, Value};
 
 pub const HEAP: &std::ffi::CStr = c"journal";
 pub const POSITION: i16 = 1;
@@ -14,7 +14,7 @@ const PART: i16 = 5;
 pub const TABLE: i16 = 6;
 pub const BODY: i16 = 7;
 
-pub fn values(part: Part, position: i64, record: &Draft) -> [Value; 7] {
+pub fn values<'m>(memory: Memory<'m>, part: Part, position: i64, record: &Draft) -> [Value<'m>; 7] {
     [
         Value::integer(position),
         Value::optional(record.keys.key, Value::integer),
@@ -22,7 +22,7 @@ pub fn values(part: Part, position: i64, record: &Draft) -> [Value; 7] {
         Value::integer(part.transaction),
         Value::integer(part.number),
         Value::integer(record.table),
-        Value::bytes(record.body),
+        Value::bytes(memory, record.body),
     ]
 }
 

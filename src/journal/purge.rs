@@ -243,7 +243,7 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
                 refuse_to_serialize();
             }
             heap.delete(row.place());
-            scratch(|| heap.insert(&header.values(), transaction::writing_command()));
+            scratch(|memory| heap.insert(&header.values(memory), transaction::writing_command()));
         }
         if vacated.len() == MOST_VACATED {
             prune_directory(&heap, std::mem::take(&mut vacated));

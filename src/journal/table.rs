@@ -120,16 +120,20 @@ impl Table {
             .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
         for (position, column) in (0_i32..).zip(columns) {
             let encoding = serde_json::to_value(column.encoding).unwrap_or_default();
-            let row = [
-                Value::integer(id),
-                Value::integer(position),
-                Value::optional(column.name.as_deref(), Value::text),
-                Value::text(&column.type_name),
-                Value::optional(column.collation.as_deref(), Value::text),
-                Value::optional(encoding.as_str(), Value::text),
-                Value::optional(column.fill.as_deref(), Value::bytes),
-            ];
-            heap.insert(&row, transaction::writing_command());
+            scratch(|memory| {
+                let row = [
+                    Value::integer(id),
+                    Value::integer(position),
+                    Value::optional(column.name.as_deref(), |text| Value::text(memory, text)),
+                    Value::text(memory, &column.type_name),
+                    Value::optional(column.collation.as_deref(), |text| {
+                        Value::text(memory, text)
+                    }),
+                    Value::optional(encoding.as_str(), |text| Value::text(memory, text)),
+                    Value::optional(column.fill.as_deref(), |bytes| Value::bytes(memory, bytes)),
+                ];
+                heap.insert(&row, transaction::writing_command());
+            });
         }
     }
 
@@ -137,7 +141,7 @@ impl Table {
     /// are sure to have the right columns.
     fn select(wanted: impl Fn(Oid) -> bool) -> Vec<Self> {
         let mut tables = Vec::new();
-        scratch(|| {
+        scratch(|_| {
             Heap::open(c"tables", Lock::AccessShare)
                 .relation
                 .scan(&Snapshot::COMMITTED, |row| {
@@ -168,7 +172,7 @@ impl Table {
     pub(super) fn is_left_out(id: TableId) -> bool {
         // The tables of release 0.1.0 have neither this index nor such a row.
         catalog::internal_relation(c"tables_by_id").is_some()
-            && scratch(|| {
+            && scratch(|_| {
                 Heap::open(c"tables", Lock::AccessShare)
                     .cursor(&[1], &Snapshot::COMMITTED)
                     .first([Bound::Equal(id.into())], |row| row.get(2).as_oid())
@@ -186,7 +190,7 @@ impl Table {
         let mut table =
             Self::select(|candidate| candidate == relation && relation != Oid::INVALID).pop()?;
         let mut columns = Vec::new();
-        scratch(|| {
+        scratch(|_| {
             let mut cursor =
                 Heap::open(c"columns", Lock::AccessShare).cursor(&[1], &Snapshot::COMMITTED);
             cursor.each([Bound::Equal(table.id.into())], |row| {

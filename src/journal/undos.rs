@@ -46,7 +46,7 @@ impl Undone {
                 part,
                 row,
             ];
-            scratch(|| heap.insert(&values, transaction::writing_command()));
+            scratch(|_| heap.insert(&values, transaction::writing_command()));
         }
     }
 

@@ -232,9 +232,9 @@ impl Utility<'_> {
         std::ptr::from_ref(self.0.plan.0).addr()
     }
 
-    fn statement(self) -> Option<Node> {
-        // SAFETY: a utility statement's plan holds its parse tree.
-        unsafe { Node::new(self.0.plan.0.utilityStmt) }
+    fn statement(&self) -> Option<Node<'_>> {
+        // SAFETY: a utility statement's plan holds its parse tree. No caller keeps the node.
+        unsafe { Node::new(super::Memory::current(), self.0.plan.0.utilityStmt) }
     }
 
     fn tag(self) -> Option<NodeTag> {

@@ -86,7 +86,7 @@ fn fire_statement(snapshot: &Snapshot, root: Oid, leaves: &[Oid], changes: &[(u1
     for (leaf, change) in changes {
         error::check_interrupts();
         let leaf = &leaves[usize::from(*leaf)];
-        scratch(|| {
+        scratch(|_| {
             leaf.queue(*change, transition, |old, new| {
                 for (column, has_changed) in changed.iter_mut().filter(|(_, has)| !has) {
                     *has_changed = differs(old, new, leaf.counterpart(*column));

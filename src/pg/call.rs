@@ -1,21 +1,30 @@
 //! Rust functions as SQL functions.
+//!
+//! Not `#[pg_extern]`: its guard drops fields of the server's errors, such as the constraint.
 
 use super::rows::Sink;
-use super::{Error, State, Value, catalog, memory};
+use super::{Error, Memory, State, Value, catalog, memory};
 use pgrx::pg_sys::{self, Datum};
 use std::any::Any;
 use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::ptr::null_mut;
 
 /// The current call. As a function's argument, it takes no place among the SQL arguments.
 // The methods read the call's data, which is valid until the function returns.
 #[derive(Clone, Copy)]
-pub struct Call(pub(super) pg_sys::FunctionCallInfo);
+pub struct Call<'c>(pub(super) pg_sys::FunctionCallInfo, Memory<'c>);
 
 type Memo = RefCell<Option<Box<dyn Any>>>;
 
-impl Call {
+impl<'c> Call<'c> {
+    /// Where the result goes. It lasts at least until the function returns.
+    pub fn memory(self) -> Memory<'c> {
+        self.1
+    }
+
     #[inline]
-    pub(super) fn value(self, at: usize, length: i16) -> Value {
+    pub(super) fn value(self, at: usize, length: i16) -> Value<'c> {
         // SAFETY: see the type; the index is checked, and a test compares the declared types.
         unsafe {
             let argument = (*self.0).args.as_slice((*self.0).nargs as usize)[at];
@@ -24,7 +33,7 @@ impl Call {
     }
 
     #[inline]
-    pub(super) fn required(self, at: usize, length: i16) -> Value {
+    pub(super) fn required(self, at: usize, length: i16) -> Value<'c> {
         self.value(at, length).present().unwrap_or_else(|| {
             // SAFETY: see the type.
             let function = unsafe { (*self.0).flinfo.as_ref() }
@@ -61,44 +70,21 @@ impl Call {
     }
 
     /// Starts the result of a function that returns a set.
-    pub fn rows(self) -> Sink {
-        let mut descriptor = std::ptr::null_mut();
-        // SAFETY: see the type. The executor reads the store, from its own memory, after the call.
+    pub fn rows(self) -> Sink<'c> {
+        // SAFETY: see the type. The server checks that the caller takes a set, and makes the store
+        // in the query's memory.
         unsafe {
-            let Some(result) = (*self.0)
-                .resultinfo
-                .cast::<pg_sys::ReturnSetInfo>()
-                .as_mut()
-                .filter(|result| {
-                    result.type_ == pg_sys::NodeTag::T_ReturnSetInfo
-                        && result.allowedModes
-                            & pg_sys::SetFunctionReturnMode::SFRM_Materialize as i32
-                            != 0
-                })
-            else {
-                Error::new(
-                    State::ERRCODE_FEATURE_NOT_SUPPORTED,
-                    "set-valued function called in context that cannot accept a set",
-                )
-                .raise()
+            let class = pg_sys::get_call_result_type(self.0, null_mut(), null_mut());
+            let flags = match class {
+                pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE => 0,
+                _ => pg_sys::MAT_SRF_USE_EXPECTED_DESC,
             };
-            memory::within((*result.econtext).ecxt_per_query_memory, || {
-                pg_sys::get_call_result_type(self.0, std::ptr::null_mut(), &raw mut descriptor);
-                result.setDesc = pg_sys::CreateTupleDescCopy(if descriptor.is_null() {
-                    result.expectedDesc
-                } else {
-                    descriptor
-                });
-                let backwards = result.allowedModes
-                    & pg_sys::SetFunctionReturnMode::SFRM_Materialize_Random as i32
-                    != 0;
-                result.setResult =
-                    pg_sys::tuplestore_begin_heap(backwards, false, pg_sys::work_mem);
-            });
-            result.returnMode = pg_sys::SetFunctionReturnMode::SFRM_Materialize;
+            pg_sys::InitMaterializedSRF(self.0, flags);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
             Sink {
                 store: result.setResult,
                 descriptor: result.setDesc,
+                memory: PhantomData,
             }
         }
     }
@@ -108,52 +94,55 @@ impl Call {
     /// # Safety
     /// As for [`super::error::guard`], and `info` describes the call.
     #[inline]
-    pub unsafe fn run<A>(info: pg_sys::FunctionCallInfo, function: impl SqlFunction<A>) -> Datum {
+    pub unsafe fn run(
+        info: pg_sys::FunctionCallInfo,
+        function: impl FnOnce(Call) -> Value,
+    ) -> Datum {
         // SAFETY: as for this function.
         unsafe {
-            let value = super::error::guard(|| function.call(Self(info)));
+            let value = super::error::guard(|| function(Call(info, Memory::current())));
             (*info).isnull = value.null;
             value.datum
         }
     }
 }
 
-pub trait Argument {
+pub trait Argument<'c> {
     /// The type in the install script; `None` for what takes no place among the arguments.
-    const SQL_TYPE: Option<&str>;
-    fn read(call: Call, at: usize) -> Self;
+    const SQL_TYPE: Option<&'static str>;
+    fn read(call: Call<'c>, at: usize) -> Self;
 }
 
-pub trait Returned {
+pub trait Returned<'c> {
     /// The type in the install script.
     #[cfg_attr(not(test), allow(dead_code))]
-    const SQL_TYPE: &str;
-    fn into_value(self) -> Value;
+    const SQL_TYPE: &'static str;
+    fn into_value(self, memory: Memory<'c>) -> Value<'c>;
 }
 
-impl Argument for Call {
-    const SQL_TYPE: Option<&str> = None;
-    fn read(call: Call, _: usize) -> Self {
+impl<'c> Argument<'c> for Call<'c> {
+    const SQL_TYPE: Option<&'static str> = None;
+    fn read(call: Call<'c>, _: usize) -> Self {
         call
     }
 }
 
-impl<T: Argument> Argument for Option<T> {
-    const SQL_TYPE: Option<&str> = T::SQL_TYPE;
-    fn read(call: Call, at: usize) -> Self {
+impl<'c, T: Argument<'c>> Argument<'c> for Option<T> {
+    const SQL_TYPE: Option<&'static str> = T::SQL_TYPE;
+    fn read(call: Call<'c>, at: usize) -> Self {
         call.value(at, 0).present().map(|_| T::read(call, at))
     }
 }
 
-impl<T: Returned> Returned for Option<T> {
-    const SQL_TYPE: &str = T::SQL_TYPE;
-    fn into_value(self) -> Value {
-        Value::optional(self, T::into_value)
+impl<'c, T: Returned<'c>> Returned<'c> for Option<T> {
+    const SQL_TYPE: &'static str = T::SQL_TYPE;
+    fn into_value(self, memory: Memory<'c>) -> Value<'c> {
+        Value::optional(self, |value| value.into_value(memory))
     }
 }
 
-pub trait SqlFunction<Arguments> {
-    fn call(self, call: Call) -> Value;
+pub trait SqlFunction<'c, Arguments> {
+    fn call(self, call: Call<'c>) -> Value<'c>;
     /// The SQL types of the arguments, and of the result.
     #[cfg(test)]
     fn signature(&self) -> (Vec<&'static str>, &'static str);
@@ -161,16 +150,16 @@ pub trait SqlFunction<Arguments> {
 
 macro_rules! arities {
     ($(($($argument:ident)*))*) => {$(
-        impl<Body: FnOnce($($argument),*) -> Out, Out: Returned, $($argument: Argument),*>
-            SqlFunction<($($argument,)*)> for Body {
+        impl<'c, Body, Out, $($argument: Argument<'c>),*> SqlFunction<'c, ($($argument,)*)> for Body
+        where Body: FnOnce($($argument),*) -> Out, Out: Returned<'c> {
             #[inline]
-            fn call(self, _call: Call) -> Value {
+            fn call(self, _call: Call<'c>) -> Value<'c> {
                 let mut _at = 0;
                 self($({
                     let argument = $argument::read(_call, _at);
                     _at += usize::from($argument::SQL_TYPE.is_some());
                     argument
-                }),*).into_value()
+                }),*).into_value(_call.memory())
             }
 
             #[cfg(test)]
@@ -200,8 +189,9 @@ macro_rules! sql_functions {
             unsafe extern "C-unwind" fn entry(
                 info: ::pgrx::pg_sys::FunctionCallInfo,
             ) -> ::pgrx::pg_sys::Datum {
+                use $crate::pg::call::{Call, SqlFunction};
                 // SAFETY: only the server calls this.
-                unsafe { $crate::pg::call::Call::run(info, $name) }
+                unsafe { Call::run(info, |call| SqlFunction::call($name, call)) }
             }
         };)*
 

@@ -23,7 +23,7 @@ fn valid(oid: Oid) -> Option<Oid> {
 
 fn name(look_up: impl FnOnce() -> *mut c_char) -> Option<String> {
     // SAFETY: the look-ups passed here return null or a C string.
-    scratch(|| unsafe { read_c_string(look_up()) })
+    scratch(|_| unsafe { read_c_string(look_up()) })
 }
 
 pub fn is_built_in(object: Oid) -> bool {
@@ -64,7 +64,7 @@ pub fn type_name(type_oid: Oid) -> String {
 
 /// Raises an error if there is no such type.
 pub fn type_named(name: &str) -> Oid {
-    super::settings::with_safe_search_path(|| scratch(|| compat::parse_type(name)))
+    super::settings::with_safe_search_path(|| scratch(|_| compat::parse_type(name)))
 }
 
 pub(super) fn type_owner(type_oid: Oid) -> Oid {
@@ -155,7 +155,7 @@ impl Function {
     pub fn signature(self) -> (Vec<Oid>, Oid) {
         let (mut types, mut count) = (std::ptr::null_mut(), 0);
         // SAFETY: see above; the server fills `count` entries.
-        scratch(|| unsafe {
+        scratch(|_| unsafe {
             let result = pg_sys::get_func_signature(self.0, &raw mut types, &raw mut count);
             (
                 std::slice::from_raw_parts(types, count as usize).to_vec(),
@@ -194,7 +194,7 @@ pub fn internal_relation(name: &CStr) -> Option<Oid> {
 /// The one function of this name in the same schema.
 pub fn internal_function(name: &CStr) -> Option<Function> {
     // SAFETY: see above; the strings are only read.
-    scratch(|| unsafe {
+    scratch(|_| unsafe {
         let path = super::memory::list_of(
             [c"upprov", name].map(|part| pg_sys::makeString(part.as_ptr().cast_mut())),
         );
@@ -227,7 +227,7 @@ pub fn relation_name(relation: Oid) -> Option<String> {
 
 /// A relation's name, qualified if the search path would not find it.
 pub fn visible_name(relation: Oid) -> String {
-    scratch(|| super::Value::oid(relation).print(pg_sys::REGCLASSOID)).unwrap_or_default()
+    scratch(|_| super::Value::oid(relation).print(pg_sys::REGCLASSOID)).unwrap_or_default()
 }
 
 /// A relation's name as a message shows it.
@@ -267,7 +267,7 @@ pub fn relation_of_type(type_oid: Oid) -> Option<Oid> {
 
 pub fn column_number(relation: Oid, column: &str) -> Option<i16> {
     // SAFETY: see above.
-    Some(scratch(|| unsafe {
+    Some(scratch(|_| unsafe {
         pg_sys::get_attnum(relation, c_string(column))
     }))
     .filter(|number| *number > 0)
@@ -290,15 +290,18 @@ pub fn partition_root(relation: Oid) -> Oid {
 /// The relation of this name, if there is one.
 pub fn relation_named(name: &str) -> Option<Oid> {
     // SAFETY: the function gets the type that it declares.
-    scratch(|| unsafe {
-        pgrx::direct_function_call(pg_sys::to_regclass, &[Some(super::Value::text(name).datum)])
+    scratch(|memory| unsafe {
+        pgrx::direct_function_call(
+            pg_sys::to_regclass,
+            &[Some(super::Value::text(memory, name).datum)],
+        )
     })
 }
 
 /// Whether the schema of `neighbour` holds a relation of this name.
 pub fn is_name_taken(neighbour: Oid, name: &str) -> bool {
     // SAFETY: see above.
-    scratch(|| unsafe {
+    scratch(|_| unsafe {
         pg_sys::get_relname_relid(c_string(name), pg_sys::get_rel_namespace(neighbour))
     }) != Oid::INVALID
 }
@@ -355,7 +358,7 @@ pub fn is_bare_table(relation: Oid) -> bool {
 
 pub fn has_extension(name: &CStr) -> bool {
     // SAFETY: see above.
-    scratch(|| valid(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })).is_some()
+    scratch(|_| valid(unsafe { pg_sys::get_extension_oid(name.as_ptr(), true) })).is_some()
 }
 
 /// The labels of an enum, in their order.

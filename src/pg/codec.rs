@@ -2,7 +2,7 @@
 
 use super::text::{database_is_utf8, to_server, to_utf8};
 use super::value::{VARLENA, layout};
-use super::{Error, Oid, State, Value, catalog, error, session, settings};
+use super::{Error, Memory, Oid, State, Value, catalog, error, session, settings};
 use pgrx::pg_sys::{self, Datum};
 use serde::{Deserialize, Serialize};
 
@@ -126,7 +126,7 @@ impl Codec {
     }
 
     /// Reads bytes that [`Self::encode`] gave.
-    pub fn decode(&self, bytes: &[u8]) -> Value {
+    pub fn decode<'m>(&self, memory: Memory<'m>, bytes: &[u8]) -> Value<'m> {
         let datum = match self.encoding {
             Encoding::Integer if bytes.len() <= 8 => {
                 let negative = bytes.last().is_some_and(|last| *last >= 0x80);
@@ -134,12 +134,12 @@ impl Codec {
                 word[..bytes.len()].copy_from_slice(bytes);
                 Datum::from(i64::from_le_bytes(word))
             }
-            Encoding::Raw if self.length == VARLENA => return Value::bytes(bytes),
+            Encoding::Raw if self.length == VARLENA => return Value::bytes(memory, bytes),
             Encoding::Raw if bytes.len() == self.length as usize => {
-                Datum::from(super::text::palloc_c_string(bytes))
+                Datum::from(memory.within(|| super::text::palloc_c_string(bytes)))
             }
-            Encoding::Utf8 => return Value::bytes(&to_server(bytes)),
-            Encoding::Text => return self.parse(bytes),
+            Encoding::Utf8 => return Value::bytes(memory, &to_server(bytes)),
+            Encoding::Text => return self.parse(memory, bytes),
             _ => Error::new(
                 State::ERRCODE_DATA_CORRUPTED,
                 "a value in upprov's history has the wrong length",
@@ -150,8 +150,8 @@ impl Codec {
         unsafe { Value::new(datum, false, self.length) }
     }
 
-    fn parse(&self, stored: &[u8]) -> Value {
-        let parse = || Value::input(self.base_type, &to_server(stored));
+    fn parse<'m>(&self, memory: Memory<'m>, stored: &[u8]) -> Value<'m> {
+        let parse = || Value::input(memory, self.base_type, &to_server(stored));
         let parse = || match self.owner {
             Some(owner) => session::as_owner(owner, || settings::with(FORMATS, parse)),
             None => self.pinned(parse),
@@ -172,7 +172,7 @@ impl Codec {
 
     /// The value as people read it, whatever the session's settings.
     pub fn print(&self, bytes: &[u8]) -> String {
-        super::scratch(|| self.pinned(|| self.decode(bytes).print(self.base_type)))
+        super::scratch(|memory| self.pinned(|| self.decode(memory, bytes).print(self.base_type)))
             .unwrap_or_default()
     }
 

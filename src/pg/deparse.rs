@@ -10,7 +10,7 @@ use std::ptr::null_mut;
 /// `upprov.assigned((whole)[path], value)`, which only [`super::formula::parse`] understands.
 pub const ASSIGNED: &str = "upprov.assigned";
 
-impl Node {
+impl Node<'_> {
     /// SQL for an expression whose only leaves are parameters. With `exact`, every cast is
     /// written, so that it reads back as the same calls; without, it is for people.
     pub fn to_sql(self, exact: bool) -> String {
@@ -40,11 +40,11 @@ impl Node {
     }
 
     /// For an assignment to elements or fields: the value that it changes, and each path with its new value.
-    fn partial_assignment(self, exact: bool) -> Option<(Node, Vec<(String, String)>)> {
+    fn partial_assignment(self, exact: bool) -> Option<(Self, Vec<(String, String)>)> {
         // SAFETY: each cast follows a check of the tag. A slice may lack either bound.
         unsafe {
             let sql = |node: *mut pg_sys::Node| {
-                Node::new(node)
+                Node::new(self.memory, node)
                     .map(|node| node.deparse(exact))
                     .unwrap_or_default()
             };
@@ -63,8 +63,8 @@ impl Node {
                         })
                         .collect();
                     Some((
-                        Node::made(it.refexpr),
-                        Node::made(it.refassgnexpr).assigned_at(path, exact),
+                        Node::made(self.memory, it.refexpr),
+                        Node::made(self.memory, it.refassgnexpr).assigned_at(path, exact),
                     ))
                 }
                 NodeTag::T_FieldStore => {
@@ -80,9 +80,9 @@ impl Node {
                         format!(".{}", quote_name(&field(number).unwrap_or_default()))
                     });
                     Some((
-                        Node::made(it.arg),
+                        Node::made(self.memory, it.arg),
                         paths
-                            .zip(Node::list(it.newvals))
+                            .zip(Node::list(self.memory, it.newvals))
                             .flat_map(|(path, value)| value.assigned_at(path, exact))
                             .collect(),
                     ))
@@ -108,7 +108,7 @@ impl Node {
         // SAFETY: changes only a copy. The special syntaxes expect constants where there are now
         // parameters, so they are never used.
         unsafe {
-            let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
+            let copy = Self::build(self.memory, || pg_sys::copyObjectImpl(self.raw().cast()));
             copy.walk(&mut |node| {
                 if node.tag() == NodeTag::T_FuncExpr {
                     let call = node.cast::<pg_sys::FuncExpr>();
@@ -170,8 +170,11 @@ impl Node {
 
     fn without_operands(self) -> Self {
         // SAFETY: a new node of that tag.
-        let blank =
-            Self::made(unsafe { make_node::<pg_sys::CaseTestExpr>(NodeTag::T_CaseTestExpr) });
+        let blank = unsafe {
+            Self::build(self.memory, || {
+                make_node::<pg_sys::CaseTestExpr>(NodeTag::T_CaseTestExpr)
+            })
+        };
         self.map_operands(&mut |_| blank)
     }
 }

@@ -2,25 +2,25 @@
 
 use super::call::{Argument, Call, Returned};
 use super::trigger::context;
-use super::{Oid, Value};
+use super::{Memory, Oid, Value};
 use pgrx::pg_sys::{self, NodeTag};
 
 /// The call of an event trigger.
-pub struct Event(&'static pg_sys::EventTriggerData);
+pub struct Event<'c>(&'c pg_sys::EventTriggerData);
 
 /// What an event trigger returns.
 pub struct Handled;
 
-impl Argument for Event {
-    const SQL_TYPE: Option<&str> = None;
-    fn read(call: Call, _: usize) -> Self {
+impl<'c> Argument<'c> for Event<'c> {
+    const SQL_TYPE: Option<&'static str> = None;
+    fn read(call: Call<'c>, _: usize) -> Self {
         Self(context(call, NodeTag::T_EventTriggerData))
     }
 }
 
-impl Returned for Handled {
-    const SQL_TYPE: &str = "event_trigger";
-    fn into_value(self) -> Value {
+impl<'c> Returned<'c> for Handled {
+    const SQL_TYPE: &'static str = "event_trigger";
+    fn into_value(self, _: Memory<'c>) -> Value<'c> {
         Value::integer(0)
     }
 }
@@ -73,7 +73,7 @@ pub struct CommandKey {
     tree: usize,
 }
 
-impl Event {
+impl Event<'_> {
     pub fn command(&self) -> CommandKey {
         CommandKey {
             // SAFETY: no arguments to get wrong.
@@ -84,7 +84,7 @@ impl Event {
 
     fn tag(&self) -> Option<NodeTag> {
         // SAFETY: the parse tree is valid for the call.
-        unsafe { super::Node::new(self.0.parsetree) }.map(super::Node::tag)
+        unsafe { super::Node::new(Memory::current(), self.0.parsetree) }.map(super::Node::tag)
     }
 
     pub fn may_subscribe(&self) -> bool {
@@ -133,7 +133,7 @@ impl Event {
                     std::ptr::null_mut(),
                 )
             };
-            let Some(node) = super::Node::new(self.0.parsetree) else {
+            let Some(node) = super::Node::new(Memory::current(), self.0.parsetree) else {
                 return Vec::new();
             };
             match node.tag() {

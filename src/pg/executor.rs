@@ -11,13 +11,13 @@ use super::plan::{Plan, Sql};
 use super::planner::{self, Note, Planned};
 use super::transaction::CommandId;
 use super::value::{VARLENA, layout};
-use super::{Node, Oid, Value, compat, unguarded};
+use super::{Memory, Node, Oid, Value, compat, unguarded};
 use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag};
 use std::ffi::c_int;
 use std::ptr::null_mut;
 
 pub trait Observer {
-    fn planned(statement: &Planned) -> Option<Note>;
+    fn planned<'m>(statement: &Planned<'m>) -> Option<Note<'m>>;
     /// A statement with a note has started. A ticket asks for a call of `ended`.
     fn started(statement: &Started) -> Option<u32>;
     fn ended(ticket: u32);
@@ -73,7 +73,11 @@ pub(super) unsafe fn attach(root: *mut pg_sys::PlannerInfo, target: Oid, note: &
         (*scan).methods = SCAN_METHODS;
         (*scan).custom_private = list_of([
             constant(pg_sys::OIDOID, 4, Value::oid(target)),
-            constant(pg_sys::BYTEAOID, VARLENA, Value::bytes(&note.bytes)),
+            constant(
+                pg_sys::BYTEAOID,
+                VARLENA,
+                Value::bytes(Memory::current(), &note.bytes),
+            ),
             pg_sys::copyObjectImpl(Node::list_of(&note.constants).cast()),
         ]);
         let own_root = make_node::<pg_sys::PlannerInfo>(NodeTag::T_PlannerInfo);
@@ -119,7 +123,7 @@ unsafe extern "C-unwind" fn on_begin<O: Observer>(
                 context: (*node).ss.ps.ps_ExprContext,
                 target: Oid::from(datum(0).value() as u32),
                 note: Value::new(datum(1), false, VARLENA),
-                constants: Node::list(private[2].ptr_value.cast()),
+                constants: Node::list(Memory::current(), private[2].ptr_value.cast()),
                 defers_triggers: (*state).es_top_eflags & pg_sys::EXEC_FLAG_SKIP_TRIGGERS as c_int
                     != 0,
             };
@@ -142,8 +146,8 @@ pub struct Started<'a> {
     state: &'a EState,
     context: *mut pg_sys::ExprContext,
     pub target: Oid,
-    pub note: Value,
-    pub constants: Vec<Node>,
+    pub note: Value<'a>,
+    pub constants: Vec<Node<'a>>,
     /// Whether its `AFTER` triggers fire with those of an outer statement, as a cascade's do.
     pub defers_triggers: bool,
 }
@@ -163,7 +167,7 @@ impl Started<'_> {
     }
 
     /// The value of a constant or a bound parameter.
-    pub fn look_up(&self, node: Node) -> Option<Value> {
+    pub fn look_up<'m>(&'m self, node: Node<'m>) -> Option<Value<'m>> {
         // SAFETY: each cast follows a check of the node's kind.
         unsafe {
             match node.kind() {
@@ -188,28 +192,37 @@ impl Started<'_> {
     }
 
     /// Evaluates an expression that reads no column.
-    pub fn evaluate(&self, node: Node) -> Value {
+    pub fn evaluate<'m>(&'m self, memory: Memory<'m>, node: Node<'m>) -> Value<'m> {
         // SAFETY: the node's own context holds the statement's parameters.
-        unsafe { node.evaluate_in(self.context) }
+        unsafe { node.evaluate_in(memory, self.context) }
     }
 }
 
-impl Node {
-    unsafe fn evaluate_in(self, context: *mut pg_sys::ExprContext) -> Value {
+impl<'m> Node<'m> {
+    unsafe fn evaluate_in(
+        self,
+        memory: Memory<'m>,
+        context: *mut pg_sys::ExprContext,
+    ) -> Value<'m> {
         // SAFETY: the callers pass a context with all that the node reads; a copy is completed.
-        unsafe {
+        memory.within(|| unsafe {
             let copy = pg_sys::copyObjectImpl(self.raw().cast());
             pg_sys::fix_opfuncids(copy.cast());
             let state =
                 pg_sys::ExecInitExprWithParams(copy.cast(), (*context).ecxt_param_list_info);
-            super::formula::run(state, context, layout(self.type_oid()).0)
-        }
+            super::formula::run(memory, state, context, layout(self.type_oid()).0)
+        })
     }
 
     /// Evaluates an expression that reads no column and no parameter.
-    pub fn evaluate_alone(self) -> Value {
+    pub fn evaluate_alone(self) -> Value<'m> {
         // SAFETY: without a parameter list, reading one raises an error.
-        unsafe { self.evaluate_in(pg_sys::CreateStandaloneExprContext()) }
+        unsafe {
+            self.evaluate_in(
+                self.memory,
+                self.memory.within(|| pg_sys::CreateStandaloneExprContext()),
+            )
+        }
     }
 }
 

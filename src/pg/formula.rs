@@ -2,11 +2,12 @@
 
 use super::deparse::ASSIGNED;
 use super::error::guard;
-use super::memory::pointers;
+use super::memory::{OwnMemory, pointers};
 use super::text::{c_string, read_c_string};
 use super::value::layout;
-use super::{Node, Oid, Value, catalog, settings};
+use super::{Memory, Node, Oid, Value, catalog, settings};
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use std::cell::RefCell;
 use std::ptr::null_mut;
 
 unsafe extern "C-unwind" {
@@ -30,8 +31,8 @@ unsafe extern "C-unwind" {
 pub type ParameterTypes<'a> = &'a dyn Fn(usize) -> Option<(Oid, Oid)>;
 
 /// An analysed expression, with its parameters numbered from 1.
-pub struct Parsed {
-    pub node: Node,
+pub struct Parsed<'m> {
+    pub node: Node<'m>,
     /// The number in the text, and the type, of each parameter.
     inputs: Vec<(usize, Oid)>,
 }
@@ -52,7 +53,13 @@ unsafe extern "C-unwind" fn resolve(
             let number = (*reference).number as usize;
             (resolver.types)(number).map_or(null_mut(), |(type_oid, collation)| {
                 resolver.inputs.push((number, type_oid));
-                Node::parameter(resolver.inputs.len(), type_oid, collation).raw()
+                Node::parameter(
+                    Memory::current(),
+                    resolver.inputs.len(),
+                    type_oid,
+                    collation,
+                )
+                .raw()
             })
         })
     }
@@ -68,7 +75,10 @@ unsafe fn analyse(state: *mut pg_sys::ParseState, raw: *mut pg_sys::Node) -> *mu
         let assignment = call.filter(|call| {
             read_c_string(pg_sys::NameListToString(call.funcname)).as_deref() == Some(ASSIGNED)
         });
-        match assignment.map(|call| Node::list(call.args)).as_deref() {
+        match assignment
+            .map(|call| Node::list(Memory::current(), call.args))
+            .as_deref()
+        {
             Some([target, value]) if target.tag() == pg_sys::NodeTag::T_A_Indirection => {
                 pg_sys::check_stack_depth();
                 let target = target.cast::<pg_sys::A_Indirection>();
@@ -116,28 +126,30 @@ unsafe fn analyse(state: *mut pg_sys::ParseState, raw: *mut pg_sys::Node) -> *mu
 }
 
 /// Analyses `sql`. Nothing that it calls runs yet.
-pub fn parse(sql: &str, types: ParameterTypes) -> Parsed {
+pub fn parse<'m>(memory: Memory<'m>, sql: &str, types: ParameterTypes) -> Parsed<'m> {
     let mut resolver = Resolver {
         types,
         inputs: Vec::new(),
     };
     // SAFETY: in this mode the parser returns one SELECT, whose first target is checked to exist.
-    let node = settings::with_safe_search_path(|| unsafe {
-        let statements =
-            pg_sys::raw_parser(c_string(sql), pg_sys::RawParseMode::RAW_PARSE_PLPGSQL_EXPR);
-        let select = pointers::<pg_sys::RawStmt>(statements)
-            .next()
-            .map(|raw| (*raw).stmt.cast::<pg_sys::SelectStmt>());
-        let target =
-            select.and_then(|select| pointers::<pg_sys::ResTarget>((*select).targetList).next());
-        let state = pg_sys::make_parsestate(null_mut());
-        (*state).p_paramref_hook = Some(resolve);
-        (*state).p_ref_hook_state = (&raw mut resolver).cast();
-        let raw = (*target.expect("an empty expression")).val;
-        let node = analyse(state, raw);
-        pg_sys::assign_expr_collations(state, node);
-        pg_sys::free_parsestate(state);
-        Node::new(node).expect("an empty expression")
+    let node = settings::with_safe_search_path(|| {
+        memory.within(|| unsafe {
+            let statements =
+                pg_sys::raw_parser(c_string(sql), pg_sys::RawParseMode::RAW_PARSE_PLPGSQL_EXPR);
+            let select = pointers::<pg_sys::RawStmt>(statements)
+                .next()
+                .map(|raw| (*raw).stmt.cast::<pg_sys::SelectStmt>());
+            let target = select
+                .and_then(|select| pointers::<pg_sys::ResTarget>((*select).targetList).next());
+            let state = pg_sys::make_parsestate(null_mut());
+            (*state).p_paramref_hook = Some(resolve);
+            (*state).p_ref_hook_state = (&raw mut resolver).cast();
+            let raw = (*target.expect("an empty expression")).val;
+            let node = analyse(state, raw);
+            pg_sys::assign_expr_collations(state, node);
+            pg_sys::free_parsestate(state);
+            Node::new(memory, node).expect("an empty expression")
+        })
     });
     Parsed {
         node,
@@ -145,17 +157,24 @@ pub fn parse(sql: &str, types: ParameterTypes) -> Parsed {
     }
 }
 
-/// An expression ready to run. It lives in the memory context in which it was compiled.
+/// An expression ready to run.
 pub struct Formula {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
-    inputs: Vec<(usize, Oid)>,
+    /// Borrowed while the parameter list holds their values.
+    inputs: RefCell<Vec<(usize, Oid)>>,
     length: i16,
+    _memory: OwnMemory,
 }
 
-impl Parsed {
+impl<'m> Parsed<'m> {
     /// A call of `function`, whose argument `n` is parameter `n`, if it takes and returns these types.
-    pub fn call(function: catalog::Function, types: &[Oid], result: Oid) -> Option<Self> {
+    pub fn call(
+        memory: Memory<'m>,
+        function: catalog::Function,
+        types: &[Oid],
+        result: Oid,
+    ) -> Option<Self> {
         let (mut declared, declared_result) = function.signature();
         let fits = |(actual, declared): (&Oid, &Oid)| {
             // SAFETY: a catalog look-up.
@@ -184,27 +203,31 @@ impl Parsed {
         let collation = catalog::type_collation(types[0]);
         let arguments: Vec<Node> = inputs
             .iter()
-            .map(|(number, type_oid)| Node::parameter(*number, *type_oid, collation))
+            .map(|(number, type_oid)| Node::parameter(memory, *number, *type_oid, collation))
             .collect();
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: the types were matched with the function's above.
         let node = unsafe {
-            Node::new(pg_sys::makeFuncExpr(
-                function.0,
-                returned,
-                Node::list_of(&arguments),
-                catalog::type_collation(returned),
-                collation,
-                form,
-            ))
-        }?;
+            Node::build(memory, || {
+                pg_sys::makeFuncExpr(
+                    function.0,
+                    returned,
+                    Node::list_of(&arguments),
+                    catalog::type_collation(returned),
+                    collation,
+                    form,
+                )
+            })
+        };
         (returned == result).then_some(Self { node, inputs })
     }
 
     /// Checks the caller's right to execute each function.
     pub fn compile(self) -> Formula {
-        // SAFETY: the parameter list has an entry of the right type for each parameter.
-        unsafe {
+        let memory = OwnMemory::new(c"upprov formula");
+        // SAFETY: the parameter list has an entry of the right type for each parameter. The state
+        // points into a copy of the tree.
+        let (state, context) = memory.get().within(|| unsafe {
             let parameters = pg_sys::makeParamList(self.inputs.len() as i32);
             for (slot, (_, type_oid)) in (*parameters)
                 .params
@@ -217,51 +240,60 @@ impl Parsed {
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_param_list_info = parameters;
             let state = pg_sys::ExecInitExpr(
-                pg_sys::expression_planner(self.node.raw().cast()),
+                pg_sys::expression_planner(pg_sys::copyObjectImpl(self.node.raw().cast()).cast()),
                 null_mut(),
             );
-            Formula {
-                state,
-                context,
-                inputs: self.inputs,
-                length: layout(self.node.type_oid()).0,
-            }
+            (state, context)
+        });
+        Formula {
+            state,
+            context,
+            inputs: self.inputs.into(),
+            length: layout(self.node.type_oid()).0,
+            _memory: memory,
         }
     }
 }
 
 impl Formula {
     /// `input` gives the value of `$n`, which must be of the type given when parsing.
-    pub fn evaluate(&self, mut input: impl FnMut(usize) -> Value) -> Value {
+    pub fn evaluate<'m>(
+        &'m self,
+        memory: Memory<'m>,
+        mut input: impl FnMut(usize) -> Value<'m>,
+    ) -> Value<'m> {
+        let inputs = self.inputs.borrow_mut();
         // SAFETY: the list was made with one entry for each input.
         unsafe {
             let slots = (*(*self.context).ecxt_param_list_info)
                 .params
-                .as_mut_slice(self.inputs.len());
-            for (slot, (number, _)) in slots.iter_mut().zip(&self.inputs) {
+                .as_mut_slice(inputs.len());
+            for (slot, (number, _)) in slots.iter_mut().zip(&*inputs) {
                 let value = input(*number);
                 (slot.value, slot.isnull) = (value.datum, value.null);
             }
-            run(self.state, self.context, self.length)
+            run(memory, self.state, self.context, self.length)
         }
     }
 }
 
 /// # Safety
-/// `context` supplies all that `state` reads, and the result's type has `length`.
-pub(super) unsafe fn run(
+/// `context` supplies all that `state` reads, and the result's type has `length`. The result can
+/// point into either of them, so both are valid during `'m`.
+pub(super) unsafe fn run<'m>(
+    memory: Memory<'m>,
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     length: i16,
-) -> Value {
+) -> Value<'m> {
     let mut null = false;
     // SAFETY: as for this function. The result stays valid while others read it.
-    unsafe {
+    memory.within(|| unsafe {
         let evaluate = (*state).evalfunc.expect("an expression that is not ready");
         let mut datum = pg_guard_ffi_boundary(|| evaluate(state, context, &raw mut null));
         if !null && length == super::value::VARLENA {
             datum = pg_sys::MakeExpandedObjectReadOnlyInternal(datum);
         }
         Value::new(datum, null, length)
-    }
+    })
 }

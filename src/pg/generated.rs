@@ -59,7 +59,7 @@ unsafe fn is_misled(table: pg_sys::Relation) -> bool {
 /// `table` is open.
 unsafe fn generates_from_prov(table: pg_sys::Relation) -> bool {
     // SAFETY: as for this function. A generated column has an expression, over relation 1.
-    super::scratch(|| unsafe {
+    super::scratch(|_| unsafe {
         let generated: Vec<i16> = compat::attributes((*table).rd_att)
             .iter()
             .filter(|column| column.attgenerated != 0)

@@ -4,9 +4,10 @@
 //! administrator adds one of another kind, the executor keeps them all.
 
 use super::index;
+use super::memory::OwnMemory;
 use super::transaction::CommandId;
 use super::tuple::{Place, Slot, Tuple};
-use super::{Error, Lock, Oid, Relation, Snapshot, State, Value, catalog, compat, error, memory};
+use super::{Error, Lock, Memory, Oid, Relation, Snapshot, State, Value, catalog, compat, error};
 use pgrx::pg_sys::{self, ScanDirection};
 use std::cell::{OnceCell, RefCell};
 use std::ffi::CStr;
@@ -46,11 +47,11 @@ pub(super) fn invalidate(relation: Option<Oid>) {
 
 /// A condition on the next column of an index.
 #[derive(Clone, Copy)]
-pub enum Bound {
+pub enum Bound<'a> {
     Equal(i64),
     AtLeast(i64),
     AtMost(i64),
-    EqualText(Value),
+    EqualText(&'a str),
 }
 
 impl Heap {
@@ -183,11 +184,10 @@ impl Heap {
     /// The caller's locks must keep others from changing the row.
     pub fn delete(&self, mut place: Place) {
         // SAFETY: the server checks that a live row is there.
-        super::scratch(|| unsafe { pg_sys::simple_heap_delete(self.relation.0, &raw mut place.0) })
+        super::scratch(|_| unsafe { pg_sys::simple_heap_delete(self.relation.0, &raw mut place.0) })
     }
 
-    /// A cursor on the index whose keys are `columns`. Like a [`Value`], it must not outlive the
-    /// current memory context.
+    /// A cursor on the index whose keys are `columns`.
     pub fn cursor(self: &Rc<Self>, columns: &[i16], snapshot: &Snapshot) -> Cursor {
         // SAFETY: each is an open index.
         let valid = |index: &&Relation| unsafe { (*(*index.0).rd_index).indisvalid };
@@ -207,19 +207,20 @@ impl Heap {
                 .hint("Use REINDEX.")
                 .raise()
         };
+        let memory = OwnMemory::new(c"upprov cursor");
         // SAFETY: the cursor keeps the table, the index and the snapshot alive.
-        let scan = unsafe {
+        let scan = memory.get().within(|| unsafe {
             compat::begin_index_scan(
                 self.relation.0,
                 index.0,
                 snapshot.raw(),
                 columns.len() as i32,
             )
-        };
+        });
         Cursor {
             scan,
-            context: memory::current(),
-            slot: Slot::for_table(&self.relation),
+            slot: memory.get().within(|| Slot::for_table(&self.relation)),
+            memory,
             _heap: Rc::clone(self),
             _snapshot: snapshot.clone(),
         }
@@ -229,9 +230,9 @@ impl Heap {
 /// An index scan that is used for many look-ups.
 pub struct Cursor {
     scan: pg_sys::IndexScanDesc,
-    /// A scan allocates as it goes, and frees at its end, so look-ups run where it was begun.
-    context: pg_sys::MemoryContext,
     slot: Slot,
+    /// A scan allocates as it goes, and frees at its end, so look-ups run where it was begun.
+    memory: OwnMemory,
     _heap: Rc<Heap>,
     _snapshot: Snapshot,
 }
@@ -320,9 +321,11 @@ impl Cursor {
                         pg_sys::F_INT8LE,
                         number.into(),
                     ),
-                    Bound::EqualText(text) => {
-                        (pg_sys::BTEqualStrategyNumber, pg_sys::F_TEXTEQ, text.datum)
-                    }
+                    Bound::EqualText(text) => (
+                        pg_sys::BTEqualStrategyNumber,
+                        pg_sys::F_TEXTEQ,
+                        Value::text(Memory::current(), text).datum,
+                    ),
                 };
                 pg_sys::ScanKeyInit(
                     key,
@@ -332,13 +335,10 @@ impl Cursor {
                     datum,
                 );
             }
-            let (scan, context, slot) = (self.scan, self.context, self.slot.0.0);
-            memory::within(context, || {
-                pg_sys::index_rescan(scan, keys.as_mut_ptr(), N as i32, null_mut(), 0)
-            });
-            while memory::within(context, || {
-                pg_sys::index_getnext_slot(scan, direction, slot)
-            }) {
+            let (scan, memory, slot) = (self.scan, self.memory.get(), self.slot.0.0);
+            memory
+                .within(|| pg_sys::index_rescan(scan, keys.as_mut_ptr(), N as i32, null_mut(), 0));
+            while memory.within(|| pg_sys::index_getnext_slot(scan, direction, slot)) {
                 error::check_interrupts();
                 if !visit(&self.slot.0) {
                     break;

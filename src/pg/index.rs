@@ -21,7 +21,7 @@ pub(super) fn kind(index: &Relation) -> Kind {
     let columns = index.key_columns();
     // SAFETY: it is an open index, whose arrays have an entry for each key. The casts follow checks
     // of the tag.
-    super::scratch(|| unsafe {
+    super::scratch(|_| unsafe {
         let (entry, form) = (&*index.0, &*(*index.0).rd_index);
         let is_plain_key = |at: usize| {
             columns[at] > 0
@@ -60,7 +60,7 @@ pub(super) fn kind(index: &Relation) -> Kind {
 #[cold]
 pub(super) unsafe fn insert_into_all(table: &Relation, tuple: pg_sys::HeapTuple) {
     // SAFETY: as for this function. The slot has the table's row type, and does not own the tuple.
-    super::scratch(|| unsafe {
+    super::scratch(|_| unsafe {
         let state = pg_sys::CreateExecutorState();
         let target = memory::make_node::<pg_sys::ResultRelInfo>(NodeTag::T_ResultRelInfo);
         pg_sys::InitResultRelInfo(target, table.0, 0, null_mut(), 0);

@@ -2,7 +2,8 @@
 
 use pgrx::pg_sys::{self, List, MemoryContext};
 use std::cell::{Cell, RefCell};
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
+use std::marker::PhantomData;
 
 thread_local! {
     /// One context for each depth of nesting, kept for the life of the backend.
@@ -10,8 +11,64 @@ thread_local! {
     static DEPTH: Cell<usize> = const { Cell::new(0) };
 }
 
-/// Runs `body`, then frees all that the server allocated for it.
-pub fn scratch<R>(body: impl FnOnce() -> R) -> R {
+/// A memory context that is neither reset nor deleted during `'m`.
+#[derive(Clone, Copy)]
+pub struct Memory<'m>(MemoryContext, PhantomData<&'m ()>);
+
+impl Memory<'_> {
+    /// # Safety
+    /// The current context outlasts the lifetime. It does outlast the calling function.
+    #[inline]
+    pub(super) unsafe fn current() -> Self {
+        Self(current(), PhantomData)
+    }
+
+    /// Runs `body` with this context as the current one.
+    #[inline]
+    pub(super) fn within<R>(self, body: impl FnOnce() -> R) -> R {
+        within(self.0, body)
+    }
+}
+
+/// A context that lasts until it is dropped. As a field, it comes after all that lives in it.
+pub(super) struct OwnMemory(MemoryContext);
+
+impl OwnMemory {
+    pub fn new(name: &'static CStr) -> Self {
+        let (first_block, largest_block) = (1 << 10, 1 << 23);
+        // SAFETY: the parent and the name live as long as the backend.
+        Self(unsafe {
+            let parent = pg_sys::TopMemoryContext;
+            pg_sys::AllocSetContextCreateInternal(
+                parent,
+                name.as_ptr(),
+                0,
+                first_block,
+                largest_block,
+            )
+        })
+    }
+
+    pub fn get(&self) -> Memory<'_> {
+        Memory(self.0, PhantomData)
+    }
+}
+
+impl Drop for OwnMemory {
+    fn drop(&mut self) {
+        // SAFETY: made once, by this value. An abort may still read it, and so is left to free it.
+        unsafe {
+            if std::thread::panicking() {
+                pg_sys::MemoryContextSetParent(self.0, pg_sys::CurTransactionContext);
+            } else {
+                pg_sys::MemoryContextDelete(self.0);
+            }
+        }
+    }
+}
+
+/// Runs `body` in the memory that it is lent, then frees all that was allocated there.
+pub fn scratch<R>(body: impl FnOnce(Memory) -> R) -> R {
     struct Leave(usize);
     impl Drop for Leave {
         fn drop(&mut self) {
@@ -37,8 +94,8 @@ pub fn scratch<R>(body: impl FnOnce() -> R) -> R {
     });
     DEPTH.set(depth + 1);
     let _leave = Leave(depth);
-    let result = within(context, body);
-    // SAFETY: no outer block uses this depth's context.
+    let result = within(context, || body(Memory(context, PhantomData)));
+    // SAFETY: no outer block uses this depth's context, and `result` cannot borrow from it.
     unsafe {
         if !(*context).isReset || !(*context).firstchild.is_null() {
             pg_sys::MemoryContextReset(context);

@@ -5,8 +5,13 @@
 //! - A backend has one thread, and enters this library only through [`error::guard`].
 //! - pgrx turns an error inside a `pg_sys` call into a panic, so destructors run. One that holds
 //!   a server resource does nothing while panicking, since the abort releases it.
-//! - A [`Value`] or [`Node`] points into the memory context that was current when it was made.
-//!   Neither is kept past the call from the server, or the [`scratch`] block, that made it.
+//! - A [`Memory<'m>`](Memory) is a context that is not reset during `'m`. [`scratch`] and each
+//!   entry from the server lend one under a fresh lifetime. Whatever points into the server's
+//!   memory either has such a lifetime, as a [`Value`] and a [`Node`] do, or has a context of its
+//!   own, as a cursor does. `escapes.rs` holds code that must therefore not compile.
+//!
+//! Lifetimes do not cover what the end of a transaction releases: an open relation, a snapshot,
+//! and whatever holds one, must be dropped before then.
 #![allow(unsafe_code)]
 
 pub mod activity;
@@ -19,6 +24,8 @@ mod compat;
 pub mod counter;
 pub mod deparse;
 pub mod error;
+#[cfg(escapes)]
+mod escapes;
 pub mod event;
 pub mod executor;
 pub mod formula;
@@ -61,7 +68,7 @@ pub mod writer;
 
 pub use error::{Error, State};
 pub use lock::Lock;
-pub use memory::scratch;
+pub use memory::{Memory, scratch};
 pub use node::Node;
 pub use pgrx::pg_sys::Oid;
 pub use relation::Relation;

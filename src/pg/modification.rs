@@ -6,16 +6,17 @@ use super::memory::{self, cells, list_of, pointers};
 use super::transaction::CommandId;
 use super::{Oid, compat};
 use pgrx::pg_sys::{self, NodeTag};
+use std::marker::PhantomData;
 use std::ptr::null_mut;
 
 /// A statement that changes one relation, and has been started but has not run yet.
 // The methods use its executor state, which belongs to this execution alone, as does the
 // description of the relation's triggers.
-pub struct Modification(*mut pg_sys::ModifyTableState);
+pub struct Modification<'a>(*mut pg_sys::ModifyTableState, PhantomData<Query<'a>>);
 
-impl Modification {
+impl<'a> Modification<'a> {
     /// Of a query that the executor has just started.
-    pub fn of(query: Query) -> Option<Self> {
+    pub fn of(query: Query<'a>) -> Option<Self> {
         // SAFETY: the cast follows a check of the tag.
         unsafe {
             let top = query.raw().planstate.as_mut()?;
@@ -23,7 +24,8 @@ impl Modification {
                 .then_some((&raw mut *top).cast::<pg_sys::ModifyTableState>())?;
             let is_plain =
                 (*state).mt_nrels == 1 && (*state).rootResultRelInfo == (*state).resultRelInfo;
-            (is_plain && !(*(*state).resultRelInfo).ri_TrigDesc.is_null()).then_some(Self(state))
+            (is_plain && !(*(*state).resultRelInfo).ri_TrigDesc.is_null())
+                .then_some(Self(state, PhantomData))
         }
     }
 

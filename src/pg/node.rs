@@ -3,14 +3,18 @@
 use super::catalog::Function;
 use super::error::guard;
 use super::memory::{list_of, make_node, pointers};
-use super::{Oid, catalog, compat};
+use super::{Memory, Oid, catalog, compat};
 use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary};
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
 
 /// A node of an expression or query tree. Each cast below follows a check of its tag.
 #[derive(Clone, Copy)]
-pub struct Node(NonNull<pg_sys::Node>);
+pub struct Node<'m> {
+    pointer: NonNull<pg_sys::Node>,
+    /// Where the nodes that are derived from it go.
+    pub(super) memory: Memory<'m>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -41,30 +45,40 @@ pub enum Kind {
     Other,
 }
 
-impl Node {
+impl<'m> Node<'m> {
     /// # Safety
-    /// `pointer` is null or a node.
-    pub(super) unsafe fn new<T>(pointer: *mut T) -> Option<Self> {
-        NonNull::new(pointer.cast()).map(Self)
+    /// `pointer` is null or a node that is valid during `'m`.
+    pub(super) unsafe fn new<T>(memory: Memory<'m>, pointer: *mut T) -> Option<Self> {
+        NonNull::new(pointer.cast()).map(|pointer| Self { pointer, memory })
     }
 
     /// # Safety
-    /// `list` is null or a list of nodes.
-    pub(super) unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
+    /// `list` is null or a list of nodes that are valid during `'m`.
+    pub(super) unsafe fn list(memory: Memory<'m>, list: *mut pg_sys::List) -> Vec<Self> {
         // SAFETY: as for this function.
         unsafe {
             pointers::<pg_sys::Node>(list)
-                .filter_map(|node| Self::new(node))
+                .filter_map(|node| Self::new(memory, node))
                 .collect()
         }
     }
 
-    pub(super) fn made<T>(pointer: *mut T) -> Self {
-        Self(NonNull::new(pointer.cast()).expect("the server made no node"))
+    /// # Safety
+    /// As for [`Self::new`].
+    pub(super) unsafe fn made<T>(memory: Memory<'m>, pointer: *mut T) -> Self {
+        // SAFETY: as for this function.
+        unsafe { Self::new(memory, pointer) }.expect("the server made no node")
+    }
+
+    /// # Safety
+    /// `make` returns a node made of new allocations, and of parts that are valid during `'m`.
+    pub(super) unsafe fn build<T>(memory: Memory<'m>, make: impl FnOnce() -> *mut T) -> Self {
+        // SAFETY: as for this function.
+        unsafe { Self::made(memory, memory.within(make)) }
     }
 
     pub(super) fn raw(self) -> *mut pg_sys::Node {
-        self.0.as_ptr()
+        self.pointer.as_ptr()
     }
 
     pub(super) fn tag(self) -> NodeTag {
@@ -72,7 +86,7 @@ impl Node {
         unsafe { (*self.raw()).type_ }
     }
 
-    pub(super) unsafe fn cast<'a, T>(self) -> &'a mut T {
+    pub(super) unsafe fn cast<T>(self) -> &'m mut T {
         // SAFETY: the callers have checked the tag.
         unsafe { &mut *self.raw().cast() }
     }
@@ -115,7 +129,7 @@ impl Node {
                 T_CaseTestExpr => Kind::CaseOperand,
                 // Written as SQL, an implicit cast of each element to a length would turn explicit and truncate.
                 T_ArrayCoerceExpr
-                    if Self::made(self.cast::<pg_sys::ArrayCoerceExpr>().elemexpr)
+                    if Self::made(self.memory, self.cast::<pg_sys::ArrayCoerceExpr>().elemexpr)
                         .children()
                         .len()
                         > 2 =>
@@ -150,7 +164,8 @@ impl Node {
     pub fn binds_case_operand(self) -> bool {
         // SAFETY: see the type.
         unsafe {
-            let from_column = |whole| Self::made(whole).tag() != NodeTag::T_CaseTestExpr;
+            let from_column =
+                |whole| Self::made(self.memory, whole).tag() != NodeTag::T_CaseTestExpr;
             match self.tag() {
                 NodeTag::T_ArrayCoerceExpr => true,
                 NodeTag::T_CaseExpr => !self.cast::<pg_sys::CaseExpr>().arg.is_null(),
@@ -198,21 +213,22 @@ impl Node {
     }
 
     /// The nodes directly below, with lists flattened. A query's include its range table.
-    pub fn children(self) -> Vec<Node> {
+    pub fn children(self) -> Vec<Self> {
         unsafe extern "C-unwind" fn add(node: *mut pg_sys::Node, all: *mut c_void) -> bool {
-            // SAFETY: `all` is the vector below. This frame owns nothing.
+            // SAFETY: `all` is the pair below. This frame owns nothing.
             unsafe {
-                match Node::new(node) {
+                let found = all.cast::<(Memory, Vec<Node>)>();
+                match Node::new((*found).0, node) {
                     Some(list) if list.tag() == NodeTag::T_List => {
                         return pg_sys::expression_tree_walker(node, Some(add), all);
                     }
-                    Some(node) => (*all.cast::<Vec<Node>>()).push(node),
+                    Some(node) => (*found).1.push(node),
                     None => {}
                 }
             }
             false
         }
-        let mut all: Vec<Node> = Vec::new();
+        let mut all: (Memory, Vec<Self>) = (self.memory, Vec::new());
         let (node, context) = (self.raw(), (&raw mut all).cast());
         // SAFETY: each walker gets the kind of node that it takes.
         unsafe {
@@ -233,11 +249,11 @@ impl Node {
                 }),
             }
         };
-        all
+        all.1
     }
 
     /// Shows `visit` this node and all below it, parents first.
-    pub fn walk(self, visit: &mut impl FnMut(Node)) {
+    pub fn walk(self, visit: &mut impl FnMut(Self)) {
         let mut pending = vec![self];
         while let Some(node) = pending.pop() {
             visit(node);
@@ -246,40 +262,42 @@ impl Node {
     }
 
     /// A copy of this node, with `replace` of each operand.
-    pub fn map_operands(self, mut replace: &mut dyn FnMut(Node) -> Node) -> Node {
+    pub fn map_operands(self, replace: &mut dyn FnMut(Self) -> Self) -> Self {
+        type Replace<'a, 'm> = (Memory<'m>, &'a mut dyn FnMut(Node<'m>) -> Node<'m>);
         unsafe extern "C-unwind" fn apply(
             node: *mut pg_sys::Node,
             replace: *mut c_void,
         ) -> *mut pg_sys::Node {
-            // SAFETY: entered from the server, with the reference below.
+            // SAFETY: entered from the server, with the pair below.
             unsafe {
-                guard(|| match Node::new(node) {
+                guard(|| match Node::new((*replace.cast::<Replace>()).0, node) {
                     None => null_mut(),
                     Some(part) if matches!(part.tag(), NodeTag::T_List | NodeTag::T_CaseWhen) => {
                         compat::mutate(node, apply, replace)
                     }
-                    Some(operand) => {
-                        (*replace.cast::<&mut dyn FnMut(Node) -> Node>())(operand).raw()
-                    }
+                    Some(operand) => ((*replace.cast::<Replace>()).1)(operand).raw(),
                 })
             }
         }
         // SAFETY: the mutator copies the node, and checks the depth of the stack.
         unsafe {
             if self.tag() == NodeTag::T_ArrayCoerceExpr {
-                let copy = Self::made(pg_sys::copyObjectImpl(self.raw().cast()));
+                let copy = Self::build(self.memory, || pg_sys::copyObjectImpl(self.raw().cast()));
                 let cast = copy.cast::<pg_sys::ArrayCoerceExpr>();
-                cast.arg = replace(Self::made(cast.arg)).raw().cast();
+                cast.arg = replace(Self::made(self.memory, cast.arg)).raw().cast();
                 return copy;
             }
-            Self::made(compat::mutate(self.raw(), apply, (&raw mut replace).cast()))
+            let mut replace: Replace = (self.memory, replace);
+            Self::build(self.memory, || {
+                compat::mutate(self.raw(), apply, (&raw mut replace).cast())
+            })
         }
     }
 
-    pub fn parameter(number: usize, type_oid: Oid, collation: Oid) -> Self {
+    pub fn parameter(memory: Memory<'m>, number: usize, type_oid: Oid, collation: Oid) -> Self {
         // SAFETY: a new node of that tag.
         unsafe {
-            let node = Self::made(make_node::<pg_sys::Param>(NodeTag::T_Param));
+            let node = Self::build(memory, || make_node::<pg_sys::Param>(NodeTag::T_Param));
             let parameter = node.cast::<pg_sys::Param>();
             parameter.paramkind = pg_sys::ParamKind::PARAM_EXTERN;
             (
@@ -292,15 +310,17 @@ impl Node {
         }
     }
 
-    pub fn boolean(value: bool) -> Self {
+    pub fn boolean(memory: Memory<'m>, value: bool) -> Self {
         // SAFETY: no pointers to get wrong.
-        Self::made(unsafe { pg_sys::makeBoolConst(value, false) })
+        unsafe { Self::build(memory, || pg_sys::makeBoolConst(value, false)) }
     }
 
     pub fn collated(self, collation: Oid) -> Self {
         // SAFETY: a new node of that tag.
         unsafe {
-            let node = Self::made(make_node::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr));
+            let node = Self::build(self.memory, || {
+                make_node::<pg_sys::CollateExpr>(NodeTag::T_CollateExpr)
+            });
             let collate = node.cast::<pg_sys::CollateExpr>();
             (collate.arg, collate.collOid, collate.location) = (self.raw().cast(), collation, -1);
             node
@@ -317,32 +337,34 @@ impl Node {
             pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
         );
         // SAFETY: a constant needs no parse state.
-        Self::made(unsafe {
-            pg_sys::coerce_type(
-                null_mut(),
-                self.raw(),
-                pg_sys::UNKNOWNOID,
-                pg_sys::TEXTOID,
-                -1,
-                context,
-                form,
-                -1,
-            )
-        })
+        unsafe {
+            Self::build(self.memory, || {
+                pg_sys::coerce_type(
+                    null_mut(),
+                    self.raw(),
+                    pg_sys::UNKNOWNOID,
+                    pg_sys::TEXTOID,
+                    -1,
+                    context,
+                    form,
+                    -1,
+                )
+            })
+        }
     }
 
     /// `column = value` for a column of relation number `relation`, if its type has an `=` of its own.
     pub fn same_key(
         relation: i32,
         column: &super::relation::Attribute,
-        value: Node,
+        value: Self,
     ) -> Option<Self> {
         let (context, form) = (
             pg_sys::CoercionContext::COERCION_IMPLICIT,
             pg_sys::CoercionForm::COERCE_IMPLICIT_CAST,
         );
         // SAFETY: new nodes, over an operator whose default class takes the column's type.
-        unsafe {
+        value.memory.within(|| unsafe {
             let known = &*pg_sys::lookup_type_cache(
                 catalog::base_type(column.type_oid),
                 pg_sys::TYPECACHE_EQ_OPR as i32,
@@ -372,24 +394,31 @@ impl Node {
                 && (column.collation == catalog::type_collation(column.type_oid)))
             .then(|| {
                 let (left, right) = (operand(var.cast()), operand(value.raw()));
-                Self::made(pg_sys::make_opclause(
-                    known.eq_opr,
-                    pg_sys::BOOLOID,
-                    false,
-                    left.cast(),
-                    right.cast(),
-                    Oid::INVALID,
-                    column.collation,
-                ))
+                Self::made(
+                    value.memory,
+                    pg_sys::make_opclause(
+                        known.eq_opr,
+                        pg_sys::BOOLOID,
+                        false,
+                        left.cast(),
+                        right.cast(),
+                        Oid::INVALID,
+                        column.collation,
+                    ),
+                )
                 .simplified()
             })
-        }
+        })
     }
 
     /// With constants folded and simple functions inlined.
     pub fn simplified(self) -> Self {
         // SAFETY: needs no planner state.
-        Self::made(unsafe { pg_sys::eval_const_expressions(null_mut(), self.raw()) })
+        unsafe {
+            Self::build(self.memory, || {
+                pg_sys::eval_const_expressions(null_mut(), self.raw())
+            })
+        }
     }
 
     /// The cost of evaluating it once, by which the planner orders conditions.

@@ -12,7 +12,7 @@ pub type Operand<'a> = (&'a str, Oid);
 pub fn clause(left: Operand, operator: Oid, right: Operand) -> String {
     let [(left, left_type), (right, right_type)] = [left, right].map(without_domain);
     // SAFETY: takes C strings and OIDs, and appends to a new buffer.
-    scratch(|| unsafe {
+    scratch(|_| unsafe {
         let (out, left, right) = (pg_sys::makeStringInfo(), c_string(&left), c_string(&right));
         pg_sys::generate_operator_clause(out, left, left_type, operator, right, right_type);
         read_c_string((*out).data)
@@ -29,14 +29,14 @@ fn without_domain((sql, type_oid): Operand) -> (String, Oid) {
     let flags = pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN | pg_sys::FORMAT_TYPE_FORCE_QUALIFY;
     // SAFETY: returns a C string.
     let name =
-        scratch(|| unsafe { read_c_string(pg_sys::format_type_extended(base, -1, flags as u16)) });
+        scratch(|_| unsafe { read_c_string(pg_sys::format_type_extended(base, -1, flags as u16)) });
     (format!("({sql})::{}", name.unwrap_or_default()), base)
 }
 
 /// The types of the columns and expressions that an index is on.
 pub fn key_types(index: &Relation) -> Vec<Oid> {
     // SAFETY: only an index has key columns, and it has an expression for each that is 0.
-    scratch(|| unsafe {
+    scratch(|_| unsafe {
         let mut expressions = pointers(pg_sys::RelationGetIndexExpressions(index.0));
         let type_of = |column: &i16| match column {
             0 => pg_sys::exprType(expressions.next().expect("a key without an expression")),

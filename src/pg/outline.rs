@@ -6,14 +6,14 @@ use pgrx::pg_sys::{self, NodeTag};
 
 const DEEPEST: usize = 32;
 
-pub struct Outline {
+pub struct Outline<'m> {
     /// Equal for expressions that differ only in the values of constants and parameters.
     pub key: Vec<u32>,
     /// Parents first, so equal keys have the same kinds of node in the same places.
-    pub nodes: Vec<Node>,
+    pub nodes: Vec<Node<'m>>,
 }
 
-impl Outline {
+impl<'m> Outline<'m> {
     pub fn new(start: &[u32]) -> Self {
         let mut key = Vec::with_capacity(128);
         key.extend_from_slice(start);
@@ -24,7 +24,7 @@ impl Outline {
     }
 
     /// `None` for all but the commonest nodes, and for a function that is not built in.
-    pub fn add(&mut self, role: i32, expression: Node) -> Option<()> {
+    pub fn add(&mut self, role: i32, expression: Node<'m>) -> Option<()> {
         self.key.push(role as u32);
         self.add_node(expression, 0)
     }
@@ -36,7 +36,7 @@ impl Outline {
         first.filter(|_| first == self.nodes.iter().rposition(is_it))
     }
 
-    fn add_node(&mut self, node: Node, depth: usize) -> Option<()> {
+    fn add_node(&mut self, node: Node<'m>, depth: usize) -> Option<()> {
         let built_in = |oid: Oid| catalog::is_built_in(oid).then_some(oid.to_u32());
         let (mut operands, mut operand) = (std::ptr::null_mut(), std::ptr::null_mut());
         self.nodes.push(node);
@@ -89,7 +89,7 @@ impl Outline {
                 _ => return None,
             }
             for operand in pointers(operands).chain([operand]) {
-                if let Some(operand) = Node::new(operand) {
+                if let Some(operand) = Node::new(node.memory, operand) {
                     self.add_node(operand, depth + 1)?;
                 }
             }

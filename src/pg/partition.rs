@@ -6,7 +6,7 @@
 use super::call::sql_functions;
 use super::memory::{list_of, make_node};
 use super::value::VARLENA;
-use super::{Error, Node, Oid, Relation, State, Value, catalog};
+use super::{Error, Memory, Node, Oid, Relation, State, Value, catalog};
 use pgrx::pg_sys::{self, NodeTag, ffi::pg_guard_ffi_boundary};
 
 sql_functions![in_hash_partition];
@@ -37,9 +37,15 @@ pub fn is_hash_test(function: catalog::Function) -> bool {
 
 impl Relation {
     /// What a row of this partition satisfies, over relation number 1.
-    pub fn partition_conditions(&self) -> Vec<Node> {
+    pub fn partition_conditions<'m>(&self, memory: Memory<'m>) -> Vec<Node<'m>> {
         // SAFETY: the relation is open; the list is a new copy.
-        unsafe { Node::list(pg_guard_ffi_boundary(|| RelationGetPartitionQual(self.0))) }
+        memory
+            .within(|| unsafe {
+                Node::list(
+                    memory,
+                    pg_guard_ffi_boundary(|| RelationGetPartitionQual(self.0)),
+                )
+            })
             .into_iter()
             .map(|bound| without_parent(bound).simplified())
             .collect()
@@ -58,14 +64,14 @@ fn hashing_of(parent: Oid) -> Vec<(Oid, Oid)> {
         let [classes, collations] = CLASSES_AND_COLLATIONS.map(|column| {
             let mut null = false;
             let array = pg_sys::SysCacheGetAttr(cache, row, column, &raw mut null);
-            Value::new(array, null, VARLENA).elements()
+            Value::new(array, null, VARLENA).elements(|element| element.as_oid())
         });
         pg_sys::ReleaseSysCache(row);
-        let hashing = |(class, collation): (Value, Value)| {
-            let family = pg_sys::get_opclass_family(class.as_oid());
-            let input = pg_sys::get_opclass_input_type(class.as_oid());
+        let hashing = |(class, collation): (Oid, Oid)| {
+            let family = pg_sys::get_opclass_family(class);
+            let input = pg_sys::get_opclass_input_type(class);
             let function = pg_sys::get_opfamily_proc(family, input, input, SEEDED_HASH);
-            (function, collation.as_oid())
+            (function, collation)
         };
         classes.into_iter().zip(collations).map(hashing).collect()
     }
@@ -85,7 +91,7 @@ fn without_parent(bound: Node) -> Node {
     };
     // SAFETY: the server made this call: of a constant OID, two numbers, and each of that
     // relation's keys. The new nodes are of their tags.
-    unsafe {
+    bound.memory.within(|| unsafe {
         let parent = Oid::from(parent.cast::<pg_sys::Const>().constvalue.value() as u32);
         let call = |function, result, operands, collation| {
             let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
@@ -105,6 +111,6 @@ fn without_parent(bound: Node) -> Node {
         (*hashes).element_typeid = pg_sys::INT8OID;
         (*hashes).elements = list_of(keys.iter().zip(hashing_of(parent)).map(hash));
         let operands = list_of([hashes.cast(), modulus.raw(), remainder.raw()]);
-        Node::made(call(test.0, pg_sys::BOOLOID, operands, none))
-    }
+        Node::made(bound.memory, call(test.0, pg_sys::BOOLOID, operands, none))
+    })
 }

@@ -157,7 +157,7 @@ pub struct Sql<'a> {
     pub(super) parameters: pg_sys::ParamListInfo,
 }
 
-impl Sql<'_> {
+impl<'a> Sql<'a> {
     /// Without the other statements that were sent in the same string.
     pub fn text(self) -> String {
         if self.text.is_null() {
@@ -181,7 +181,7 @@ impl Sql<'_> {
     }
 
     /// The type and value of `$number`, if it is bound.
-    pub fn parameter(self, number: usize) -> Option<(Oid, Value)> {
+    pub fn parameter(self, number: usize) -> Option<(Oid, Value<'a>)> {
         if !(1..=self.parameter_count()).contains(&number) {
             return None;
         }

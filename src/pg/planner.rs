@@ -4,7 +4,7 @@ use super::error::guard;
 use super::executor::{self, Observer};
 use super::memory::{cells, pointers};
 use super::outline::Outline;
-use super::{Lock, Node, Relation};
+use super::{Lock, Memory, Node, Relation};
 use pgrx::pg_sys::{self, CmdType, NodeTag, RangeTblEntry};
 use std::ffi::c_void;
 use std::rc::Rc;
@@ -12,10 +12,10 @@ use std::rc::Rc;
 static mut PREVIOUS_HOOK: pg_sys::create_upper_paths_hook_type = None;
 
 /// What a plan carries to each of its executions.
-pub struct Note {
+pub struct Note<'m> {
     pub bytes: Rc<[u8]>,
     /// Expressions without columns, to be evaluated when it starts.
-    pub constants: Vec<Node>,
+    pub constants: Vec<Node<'m>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,11 +28,12 @@ pub enum Verb {
 
 /// A statement after rewriting and simplification, so with its views and row security spelt out.
 // The methods only read the planner's state, which is complete at this stage.
-pub struct Planned<'a> {
-    root: &'a pg_sys::PlannerInfo,
-    query: &'a pg_sys::Query,
-    target: &'a RangeTblEntry,
+pub struct Planned<'m> {
+    root: &'m pg_sys::PlannerInfo,
+    query: &'m pg_sys::Query,
+    target: &'m RangeTblEntry,
     pub verb: Verb,
+    pub memory: Memory<'m>,
 }
 
 pub(super) fn install<O: Observer>() {
@@ -75,6 +76,7 @@ unsafe extern "C-unwind" fn on_upper_paths<O: Observer>(
                 query,
                 target,
                 verb,
+                memory: Memory::current(),
             }) {
                 executor::attach(root, target.relid, &note);
             }
@@ -82,7 +84,7 @@ unsafe extern "C-unwind" fn on_upper_paths<O: Observer>(
     }
 }
 
-impl Planned<'_> {
+impl<'m> Planned<'m> {
     pub fn target_oid(&self) -> super::Oid {
         self.target.relid
     }
@@ -107,7 +109,7 @@ impl Planned<'_> {
 
     pub fn joins(&self) -> bool {
         // SAFETY: see the type.
-        let from = unsafe { Node::list((*self.query.jointree).fromlist) };
+        let from = unsafe { Node::list(self.memory, (*self.query.jointree).fromlist) };
         !matches!(from[..], [only] if only.tag() == NodeTag::T_RangeTblRef)
     }
 
@@ -117,32 +119,32 @@ impl Planned<'_> {
     }
 
     /// Conditions of row security and of barrier views, which are tested first.
-    pub fn security_conditions(&self) -> Vec<Node> {
+    pub fn security_conditions(&self) -> Vec<Node<'m>> {
         // SAFETY: see the type; by now each entry is a list of conjuncts.
         unsafe {
             pointers(self.target.securityQuals)
-                .flat_map(|level| Node::list(level))
+                .flat_map(|level| Node::list(self.memory, level))
                 .collect()
         }
     }
 
     /// The conjuncts of every `WHERE` at this query's level.
-    pub fn conditions(&self) -> Vec<Node> {
+    pub fn conditions(&self) -> Vec<Node<'m>> {
         let mut all = Vec::new();
         // SAFETY: see the type; by now a `FromExpr`'s condition is a list of conjuncts.
         unsafe {
-            let mut pending = Vec::from_iter(Node::new(self.query.jointree));
+            let mut pending = Vec::from_iter(Node::new(self.memory, self.query.jointree));
             while let Some(node) = pending.pop() {
                 if node.tag() == NodeTag::T_FromExpr {
                     let from = node.cast::<pg_sys::FromExpr>();
-                    all.extend(Node::list(from.quals.cast()));
-                    pending.extend(Node::list(from.fromlist));
+                    all.extend(Node::list(self.memory, from.quals.cast()));
+                    pending.extend(Node::list(self.memory, from.fromlist));
                 } else if node.tag() == NodeTag::T_JoinExpr {
                     use pg_sys::JoinType::{JOIN_ANTI, JOIN_INNER, JOIN_LEFT, JOIN_SEMI};
                     let join = node.cast::<pg_sys::JoinExpr>();
                     // Other joins give rows even if their left side has none.
                     if [JOIN_INNER, JOIN_LEFT, JOIN_SEMI, JOIN_ANTI].contains(&join.jointype) {
-                        pending.extend(Node::new(join.larg));
+                        pending.extend(Node::new(self.memory, join.larg));
                     }
                 }
             }
@@ -151,17 +153,17 @@ impl Planned<'_> {
     }
 
     /// What row security and `WITH CHECK OPTION` demand of a new row.
-    pub fn new_row_conditions(&self) -> Vec<Node> {
+    pub fn new_row_conditions(&self) -> Vec<Node<'m>> {
         // SAFETY: see the type; by now each condition is a list of conjuncts.
         unsafe {
             pointers::<pg_sys::WithCheckOption>(self.query.withCheckOptions)
-                .flat_map(|option| Node::list((*option).qual.cast()))
+                .flat_map(|option| Node::list(self.memory, (*option).qual.cast()))
                 .collect()
         }
     }
 
     /// The columns that an `INSERT` or `UPDATE` sets, and their values.
-    pub fn assignments(&self) -> Vec<(i16, Node)> {
+    pub fn assignments(&self) -> Vec<(i16, Node<'m>)> {
         // SAFETY: see the type; `update_colnos` runs parallel to the entries that are not junk.
         unsafe {
             let entries = pointers::<pg_sys::TargetEntry>(self.root.processed_tlist)
@@ -174,7 +176,9 @@ impl Planned<'_> {
             };
             entries
                 .enumerate()
-                .filter_map(|(at, entry)| Some((column(at), Node::new((*entry).expr)?)))
+                .filter_map(|(at, entry)| {
+                    Some((column(at), Node::new(self.memory, (*entry).expr)?))
+                })
                 .collect()
         }
     }
@@ -183,15 +187,19 @@ impl Planned<'_> {
     pub fn conflict_columns(&self) -> Option<Vec<i16>> {
         // SAFETY: see the type.
         unsafe {
-            let plain =
-                |element: *mut pg_sys::InferenceElem| match Node::new((*element).expr)?.kind() {
-                    super::node::Kind::Column { number, .. }
-                        if (*element).infercollid == super::Oid::INVALID =>
-                    {
-                        Some(number)
-                    }
-                    _ => None,
-                };
+            let plain = |element: *mut pg_sys::InferenceElem| match Node::new(
+                self.memory,
+                (*element).expr,
+            )?
+            .kind()
+            {
+                super::node::Kind::Column { number, .. }
+                    if (*element).infercollid == super::Oid::INVALID =>
+                {
+                    Some(number)
+                }
+                _ => None,
+            };
             Some(
                 pointers(self.query.onConflict.as_ref()?.arbiterElems)
                     .filter_map(plain)
@@ -201,7 +209,7 @@ impl Planned<'_> {
     }
 
     /// The expressions at this query's level that decide which rows change, how, and whether they may.
-    pub fn parts(&self) -> Vec<Node> {
+    pub fn parts(&self) -> Vec<Node<'m>> {
         // SAFETY: see the type.
         let (joins, values) = unsafe {
             // A junk entry names the row, or holds the subquery of `SET (a, b) = (SELECT …)`.
@@ -210,8 +218,8 @@ impl Planned<'_> {
             };
             let values = pointers::<pg_sys::TargetEntry>(self.root.processed_tlist)
                 .filter(move |entry| !names_row(&**entry))
-                .filter_map(|entry| Node::new((*entry).expr));
-            (Node::new(self.query.jointree), values)
+                .filter_map(|entry| Node::new(self.memory, (*entry).expr));
+            (Node::new(self.memory, self.query.jointree), values)
         };
         joins
             .into_iter()
@@ -223,7 +231,7 @@ impl Planned<'_> {
 
     /// Of all its expressions, if they are simple, and if it names one ordinary table and has no
     /// further clause.
-    pub fn outline(&self) -> Option<Outline> {
+    pub fn outline(&self) -> Option<Outline<'m>> {
         const CONDITION: i32 = -1;
         const RETURNED: i32 = -2;
         let (query, target) = (self.query, self.target);
@@ -233,7 +241,7 @@ impl Planned<'_> {
             (
                 pointers::<RangeTblEntry>(query.rtable).map(|entry| &*entry),
                 (*self.root.glob).subroots,
-                returned.filter_map(|entry| Node::new((*entry).expr)),
+                returned.filter_map(|entry| Node::new(self.memory, (*entry).expr)),
             )
         };
         let clauses = [
@@ -267,7 +275,7 @@ impl Planned<'_> {
     }
 
     /// Shows `visit` every node of the query and its subqueries, apart from the target's entry.
-    pub fn walk(&self, visit: &mut impl FnMut(Node)) {
+    pub fn walk(&self, visit: &mut impl FnMut(Node<'m>)) {
         // SAFETY: see the type.
         unsafe {
             let subqueries = pointers::<pg_sys::PlannerInfo>((*self.root.glob).subroots)
@@ -275,7 +283,7 @@ impl Planned<'_> {
                 .map(|root| root.parse);
             for query in subqueries
                 .chain([self.root.parse])
-                .filter_map(|query| Node::new(query))
+                .filter_map(|query| Node::new(self.memory, query))
             {
                 query.walk(&mut |node| {
                     let entry = (node.tag() == NodeTag::T_RangeTblEntry)

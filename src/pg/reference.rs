@@ -70,7 +70,7 @@ impl Shape {
                 object: value.as_oid(),
             }),
             Self::Array(shape) => {
-                (value.elements().into_iter()).for_each(|element| shape.each(element, visit))
+                value.elements(|element| shape.each(element, visit));
             }
             Self::Composite(fields) => {
                 for (number, length, shape) in fields {

@@ -4,7 +4,7 @@
 
 use super::value::{VARLENA, unzip};
 use super::writer::Writer;
-use super::{Error, Oid, State, Value, catalog, compat};
+use super::{Error, Memory, Oid, State, Value, catalog, compat};
 use pgrx::pg_sys::{self, CmdType, Datum, ffi::pg_guard_ffi_boundary};
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
@@ -106,18 +106,18 @@ impl Writer {
     }
 
     /// The row must fit in a page once all that can leave it has left.
-    fn check_row_size(&self, values: &[Value]) {
+    fn check_row_size<'m>(&self, values: &[Value<'m>]) {
         let descriptor = self.0.relation.descriptor();
         // SAFETY: there is a value of each column's type, and a stand-in is of variable length too.
         let size = unsafe {
             let columns = compat::attributes(descriptor);
-            let shrink = |(value, column): (&Value, &pg_sys::FormData_pg_attribute)| {
+            let shrink = |(value, column): (&Value<'m>, &pg_sys::FormData_pg_attribute)| {
                 let can_leave = !value.null
                     && value.length == VARLENA
                     && column.attstorage as u8 != pg_sys::TYPSTORAGE_PLAIN
                     && value.with_bytes(<[u8]>::len) >= TOAST_POINTER.next_multiple_of(8);
                 match can_leave {
-                    true => Value::bytes(&[0; TOAST_POINTER - 1]),
+                    true => Value::bytes(Memory::current(), &[0; TOAST_POINTER - 1]),
                     false => *value,
                 }
             };
@@ -155,7 +155,8 @@ unsafe fn is_indexed(
             (*about).ii_PredicateState = pg_sys::ExecPrepareQual((*about).ii_Predicate, state);
         }
         let predicate = (*about).ii_PredicateState;
-        predicate.is_null() || super::formula::run(predicate, context, 1).is_true()
+        predicate.is_null()
+            || super::formula::run(Memory::current(), predicate, context, 1).is_true()
     }
 }
 

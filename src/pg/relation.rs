@@ -3,7 +3,7 @@
 use super::Lock;
 use super::text::read_c_string;
 use super::tuple::{Slot, Tuple};
-use super::{Node, Oid, Snapshot, Value, catalog, compat, error, memory};
+use super::{Memory, Node, Oid, Snapshot, Value, catalog, compat, error, memory};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
@@ -245,7 +245,7 @@ impl Relation {
     }
 
     /// The value that a column has in rows that were written before it was added.
-    pub fn missing_value(&self, column: i16) -> Value {
+    pub fn missing_value(&self, column: i16) -> Value<'_> {
         let mut null = true;
         // SAFETY: see above; the index is checked.
         unsafe {
@@ -256,11 +256,14 @@ impl Relation {
     }
 
     /// A column's default or generation expression, simplified as the planner would.
-    pub fn default_of(&self, column: &Attribute) -> Option<Node> {
+    pub fn default_of<'m>(&self, memory: Memory<'m>, column: &Attribute) -> Option<Node<'m>> {
         // SAFETY: see above; the expression is a new copy.
         unsafe {
-            Node::new(pg_sys::build_column_default(self.0, column.number.into()))
-                .map(Node::simplified)
+            Node::new(
+                memory,
+                memory.within(|| pg_sys::build_column_default(self.0, column.number.into())),
+            )
+            .map(Node::simplified)
         }
     }
 

@@ -1,8 +1,10 @@
 //! A user's table, opened as the executor opens one that it changes.
 
+use super::memory::OwnMemory;
 use super::tuple::{Place, Slot, Tuple};
 use super::{Lock, Oid, Relation, Snapshot, Value, compat, memory};
 use pgrx::pg_sys;
+use std::cell::RefCell;
 use std::ptr::null_mut;
 use std::rc::Rc;
 
@@ -10,19 +12,22 @@ use std::rc::Rc;
 pub struct Executor {
     pub(super) state: *mut pg_sys::EState,
     snapshot: Snapshot,
+    _memory: OwnMemory,
 }
 
 impl Executor {
     pub fn new(snapshot: &Snapshot) -> Rc<Self> {
+        let memory = OwnMemory::new(c"upprov executor");
         // SAFETY: the executor keeps the snapshot alive.
         let state = unsafe {
-            let state = pg_sys::CreateExecutorState();
+            let state = memory.get().within(|| pg_sys::CreateExecutorState());
             (*state).es_snapshot = snapshot.raw();
             state
         };
         Rc::new(Self {
             state,
             snapshot: snapshot.clone(),
+            _memory: memory,
         })
     }
 
@@ -68,6 +73,8 @@ pub struct ResultRelation {
     pub(super) info: *mut pg_sys::ResultRelInfo,
     pub(super) old: Slot,
     pub(super) new: Slot,
+    /// Borrowed while the row in `old` is lent, so that it stays there.
+    loan: RefCell<()>,
     pub(super) executor: Rc<Executor>,
     pub relation: Relation,
 }
@@ -110,6 +117,7 @@ impl ResultRelation {
                 info,
                 old: Slot::for_table(&relation),
                 new: Slot::new(relation.descriptor(), &raw const pg_sys::TTSOpsVirtual),
+                loan: RefCell::default(),
                 executor: Rc::clone(executor),
                 relation,
             }
@@ -118,6 +126,7 @@ impl ResultRelation {
 
     /// Runs `body`, then frees what the executor allocated for one row.
     pub(super) fn step<R>(&self, body: impl FnOnce(*mut pg_sys::EState) -> R) -> R {
+        assert!(self.loan.try_borrow().is_ok(), "a row is still lent");
         let state = self.executor.state;
         let result = body(state);
         self.new.clear();
@@ -132,7 +141,7 @@ impl ResultRelation {
     }
 
     /// Whether the row belongs in this partition. A table that is none holds any row.
-    pub fn holds(&self, values: impl FnOnce() -> Vec<Value>) -> bool {
+    pub fn holds<'m>(&self, values: impl FnOnce() -> Vec<Value<'m>>) -> bool {
         // SAFETY: see the type.
         !self.relation.is_partition()
             || self.step(|state| unsafe {
@@ -183,6 +192,7 @@ impl ResultRelation {
             pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, null_mut(), 0);
             let forward = pg_sys::ScanDirection::ForwardScanDirection;
             if pg_sys::index_getnext_slot(scan, forward, self.old.0.0) {
+                let _loan = self.loan.borrow_mut();
                 read(&self.old.0);
             }
             pg_sys::index_endscan(scan);
@@ -191,6 +201,7 @@ impl ResultRelation {
 
     /// Lends the row at a place that a scan, [`Self::find`] or a write gave.
     pub fn read<R>(&self, place: Place, read: impl FnOnce(&Tuple) -> R) -> R {
+        let _loan = self.loan.borrow_mut();
         self.fetch(place, &self.old);
         let result = read(&self.old.0);
         self.old.clear();

@@ -4,7 +4,7 @@ use super::catalog::{self, Function};
 use super::node::Kind;
 use super::text::{c_string, read_c_string};
 use super::value::VARLENA;
-use super::{Node, Oid, Value, scratch};
+use super::{Memory, Node, Oid, Value, scratch};
 use pgrx::pg_sys::{self, NodeTag, SysCacheIdentifier};
 
 pub enum Body {
@@ -29,7 +29,7 @@ impl Function {
     pub fn body(self) -> Option<Body> {
         let cache = SysCacheIdentifier::PROCOID as i32;
         // SAFETY: the three columns are of variable length, and are copied before the row is released.
-        scratch(|| unsafe {
+        scratch(|memory| unsafe {
             let row = pg_sys::SearchSysCache1(cache, self.0.into()).as_mut()?;
             let language =
                 (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row)).prolang;
@@ -48,7 +48,9 @@ impl Function {
             pg_sys::ReleaseSysCache(row);
             let language = read_c_string(pg_sys::get_language_name(language, true))?;
             Some(match (tree, language.as_str()) {
-                (Some(tree), _) => analysed(Node::new(pg_sys::stringToNode(c_string(&tree)))),
+                (Some(tree), _) => {
+                    analysed(Node::new(memory, pg_sys::stringToNode(c_string(&tree))))
+                }
                 (_, "sql" | PLPGSQL) => Body::Text(source?),
                 (_, "c" | "internal") => Body::Compiled(library),
                 _ => Body::Opaque,
@@ -60,8 +62,8 @@ impl Function {
     pub fn named(name: &str) -> Vec<Self> {
         let (cache, none) = (SysCacheIdentifier::PROCNAMEARGSNSP as i32, 0.into());
         // SAFETY: the cache's first key is the name. The rows are read before they are released.
-        let mut all: Vec<Self> = scratch(|| unsafe {
-            let list = pg_sys::SearchSysCacheList(cache, 1, as_name(name), none, none);
+        let mut all: Vec<Self> = scratch(|memory| unsafe {
+            let list = pg_sys::SearchSysCacheList(cache, 1, as_name(memory, name), none, none);
             let members = (*list).members.as_slice((*list).n_members as usize);
             let oid = |member: &*mut pg_sys::CatCTup| {
                 let row = &raw mut (**member).tuple;
@@ -96,8 +98,8 @@ fn analysed(tree: Option<Node>) -> Body {
 }
 
 /// A `name`, cut to its length as the parser does.
-fn as_name(name: &str) -> pg_sys::Datum {
-    Value::parse(pg_sys::NAMEOID, name).datum
+fn as_name(memory: Memory, name: &str) -> pg_sys::Datum {
+    Value::parse(memory, pg_sys::NAMEOID, name).datum
 }
 
 /// The relations of this name that are not built in, in every schema. None is locked.
@@ -105,7 +107,7 @@ pub fn relations_named(name: &str) -> Vec<Oid> {
     let (lock, mut key) = (pg_sys::AccessShareLock as i32, Default::default());
     let mut all = Vec::new();
     // SAFETY: the index begins with the name. Each row is read before the next is fetched.
-    scratch(|| unsafe {
+    scratch(|memory| unsafe {
         let (column, equal) = (pg_sys::Anum_pg_class_relname, pg_sys::BTEqualStrategyNumber);
         let compare = Oid::from(pg_sys::F_NAMEEQ);
         pg_sys::ScanKeyInit(
@@ -113,7 +115,7 @@ pub fn relations_named(name: &str) -> Vec<Oid> {
             column as i16,
             equal as u16,
             compare,
-            as_name(name),
+            as_name(memory, name),
         );
         let classes = pg_sys::table_open(pg_sys::RelationRelationId, lock);
         let (index, now) = (pg_sys::ClassNameNspIndexId.into(), std::ptr::null_mut());

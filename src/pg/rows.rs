@@ -1,19 +1,22 @@
 //! Rows kept in memory up to `work_mem`, and on disk beyond it.
 
+use super::memory::OwnMemory;
 use super::text::c_string;
 use super::tuple::{Slot, Tuple};
 use super::value::unzip;
-use super::{Oid, Relation, Value, compat, error, scratch};
+use super::{Memory, Oid, Relation, Value, compat, error, scratch};
 use pgrx::pg_sys;
+use std::marker::PhantomData;
 use std::ptr::null_mut;
 
 /// Where a function's result rows go.
-pub struct Sink {
+pub struct Sink<'m> {
     pub(super) store: *mut pg_sys::Tuplestorestate,
     pub(super) descriptor: pg_sys::TupleDesc,
+    pub(super) memory: PhantomData<Memory<'m>>,
 }
 
-impl Sink {
+impl Sink<'_> {
     pub fn push(&self, values: &[Value]) {
         let (mut datums, mut nulls) = unzip(values);
         // SAFETY: there is a value for each column, as checked; the store copies them.
@@ -46,15 +49,18 @@ impl Sink {
 
 /// A temporary list of rows.
 pub struct Spool {
-    pub(super) sink: Sink,
+    /// Lives in `_memory`, and is never handed out.
+    pub(super) sink: Sink<'static>,
     pub(super) length: usize,
+    _memory: OwnMemory,
 }
 
 impl Spool {
     /// Each column has a name, a type and a collation.
     pub fn new(columns: &[(&str, Oid, Oid)]) -> Self {
+        let memory = OwnMemory::new(c"upprov spool");
         // SAFETY: every entry of the descriptor is filled before use.
-        let sink = unsafe {
+        let sink = memory.get().within(|| unsafe {
             let descriptor = pg_sys::CreateTemplateTupleDesc(columns.len() as i32);
             for (number, (name, type_oid, collation)) in (1..).zip(columns) {
                 pg_sys::TupleDescInitEntry(descriptor, number, c_string(name), *type_oid, -1, 0);
@@ -63,9 +69,14 @@ impl Spool {
             Sink {
                 store: pg_sys::tuplestore_begin_heap(true, false, pg_sys::work_mem),
                 descriptor,
+                memory: PhantomData,
             }
-        };
-        Self { sink, length: 0 }
+        });
+        Self {
+            sink,
+            length: 0,
+            _memory: memory,
+        }
     }
 
     pub fn of_bytes() -> Self {
@@ -86,7 +97,7 @@ impl Spool {
     }
 
     pub fn push_bytes(&mut self, bytes: &[u8]) {
-        scratch(|| self.push(&[Value::bytes(bytes)]));
+        scratch(|memory| self.push(&[Value::bytes(memory, bytes)]));
     }
 
     /// Shows `visit` what [`Self::push_bytes`] added, in order.
@@ -119,18 +130,21 @@ pub struct RowBuilder {
     /// Columns that are computed when read, and so are NULL in a stored row.
     virtual_columns: Vec<(usize, *mut pg_sys::ExprState)>,
     context: *mut pg_sys::ExprContext,
+    _memory: OwnMemory,
 }
 
 impl RowBuilder {
     pub fn new(relation: &Relation) -> Self {
+        let memory = OwnMemory::new(c"upprov row builder");
         // SAFETY: the slot pins the descriptor, and the expressions read only that slot.
-        unsafe {
+        let (slot, virtual_columns, context) = memory.get().within(|| unsafe {
             let slot = Slot::new(relation.descriptor(), &raw const pg_sys::TTSOpsVirtual);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = slot.0.0;
             let compile = |column: &super::relation::Attribute| {
-                let expression =
-                    pg_sys::expression_planner(relation.default_of(column)?.raw().cast());
+                let expression = pg_sys::expression_planner(
+                    relation.default_of(memory.get(), column)?.raw().cast(),
+                );
                 Some((
                     column.number as usize - 1,
                     pg_sys::ExecInitExpr(expression, null_mut()),
@@ -142,11 +156,13 @@ impl RowBuilder {
                 .filter(|column| column.is_virtual)
                 .filter_map(compile)
                 .collect();
-            Self {
-                slot,
-                virtual_columns,
-                context,
-            }
+            (slot, virtual_columns, context)
+        });
+        Self {
+            slot,
+            virtual_columns,
+            context,
+            _memory: memory,
         }
     }
 
@@ -156,24 +172,28 @@ impl RowBuilder {
     }
 
     /// Fills in the virtual columns.
-    pub fn complete(&self, mut values: Vec<Value>) -> Vec<Value> {
+    pub fn complete<'m>(
+        &'m self,
+        memory: Memory<'m>,
+        mut values: Vec<Value<'m>>,
+    ) -> Vec<Value<'m>> {
         for (at, state) in &self.virtual_columns {
             let slot = self.slot.fill(&values).0;
             // SAFETY: the slot holds the row that the expression reads.
             values[*at] = unsafe {
                 let length = compat::attributes((*slot).tts_tupleDescriptor)[*at].attlen;
-                super::formula::run(*state, self.context, length)
+                super::formula::run(memory, *state, self.context, length)
             };
         }
         values
     }
 
-    pub fn composite(&self, values: Vec<Value>) -> Value {
-        let slot = self.slot.fill(&self.complete(values)).0;
+    pub fn composite<'m>(&self, memory: Memory<'m>, values: Vec<Value>) -> Value<'m> {
+        let slot = self.slot.fill(&self.complete(memory, values)).0;
         // SAFETY: the slot holds a row; the datum is a new copy.
         unsafe {
             Value::new(
-                pg_sys::ExecFetchSlotHeapTupleDatum(slot),
+                memory.within(|| pg_sys::ExecFetchSlotHeapTupleDatum(slot)),
                 false,
                 super::value::VARLENA,
             )

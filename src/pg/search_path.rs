@@ -10,7 +10,7 @@ use pgrx::pg_sys;
 /// it loses the schemas in which a lesser role can create objects.
 pub(super) fn for_code_of(owner: Oid) -> String {
     // SAFETY: catalog look-ups; the list is a new copy.
-    scratch(|| unsafe {
+    scratch(|_| unsafe {
         let caller = pg_sys::GetUserId();
         let is_trusted = pg_sys::has_privs_of_role(caller, owner);
         let is_peer = |role: Oid| match role.to_u32() {
@@ -43,13 +43,12 @@ fn creators(schema: Oid) -> Vec<Oid> {
         let (column, mut null) = (pg_sys::Anum_pg_namespace_nspacl as i16, true);
         let list = pg_sys::SysCacheGetAttr(cache, row, column, &raw mut null);
         let grantees = super::Value::new(list, null, super::value::VARLENA)
-            .elements()
-            .into_iter()
-            .map(|item| {
+            .elements(|item| {
                 item.datum
                     .cast_mut_ptr::<pg_sys::AclItem>()
                     .read_unaligned()
             })
+            .into_iter()
             .filter(|item| item.ai_privs & pg_sys::ACL_CREATE as pg_sys::AclMode != 0)
             .map(|item| item.ai_grantee);
         let all = grantees.chain([owner]).collect();

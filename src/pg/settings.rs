@@ -12,7 +12,7 @@ pub const SAFE_SEARCH_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp"
 
 pub fn get(name: &str) -> String {
     // SAFETY: takes and returns a C string.
-    scratch(|| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), false, false)) })
+    scratch(|_| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), false, false)) })
         .unwrap_or_default()
 }
 
@@ -24,7 +24,7 @@ pub fn with<R>(settings: &[(impl AsRef<str>, impl AsRef<str>)], body: impl FnOnc
         let (name, value) = (name.as_ref(), value.as_ref());
         if get(name) != value {
             // SAFETY: the server copies both strings.
-            scratch(|| unsafe {
+            scratch(|_| unsafe {
                 let (context, source) = (
                     pg_sys::GucContext::PGC_USERSET,
                     pg_sys::GucSource::PGC_S_SESSION,

@@ -85,7 +85,7 @@ fn unescape(text: &str) -> Vec<u8> {
             bytes.extend(plain.as_bytes());
         } else {
             // SAFETY: reads that many bytes, and returns a new C string.
-            super::scratch(|| unsafe {
+            super::scratch(|_| unsafe {
                 let converted = pg_sys::pg_any_to_server(
                     palloc_c_string(plain.as_bytes()),
                     plain.len() as c_int,
@@ -210,12 +210,12 @@ pub(super) fn c_string(text: &str) -> *mut c_char {
 
 pub fn quote_name(name: &str) -> String {
     // SAFETY: takes and returns a C string.
-    super::scratch(|| unsafe { read_c_string(pg_sys::quote_identifier(c_string(name))) })
+    super::scratch(|_| unsafe { read_c_string(pg_sys::quote_identifier(c_string(name))) })
         .unwrap_or_default()
 }
 
 pub fn quote_literal(text: &str) -> String {
     // SAFETY: takes and returns a C string.
-    super::scratch(|| unsafe { read_c_string(pg_sys::quote_literal_cstr(c_string(text))) })
+    super::scratch(|_| unsafe { read_c_string(pg_sys::quote_literal_cstr(c_string(text))) })
         .unwrap_or_default()
 }

@@ -3,8 +3,9 @@
 use super::call::{Argument, Call, Returned};
 use super::transaction::CommandId;
 use super::tuple::{Place, Tuple};
-use super::{Error, Oid, Relation, State, Value};
+use super::{Error, Memory, Oid, Relation, State, Value};
 use pgrx::pg_sys::{self, Datum, NodeTag};
+use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -16,12 +17,17 @@ pub enum Operation {
 }
 
 // The methods read the trigger's data, which is valid for the call.
-pub struct Fired(&'static pg_sys::TriggerData);
+pub struct Fired<'c> {
+    data: &'c pg_sys::TriggerData,
+    relation: ManuallyDrop<Relation>,
+    slots: [Tuple; 2],
+    pub memory: Memory<'c>,
+}
 
 /// The row that a trigger returns.
-pub struct Answer(pg_sys::HeapTuple);
+pub struct Answer<'c>(pg_sys::HeapTuple, PhantomData<Memory<'c>>);
 
-pub(super) fn context<T>(call: Call, tag: NodeTag) -> &'static T {
+pub(super) fn context<T>(call: Call<'_>, tag: NodeTag) -> &T {
     // SAFETY: the cast follows a check of the tag.
     unsafe {
         match (*call.0).context.as_ref() {
@@ -35,32 +41,38 @@ pub(super) fn context<T>(call: Call, tag: NodeTag) -> &'static T {
     }
 }
 
-impl Argument for Fired {
-    const SQL_TYPE: Option<&str> = None;
-    fn read(call: Call, _: usize) -> Self {
-        Self(context(call, NodeTag::T_TriggerData))
+impl<'c> Argument<'c> for Fired<'c> {
+    const SQL_TYPE: Option<&'static str> = None;
+    fn read(call: Call<'c>, _: usize) -> Self {
+        let data: &pg_sys::TriggerData = context(call, NodeTag::T_TriggerData);
+        Self {
+            data,
+            relation: ManuallyDrop::new(Relation(data.tg_relation)),
+            slots: [data.tg_trigslot, data.tg_newslot].map(Tuple),
+            memory: call.memory(),
+        }
     }
 }
 
-impl Returned for Answer {
-    const SQL_TYPE: &str = "trigger";
-    fn into_value(self) -> Value {
+impl<'c> Returned<'c> for Answer<'c> {
+    const SQL_TYPE: &'static str = "trigger";
+    fn into_value(self, _: Memory<'c>) -> Value<'c> {
         // SAFETY: the server reads this datum as a pointer; "no row" is a null pointer, never NULL.
         unsafe { Value::new(Datum::from(self.0), false, 8) }
     }
 }
 
-impl Answer {
-    pub const NONE: Self = Self(std::ptr::null_mut());
+impl Answer<'_> {
+    pub const NONE: Self = Self(std::ptr::null_mut(), PhantomData);
 }
 
-impl Fired {
-    pub fn relation(&self) -> ManuallyDrop<Relation> {
-        ManuallyDrop::new(Relation(self.0.tg_relation))
+impl<'c> Fired<'c> {
+    pub fn relation(&self) -> &Relation {
+        &self.relation
     }
 
     pub fn operation(&self) -> Operation {
-        match self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+        match self.data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
             pg_sys::TRIGGER_EVENT_INSERT => Operation::Insert,
             pg_sys::TRIGGER_EVENT_UPDATE => Operation::Update,
             pg_sys::TRIGGER_EVENT_DELETE => Operation::Delete,
@@ -69,34 +81,37 @@ impl Fired {
     }
 
     pub fn is_for_row(&self) -> bool {
-        self.0.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0
+        self.data.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0
     }
 
     /// The old row and the new one, where the operation has them.
-    pub fn rows(&self) -> (Option<Tuple>, Option<Tuple>) {
-        let row = |slot: *mut pg_sys::TupleTableSlot| (!slot.is_null()).then_some(Tuple(slot));
+    pub fn rows(&self) -> (Option<&Tuple>, Option<&Tuple>) {
+        let [first, second] = self
+            .slots
+            .each_ref()
+            .map(|row| (!row.0.is_null()).then_some(row));
         match self.operation() {
-            Operation::Insert => (None, row(self.0.tg_trigslot)),
-            _ => (row(self.0.tg_trigslot), row(self.0.tg_newslot)),
+            Operation::Insert => (None, first),
+            _ => (first, second),
         }
     }
 
     fn new_tuple(&self) -> pg_sys::HeapTuple {
         let tuple = if self.operation() == Operation::Insert {
-            self.0.tg_trigtuple
+            self.data.tg_trigtuple
         } else {
-            self.0.tg_newtuple
+            self.data.tg_newtuple
         };
         assert!(!tuple.is_null(), "a trigger without a new row");
         tuple
     }
 
     /// The new row, with one column replaced.
-    pub fn with_column(&self, number: i16, mut value: Value) -> Answer {
+    pub fn with_column(&self, number: i16, mut value: Value) -> Answer<'c> {
         let mut number = i32::from(number);
         let descriptor = self.relation().descriptor();
         // SAFETY: see the type; the server checks the column's number.
-        Answer(unsafe {
+        let row = self.memory.within(|| unsafe {
             pg_sys::heap_modify_tuple_by_cols(
                 self.new_tuple(),
                 descriptor,
@@ -105,7 +120,8 @@ impl Fired {
                 &raw mut value.datum,
                 &raw mut value.null,
             )
-        })
+        });
+        Answer(row, PhantomData)
     }
 
     /// In an `AFTER` row trigger, the command that changed the row.
@@ -113,7 +129,7 @@ impl Fired {
         // SAFETY: see the type; this transaction wrote or deleted the row.
         unsafe {
             if self.operation() == Operation::Delete {
-                return pg_sys::HeapTupleHeaderGetCmax((*self.0.tg_trigtuple).t_data);
+                return pg_sys::HeapTupleHeaderGetCmax((*self.data.tg_trigtuple).t_data);
             }
             let header = (*self.new_tuple()).t_data;
             let combined = u32::from((*header).t_infomask) & pg_sys::HEAP_COMBOCID != 0;
@@ -153,7 +169,7 @@ pub fn client_is_copying() -> bool {
             .as_ref()
             .map_or(std::ptr::null_mut(), |portal| portal.stmts);
         super::memory::pointers::<pg_sys::PlannedStmt>(statements)
-            .filter_map(|statement| super::Node::new((*statement).utilityStmt))
+            .filter_map(|statement| super::Node::new(Memory::current(), (*statement).utilityStmt))
             .any(|utility| {
                 utility.tag() == NodeTag::T_CopyStmt && utility.cast::<pg_sys::CopyStmt>().is_from
             })

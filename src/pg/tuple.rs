@@ -9,13 +9,13 @@ use std::ptr::null_mut;
 #[derive(Clone, Copy)]
 pub struct Place(pub(super) pg_sys::ItemPointerData);
 
-/// One row, lent for the time of a callback.
+/// One row. It is only ever lent, and its slot does not move on during the loan.
 pub struct Tuple(pub(super) *mut pg_sys::TupleTableSlot);
 
 impl Tuple {
     /// The value of column `number`, counted from 1.
     #[inline]
-    pub fn get(&self, number: i16) -> Value {
+    pub fn get(&self, number: i16) -> Value<'_> {
         let at = number as usize - 1;
         // SAFETY: the slot holds a row, the index is checked, and the column is deformed first.
         unsafe {
@@ -58,7 +58,7 @@ impl Tuple {
     }
 }
 
-/// Room for one row.
+/// Room for one row, in the context that is current when it is made. Its holder keeps that alive.
 pub(super) struct Slot(pub Tuple);
 
 impl Slot {

@@ -4,8 +4,9 @@ use super::call::{Argument, Call, Returned};
 use super::rows::Sink;
 use super::text::{c_string, read_c_string};
 use super::value::{VARLENA, layout};
-use super::{Error, Oid, State, Value, catalog, memory};
+use super::{Error, Memory, Oid, State, Value, catalog, memory};
 use pgrx::pg_sys::{self, Datum};
+use std::marker::PhantomData;
 
 pub struct Regclass(pub Oid);
 /// A table, or none.
@@ -16,20 +17,20 @@ pub struct CText(pub String);
 pub struct Bytea(pub Vec<u8>);
 /// The rest of a binary message.
 pub struct Message(pub Vec<u8>);
-pub struct Jsonb(pub Value);
+pub struct Jsonb<'c>(pub Value<'c>);
 /// An expression in its stored form: as an argument, not yet copied; as a result, its bytes.
-pub struct UpexprValue(pub Value);
+pub struct UpexprValue<'c>(pub Value<'c>);
 pub struct Upexpr(pub Vec<u8>);
 /// A value of the type that the caller chose.
-pub struct Element(pub Oid, pub Value);
-pub struct AnyArray(pub Value);
+pub struct Element<'c>(pub Oid, pub Value<'c>);
+pub struct AnyArray<'c>(pub Value<'c>);
 
 macro_rules! arguments {
     ($($rust:ty, $sql:literal, $length:expr, |$value:ident| $read:expr;)*) => {$(
-        impl Argument for $rust {
-            const SQL_TYPE: Option<&str> = Some($sql);
+        impl<'c> Argument<'c> for $rust {
+            const SQL_TYPE: Option<&'static str> = Some($sql);
             #[inline]
-            fn read(call: Call, at: usize) -> Self {
+            fn read(call: Call<'c>, at: usize) -> Self {
                 let $value = call.required(at, $length);
                 $read
             }
@@ -47,11 +48,11 @@ arguments! {
     catalog::Function, "regprocedure", 4, |value| Self(value.as_oid());
     String, "text", VARLENA, |value| value.as_text();
     Bytea, "bytea", VARLENA, |value| Self(value.as_bytes());
-    UpexprValue, "upexpr", VARLENA, |value| Self(value);
-    Jsonb, "jsonb", VARLENA, |value| Self(value);
-    AnyArray, "anyarray", VARLENA, |value| Self(value);
-    Vec<Option<String>>, "text[]", VARLENA, |value| nullable(value, Value::as_text);
-    Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, Value::as_integer);
+    UpexprValue<'c>, "upexpr", VARLENA, |value| Self(value);
+    Jsonb<'c>, "jsonb", VARLENA, |value| Self(value);
+    AnyArray<'c>, "anyarray", VARLENA, |value| Self(value);
+    Vec<Option<String>>, "text[]", VARLENA, |value| nullable(value, |text| text.as_text());
+    Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, |it| it.as_integer());
     // SAFETY: a name is a C string.
     Name, "name", 64, |value| Self(unsafe { string_at(value) });
     // SAFETY: as declared.
@@ -73,15 +74,12 @@ unsafe fn string_at(value: Value) -> String {
 }
 
 fn nullable<T>(array: Value, read: fn(Value) -> T) -> Vec<Option<T>> {
-    let elements = array.elements().into_iter();
-    elements
-        .map(|element| element.present().map(read))
-        .collect()
+    array.elements(|element| element.present().map(read))
 }
 
-impl Argument for Element {
-    const SQL_TYPE: Option<&str> = Some("anyelement");
-    fn read(call: Call, at: usize) -> Self {
+impl<'c> Argument<'c> for Element<'c> {
+    const SQL_TYPE: Option<&'static str> = Some("anyelement");
+    fn read(call: Call<'c>, at: usize) -> Self {
         // SAFETY: see `Call`. `layout` raises an error if the type is unknown.
         let type_oid = unsafe { pg_sys::get_fn_expr_argtype((*call.0).flinfo, at as i32) };
         Self(type_oid, call.value(at, layout(type_oid).0))
@@ -89,10 +87,10 @@ impl Argument for Element {
 }
 
 macro_rules! results {
-    ($($rust:ty, $sql:literal, |$value:pat_param| $make:expr;)*) => {$(
-        impl Returned for $rust {
-            const SQL_TYPE: &str = $sql;
-            fn into_value(self) -> Value {
+    ($($rust:ty, $sql:literal, |$value:pat_param, $memory:pat_param| $make:expr;)*) => {$(
+        impl<'c> Returned<'c> for $rust {
+            const SQL_TYPE: &'static str = $sql;
+            fn into_value(self, $memory: Memory<'c>) -> Value<'c> {
                 let $value = self;
                 $make
             }
@@ -104,35 +102,43 @@ macro_rules! results {
 pub struct Numeric(pub String);
 
 results! {
-    (), "void", |()| Value::integer(0);
-    bool, "boolean", |value| Value::integer(value);
-    i32, "integer", |value| Value::integer(value);
-    i64, "bigint", |value| Value::integer(value);
-    Timestamp, "timestamptz", |Timestamp(value)| Value::integer(value);
-    DumpedRegclass, "upprov.dumped_regclass", |DumpedRegclass(table)| {
+    (), "void", |(), _| Value::integer(0);
+    bool, "boolean", |value, _| Value::integer(value);
+    i32, "integer", |value, _| Value::integer(value);
+    i64, "bigint", |value, _| Value::integer(value);
+    Timestamp, "timestamptz", |Timestamp(value), _| Value::integer(value);
+    DumpedRegclass, "upprov.dumped_regclass", |DumpedRegclass(table), _| {
         Value::oid(table.unwrap_or(Oid::INVALID))
     };
-    String, "text", |value| Value::text(&value);
-    Bytea, "bytea", |Bytea(value)| Value::bytes(&value);
-    Upexpr, "upexpr", |Upexpr(value)| Value::bytes(&value);
-    Numeric, "numeric", |Numeric(digits)| Value::parse(pg_sys::NUMERICOID, &digits);
-    Vec<String>, "text[]", |all| {
-        Value::array(pg_sys::TEXTOID, all.iter().map(|text| Value::text(text)))
+    String, "text", |value, memory| Value::text(memory, &value);
+    Bytea, "bytea", |Bytea(value), memory| Value::bytes(memory, &value);
+    Upexpr, "upexpr", |Upexpr(value), memory| Value::bytes(memory, &value);
+    Numeric, "numeric", |Numeric(digits), memory| {
+        Value::parse(memory, pg_sys::NUMERICOID, &digits)
     };
-    Vec<i32>, "integer[]", |all| Value::array(pg_sys::INT4OID, all.into_iter().map(Value::integer));
-    serde_json::Value, "jsonb", |json| Value::parse(pg_sys::JSONBOID, &json.to_string());
-    Element, "anyelement", |Element(_, value)| value;
-    Sink, "SETOF", |_| Value::NULL;
+    Vec<String>, "text[]", |all, memory| {
+        Value::array(memory, pg_sys::TEXTOID, all.iter().map(|text| Value::text(memory, text)))
+    };
+    Vec<i32>, "integer[]", |all, memory| {
+        Value::array(memory, pg_sys::INT4OID, all.into_iter().map(Value::integer))
+    };
+    serde_json::Value, "jsonb", |json, memory| {
+        Value::parse(memory, pg_sys::JSONBOID, &json.to_string())
+    };
+    Element<'c>, "anyelement", |Element(_, value), _| value;
+    Sink<'c>, "SETOF", |_, _| Value::NULL;
     // SAFETY: a C string.
-    CText, "cstring", |CText(text)| unsafe { Value::new(Datum::from(c_string(&text)), false, -2) };
+    CText, "cstring", |CText(text), memory| unsafe {
+        Value::new(Datum::from(memory.within(|| c_string(&text))), false, -2)
+    };
 }
 
 /// The running state of an aggregate, made when it is first read.
-pub struct Aggregate<T>(*mut T);
+pub struct Aggregate<'c, T>(*mut T, PhantomData<Call<'c>>);
 
-impl<T: Default> Argument for Aggregate<T> {
-    const SQL_TYPE: Option<&str> = Some("internal");
-    fn read(call: Call, at: usize) -> Self {
+impl<'c, T: Default + 'static> Argument<'c> for Aggregate<'c, T> {
+    const SQL_TYPE: Option<&'static str> = Some("internal");
+    fn read(call: Call<'c>, at: usize) -> Self {
         let mut context = std::ptr::null_mut();
         // SAFETY: an aggregate's state is NULL, or what its own transition function returned.
         unsafe {
@@ -143,24 +149,27 @@ impl<T: Default> Argument for Aggregate<T> {
                 )
                 .raise();
             }
-            Self(call.value(at, 8).present().map_or_else(
-                || memory::leak_into(context, T::default()),
-                |state| state.datum.cast_mut_ptr(),
-            ))
+            Self(
+                call.value(at, 8).present().map_or_else(
+                    || memory::leak_into(context, T::default()),
+                    |state| state.datum.cast_mut_ptr(),
+                ),
+                PhantomData,
+            )
         }
     }
 }
 
-impl<T> Aggregate<T> {
+impl<T> Aggregate<'_, T> {
     pub fn get(&mut self) -> &mut T {
         // SAFETY: the state lives as long as the aggregate's context.
         unsafe { &mut *self.0 }
     }
 }
 
-impl<T> Returned for Aggregate<T> {
-    const SQL_TYPE: &str = "internal";
-    fn into_value(self) -> Value {
+impl<'c, T> Returned<'c> for Aggregate<'c, T> {
+    const SQL_TYPE: &'static str = "internal";
+    fn into_value(self, _: Memory<'c>) -> Value<'c> {
         // SAFETY: a pointer, passed by value.
         unsafe { Value::new(Datum::from(self.0), false, 8) }
     }

@@ -1,34 +1,39 @@
 //! One SQL value.
 
 use super::text::{checked_for_server, palloc_c_string, string_from_server};
-use super::{Error, Oid, State};
+use super::{Error, Memory, Oid, State};
 use pgrx::pg_sys::{self, Datum};
+use std::marker::PhantomData;
 
 /// The type length of a variable-length value.
 pub(super) const VARLENA: i16 = -1;
 
-/// A datum, or NULL. It knows its type's length, so that it is never read in the wrong way.
+/// A datum that is valid during `'m`, or NULL. It knows its type's length, so that it is never
+/// read in the wrong way.
 #[derive(Clone, Copy)]
-pub struct Value {
+pub struct Value<'m> {
     pub(super) datum: Datum,
     pub(super) null: bool,
     pub(super) length: i16,
+    memory: PhantomData<Memory<'m>>,
 }
 
-impl Value {
+impl<'m> Value<'m> {
     pub const NULL: Self = Self {
         datum: Datum::null(),
         null: true,
         length: 0,
+        memory: PhantomData,
     };
 
     /// # Safety
-    /// Unless `null`, `datum` is a value of a type whose length is `length`.
+    /// Unless `null`, `datum` is a value of a type whose length is `length`, valid during `'m`.
     pub(super) unsafe fn new(datum: Datum, null: bool, length: i16) -> Self {
         Self {
             datum,
             null,
             length,
+            memory: PhantomData,
         }
     }
 
@@ -38,6 +43,7 @@ impl Value {
             datum: Datum::from(value.into()),
             null: false,
             length: 8,
+            memory: PhantomData,
         }
     }
 
@@ -46,11 +52,11 @@ impl Value {
     }
 
     /// A `bytea`, or another variable-length type given its contents.
-    pub fn bytes(bytes: &[u8]) -> Self {
+    pub fn bytes(memory: Memory<'m>, bytes: &[u8]) -> Self {
         let size = bytes.len() + pg_sys::VARHDRSZ;
         // SAFETY: `palloc` refuses a size that the header cannot hold.
         unsafe {
-            let varlena = pg_sys::palloc(size).cast::<u8>();
+            let varlena = memory.within(|| pg_sys::palloc(size)).cast::<u8>();
             pgrx::set_varsize_4b(varlena.cast(), size as i32);
             varlena
                 .add(pg_sys::VARHDRSZ)
@@ -59,8 +65,8 @@ impl Value {
         }
     }
 
-    pub fn text(text: &str) -> Self {
-        Self::bytes(&checked_for_server(text))
+    pub fn text(memory: Memory<'m>, text: &str) -> Self {
+        Self::bytes(memory, &checked_for_server(text))
     }
 
     pub fn optional<T>(value: Option<T>, make: impl FnOnce(T) -> Self) -> Self {
@@ -68,36 +74,44 @@ impl Value {
     }
 
     /// A one-dimensional array of non-null `elements`.
-    pub fn array(element_type: Oid, elements: impl IntoIterator<Item = Value>) -> Self {
+    pub fn array(
+        memory: Memory<'m>,
+        element_type: Oid,
+        elements: impl IntoIterator<Item = Self>,
+    ) -> Self {
         let mut datums: Vec<Datum> = elements.into_iter().map(|element| element.datum).collect();
         let (length, by_value, align) = layout(element_type);
         // SAFETY: the layout is the element type's own.
         unsafe {
             let count = datums.len() as i32;
-            let array = pg_sys::construct_array(
-                datums.as_mut_ptr(),
-                count,
-                element_type,
-                length.into(),
-                by_value,
-                align,
-            );
+            let array = memory.within(|| {
+                pg_sys::construct_array(
+                    datums.as_mut_ptr(),
+                    count,
+                    element_type,
+                    length.into(),
+                    by_value,
+                    align,
+                )
+            });
             Self::new(Datum::from(array), false, VARLENA)
         }
     }
 
     /// Reads `text` as a value of `type_oid`.
-    pub fn parse(type_oid: Oid, text: &str) -> Self {
-        Self::input(type_oid, &checked_for_server(text))
+    pub fn parse(memory: Memory<'m>, type_oid: Oid, text: &str) -> Self {
+        Self::input(memory, type_oid, &checked_for_server(text))
     }
 
     /// The same for text in the database's encoding.
-    pub(super) fn input(type_oid: Oid, text: &[u8]) -> Self {
+    pub(super) fn input(memory: Memory<'m>, type_oid: Oid, text: &[u8]) -> Self {
         let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: the type's own input function makes the value.
         unsafe {
             pg_sys::getTypeInputInfo(type_oid, &raw mut input, &raw mut parameter);
-            let datum = pg_sys::OidInputFunctionCall(input, palloc_c_string(text), parameter, -1);
+            let datum = memory.within(|| {
+                pg_sys::OidInputFunctionCall(input, palloc_c_string(text), parameter, -1)
+            });
             Self::new(datum, false, layout(type_oid).0)
         }
     }
@@ -188,14 +202,15 @@ impl Value {
         self.with_bytes(string_from_server)
     }
 
-    /// The elements of an array; none for NULL.
-    pub fn elements(self) -> Vec<Value> {
+    /// What `read` makes of each element of an array; nothing for NULL.
+    pub fn elements<T>(self, read: impl FnMut(Value) -> T) -> Vec<T> {
         if self.null {
             return Vec::new();
         }
         assert_eq!(self.length, VARLENA, "not an array");
         let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        // SAFETY: the array names its element type, and the server fills `count` entries.
+        // SAFETY: the array names its element type, and the server fills `count` entries. They
+        // are only lent, since they may point into a copy in the current context.
         unsafe {
             let array =
                 pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
@@ -212,7 +227,8 @@ impl Value {
                 &raw mut count,
             );
             (0..count as usize)
-                .map(|at| Self::new(*datums.add(at), *nulls.add(at), length))
+                .map(|at| Value::new(*datums.add(at), *nulls.add(at), length))
+                .map(read)
                 .collect()
         }
     }
@@ -221,7 +237,8 @@ impl Value {
 /// A non-null value of any type, copied out of the server's memory.
 #[derive(Clone)]
 pub struct Owned {
-    value: Value,
+    datum: Datum,
+    length: i16,
     /// What the datum pointed to, unless it is passed by value.
     bytes: Option<std::rc::Rc<[u8]>>,
 }
@@ -247,18 +264,21 @@ impl Owned {
             )
             .raise(),
         };
-        Self { value, bytes }
+        Self {
+            datum: value.datum,
+            length,
+            bytes,
+        }
     }
 
-    pub fn value(&self) -> Value {
-        match &self.bytes {
-            None => self.value,
-            Some(bytes) if self.value.length == VARLENA => Value::bytes(bytes),
-            Some(bytes) => Value {
-                datum: Datum::from(palloc_c_string(bytes)),
-                ..self.value
-            },
-        }
+    pub fn value<'m>(&self, memory: Memory<'m>) -> Value<'m> {
+        let datum = match &self.bytes {
+            None => self.datum,
+            Some(bytes) if self.length == VARLENA => return Value::bytes(memory, bytes),
+            Some(bytes) => Datum::from(memory.within(|| palloc_c_string(bytes))),
+        };
+        // SAFETY: passed by value, or a new copy in `memory`.
+        unsafe { Value::new(datum, false, self.length) }
     }
 }
 

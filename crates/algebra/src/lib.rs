@@ -17,6 +17,7 @@ mod format;
 mod interrupt;
 pub mod laws;
 mod leaf;
+pub mod leb128;
 pub mod rules;
 pub mod stamp;
 mod structure;

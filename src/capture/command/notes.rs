@@ -94,7 +94,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         writes: command.writes.clone(),
         flows,
         timeless,
-        whole: (is_timed && has_own_record).then(|| scratch(|| whole(command, sql))),
+        whole: (is_timed && has_own_record).then(|| scratch(|_| whole(command, sql))),
     };
     let is_statement = matches!(command.kind, CommandKind::Statement | CommandKind::Utility);
     if is_statement || transaction_writes() {

@@ -6,7 +6,7 @@ use crate::journal::shape::{self, Input};
 use crate::journal::{Image, Layout, Shape};
 use crate::pg::codec::Codec;
 use crate::pg::formula::{self, Formula, Parsed};
-use crate::pg::{Error, Oid, State, Value, catalog, scratch, settings};
+use crate::pg::{Error, Memory, Oid, State, Value, catalog, scratch, settings};
 
 #[derive(Clone, Copy)]
 struct Type {
@@ -79,8 +79,8 @@ impl<'a> Parameters<'a> {
     }
 
     /// A name in the text may since have been taken by another object, so all is vetted again.
-    pub fn parse(&self, formula: &shape::Formula) -> Parsed {
-        let parsed = formula::parse(&formula.sql, &|number| {
+    pub fn parse<'m>(&self, memory: Memory<'m>, formula: &shape::Formula) -> Parsed<'m> {
+        let parsed = formula::parse(memory, &formula.sql, &|number| {
             let found = match Input::of_parameter(number) {
                 Input::Column(column) => self.column(column),
                 Input::Constant(index) => *self.constants.get(index)?,
@@ -98,11 +98,13 @@ impl<'a> Parameters<'a> {
     }
 
     fn compile(&self, formula: &shape::Formula, result: Oid) -> Formula {
-        let parsed = self.parse(formula);
-        if catalog::base_type(parsed.node.type_oid()) != result {
-            unusable("a result has changed its type");
-        }
-        parsed.compile()
+        scratch(|memory| {
+            let parsed = self.parse(memory, formula);
+            if catalog::base_type(parsed.node.type_oid()) != result {
+                unusable("a result has changed its type");
+            }
+            parsed.compile()
+        })
     }
 }
 
@@ -193,24 +195,26 @@ impl Program {
 
     fn all_hold(&self, tests: &[Formula], row: &Image, constants: &[u8]) -> bool {
         tests.is_empty()
-            || self.as_writer(|| {
+            || self.as_writer(|memory| {
                 tests
                     .iter()
-                    .all(|test| self.evaluate(test, row, constants).is_true())
+                    .all(|test| self.evaluate(memory, test, row, constants).is_true())
             })
     }
 
     fn assign(&self, formulas: &[(usize, Formula)], row: &Image, constants: &[u8]) -> Image {
         let mut bytes = Vec::with_capacity(row.bytes().len() + 16);
-        self.as_writer(|| {
+        self.as_writer(|memory| {
             for (column, cell) in row.cells().enumerate() {
                 match (
                     formulas.iter().find(|(target, _)| *target == column),
                     &self.columns[column],
                 ) {
-                    (Some((_, formula)), Some(codec)) => {
-                        image::put_value(&mut bytes, codec, self.evaluate(formula, row, constants))
-                    }
+                    (Some((_, formula)), Some(codec)) => image::put_value(
+                        &mut bytes,
+                        codec,
+                        self.evaluate(memory, formula, row, constants),
+                    ),
                     _ => cell.put(&mut bytes),
                 }
             }
@@ -218,7 +222,7 @@ impl Program {
         Image::new(&bytes)
     }
 
-    fn as_writer<R>(&self, body: impl FnOnce() -> R) -> R {
+    fn as_writer<R>(&self, body: impl FnOnce(Memory) -> R) -> R {
         if self.settings.is_empty() {
             scratch(body)
         } else {
@@ -226,15 +230,21 @@ impl Program {
         }
     }
 
-    fn evaluate(&self, formula: &Formula, row: &Image, constants: &[u8]) -> Value {
-        formula.evaluate(|number| {
+    fn evaluate<'m>(
+        &self,
+        memory: Memory<'m>,
+        formula: &'m Formula,
+        row: &Image,
+        constants: &[u8],
+    ) -> Value<'m> {
+        formula.evaluate(memory, |number| {
             let (cell, codec) = match Input::of_parameter(number) {
                 Input::Column(column) => (row.cell(column), self.columns[column].as_ref()),
                 Input::Constant(index) => {
                     (image::cell(constants, index), self.constants.get(index))
                 }
             };
-            cell.decode(codec.expect("parsing resolved every input"))
+            cell.decode(memory, codec.expect("parsing resolved every input"))
         })
     }
 }

@@ -3,6 +3,7 @@
 use crate::engine::what_if::outcome::Outcome;
 use crate::journal::Cell;
 use crate::pg::codec::Codec;
+use crate::pg::scratch;
 use crate::pg::sequence::Sequence;
 use pgrx::pg_sys::{INT2OID, INT4OID, INT8OID};
 
@@ -40,7 +41,7 @@ fn number(codec: &Codec, cell: Cell) -> Option<i64> {
         return None;
     };
     if [INT2OID, INT4OID, INT8OID].contains(&codec.base_type()) {
-        return Some(codec.decode(bytes).as_integer());
+        return Some(scratch(|memory| codec.decode(memory, bytes).as_integer()));
     }
     codec.print(bytes).split('.').next()?.trim().parse().ok()
 }

@@ -23,8 +23,8 @@ const BLOCKS_PER_LOOK_UP: usize = 2;
 
 pub enum Step<'a> {
     Delete(Place),
-    Update(Place, &'a [Value]),
-    Insert(&'a [Value]),
+    Update(Place, &'a [Value<'a>]),
+    Insert(&'a [Value<'a>]),
 }
 
 pub struct Leaf {
@@ -99,9 +99,6 @@ impl<'a> Target<'a> {
         let (name, total) = (self.outcome.layout.table.name(), Some(differences.len()));
         progress.begin(format!("rows of {name} found"), total);
         let mut places = self.locate(progress);
-        let values = |at: u16, image: &Image, difference: &Difference| {
-            (self.leaf(at).layout).values(image, Some(&new_stamp(difference)))
-        };
 
         // Afterwards only the rows to be updated have a place.
         let (mut any_update, mut any_insert) = (false, false);
@@ -116,7 +113,7 @@ impl<'a> Target<'a> {
                 });
                 match stays {
                     true => *place = found,
-                    false => scratch(|| take(at, Step::Delete(old))),
+                    false => scratch(|_| take(at, Step::Delete(old))),
                 }
             }
             any_update |= place.is_some();
@@ -129,7 +126,11 @@ impl<'a> Target<'a> {
             differences.each(|difference| {
                 let place = places[self.index_of(&difference)];
                 if let (Some((at, old)), Some(image)) = (place, &difference.hypothetical) {
-                    scratch(|| take(at, Step::Update(old, &values(at, image, &difference))));
+                    let (layout, stamp) = (&self.leaf(at).layout, new_stamp(&difference));
+                    scratch(|memory| {
+                        let values = layout.values(memory, image, Some(&stamp));
+                        take(at, Step::Update(old, &values))
+                    });
                 }
                 progress.advance();
             });
@@ -141,7 +142,11 @@ impl<'a> Target<'a> {
                 let place = places[self.index_of(&difference)];
                 if let (None, Some(image)) = (place, &difference.hypothetical) {
                     let at = self.leaf_for(image);
-                    scratch(|| take(at, Step::Insert(&values(at, image, &difference))));
+                    let (layout, stamp) = (&self.leaf(at).layout, new_stamp(&difference));
+                    scratch(|memory| {
+                        let values = layout.values(memory, image, Some(&stamp));
+                        take(at, Step::Insert(&values))
+                    });
                 }
                 progress.advance();
             });
@@ -163,7 +168,11 @@ impl<'a> Target<'a> {
     fn leaf_for(&self, image: &Image) -> u16 {
         let holds = |at: &u16| {
             self.leaves.get(usize::from(*at)).is_some_and(|leaf| {
-                scratch(|| leaf.writer.0.holds(|| leaf.layout.values(image, None)))
+                scratch(|memory| {
+                    leaf.writer
+                        .0
+                        .holds(|| leaf.layout.values(memory, image, None))
+                })
             })
         };
         let found = [self.last_leaf.get()]
@@ -204,8 +213,8 @@ impl<'a> Target<'a> {
                 if let Some(actual) = difference.actual_image() {
                     let at = self.leaf_for(actual);
                     let (leaf, key) = (self.leaf(at), &keys[usize::from(at)]);
-                    scratch(|| {
-                        let values = leaf.layout.values(actual, None);
+                    scratch(|memory| {
+                        let values = leaf.layout.values(memory, actual, None);
                         leaf.writer.0.find(key, &values, |tuple| note(at, tuple))
                     });
                 }

@@ -117,12 +117,12 @@ impl Chunk<'_> {
     }
 
     pub fn store(&self, directory: &Heap) {
-        scratch(|| {
+        scratch(|memory| {
             let row = [
                 Value::integer(self.bucket.0),
                 Value::integer(self.through),
                 Value::integer(self.held as i64),
-                Value::optional(self.bytes.as_deref(), Value::bytes),
+                Value::optional(self.bytes.as_deref(), |bytes| Value::bytes(memory, bytes)),
             ];
             directory.insert(&row, transaction::writing_command());
         });

@@ -42,7 +42,7 @@ pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool)
     let due = if is_preparing { 8 * BATCH } else { BATCH } as u32;
     if unfiled.fetch_add(count, Relaxed) + count >= due {
         unfiled.store(0, Relaxed);
-        if scratch(|| file_tail(transactions, headers[0].position)) == Backlog::Remains {
+        if scratch(|_| file_tail(transactions, headers[0].position)) == Backlog::Remains {
             unfiled.fetch_add(due, Relaxed);
         }
     }

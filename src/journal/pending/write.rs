@@ -36,7 +36,9 @@ fn write(entries: &mut [Entry], position: i64, headers: &mut [Header]) {
         let mut header = headers.iter_mut().find(|header| header.part == part);
         entry.each_record(|record: &Draft| match &mut header {
             Some(header) if header.enclosure.has_room_for(record) => header.enclosure.add(record),
-            _ => scratch(|| journal.insert(&overflow::values(part, position, record), command)),
+            _ => scratch(|memory| {
+                journal.insert(&overflow::values(memory, part, position, record), command)
+            }),
         });
     }
 }
@@ -64,7 +66,9 @@ pub fn at_commit(pending: &mut Pending, is_preparing: bool) {
     write(&mut pending.entries, position, enclosing);
     let transactions = Heap::open(header::HEAP, Lock::RowExclusive);
     for header in &headers {
-        scratch(|| transactions.insert(&header.values(), transaction::writing_command()));
+        scratch(|memory| {
+            transactions.insert(&header.values(memory), transaction::writing_command())
+        });
     }
     directory::register(&transactions, &headers, is_preparing);
 }

@@ -5,7 +5,6 @@ use crate::journal::Part;
 use crate::journal::directory::Fingerprint;
 use crate::journal::header::{self, Header};
 use crate::journal::record::{BEGINNING, UNCOMMITTED};
-use crate::pg::Value;
 use crate::pg::heap::Bound;
 use crate::pg::tuple::Tuple;
 use upprov_algebra::Var;
@@ -80,7 +79,7 @@ impl Reader {
         let mut headers: Vec<Header> = self.own_headers.iter().filter(has_label).cloned().collect();
         self.transactions
             .cursor(&[header::LABEL], &self.snapshot)
-            .each([Bound::EqualText(Value::text(label))], |row| {
+            .each([Bound::EqualText(label)], |row| {
                 headers.push(self.read_header(row));
             });
         headers

@@ -5,7 +5,7 @@
 //! arguments; numbers are LEB128 in their shortest form.
 
 use crate::expr::Operator;
-use crate::{Anchor, VarRef};
+use crate::{Anchor, VarRef, leb128};
 
 pub(crate) const VERSION: u8 = 1;
 
@@ -74,22 +74,13 @@ pub(crate) fn write_header(out: &mut Vec<u8>, root: Option<Anchor>) {
 #[inline]
 fn write_anchor(out: &mut Vec<u8>, tag: u8, anchor: Anchor) {
     write_tagged(out, tag, anchor.row);
-    write_number(out, anchor.version);
+    leb128::write(out, anchor.version);
 }
 
 #[inline]
 fn write_tagged(out: &mut Vec<u8>, tag: u8, number: u64) {
     out.push(tag);
-    write_number(out, number);
-}
-
-#[inline]
-fn write_number(out: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
+    leb128::write(out, number);
 }
 
 /// The bytes still to read. Each method gives `None` for bytes that no writer produces.
@@ -148,17 +139,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     fn number(&mut self) -> Option<u64> {
-        let mut number = 0;
-        for shift in (0..u64::BITS).step_by(7) {
-            let byte = self.byte()?;
-            number |= u64::from(byte & 0x7F) << shift;
-            if byte < 0x80 {
-                let padded = byte == 0 && shift > 0;
-                let overflows = shift == 63 && byte > 1;
-                return (!padded && !overflows).then_some(number);
-            }
-        }
-        None
+        leb128::read(&mut self.0)
     }
 
     #[inline]

@@ -38,8 +38,10 @@ impl<'a> Rows<'a> {
     }
 
     pub fn push(&mut self, number: u64, image: &Image) {
-        scratch(|| {
-            let all = self.builder.complete(self.layout.values(image, None));
+        scratch(|memory| {
+            let all = self
+                .builder
+                .complete(memory, self.layout.values(memory, image, None));
             let columns = self
                 .layout
                 .live_fields()

@@ -49,15 +49,11 @@ pub fn row_of(result: &Tuple, column: i16) -> Option<u64> {
 }
 
 pub fn oids(result: &Tuple, column: i16) -> Vec<Oid> {
-    let elements = result.get(column).elements();
-    elements.into_iter().map(Value::as_oid).collect()
+    result.get(column).elements(|element| element.as_oid())
 }
 
 pub fn texts(result: &Tuple, column: i16) -> Vec<String> {
     result
         .get(column)
-        .elements()
-        .into_iter()
-        .map(|element| element.present().map(Value::as_text).unwrap_or_default())
-        .collect()
+        .elements(|element| element.present().map(Value::as_text).unwrap_or_default())
 }

@@ -54,8 +54,8 @@ impl<'a> References<'a> {
     pub fn check(&mut self, row: u64, image: &Image, caveats: &mut Caveats) {
         for (column, field, shape) in &self.columns {
             let (cell, mut references) = (image.cell(*column), Vec::new());
-            scratch(|| {
-                shape.each(cell.decode(&field.codec), &mut |found| {
+            scratch(|memory| {
+                shape.each(cell.decode(memory, &field.codec), &mut |found| {
                     references.push(found)
                 })
             });
@@ -101,7 +101,7 @@ fn precedes(a: Xid, b: Xid) -> bool {
 }
 
 fn caveat(layout: &Layout, row: u64, column: &str, reference: Reference) -> Caveat {
-    let name = scratch(|| Value::oid(reference.object).print(reference.type_oid));
+    let name = scratch(|_| Value::oid(reference.object).print(reference.type_oid));
     let detail = format!(
         "column \"{column}\" of {} would name {}, which was created, renamed or altered after \
          history recorded that name, and so may be another object",
