@@ -13,6 +13,7 @@ use crate::pg::node::Kind;
 use crate::pg::relation::Trigger;
 use crate::pg::{Lock, Memory, Node, Relation};
 use crate::statement::code::Code;
+use crate::statement::secrets::{self, Object};
 
 /// A shape in the making. Its expressions are still trees.
 pub struct Draft<'a, 'm> {
@@ -113,6 +114,8 @@ impl<'a, 'm> Draft<'a, 'm> {
             let is_volatile = code.runs && function.volatility() == Volatility::Volatile;
             self.shape.runs_user_code |= is_volatile || code.may_write || code.may_write_untracked;
             self.shape.may_fail |= code.runs;
+            self.shape.passes_secret |= secrets::are_possible()
+                && secrets::could_be_reached_from(Object::Function(function.0));
         }
     }
 

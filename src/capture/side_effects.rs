@@ -25,10 +25,7 @@ pub fn before_commit() {
     }
     let parts = pending::first_tables();
     for (sink, _) in EFFECTS.take() {
-        let flow = Flow {
-            source: Source::Transaction,
-            sink,
-        };
+        let flow = Flow::new(Source::Transaction, sink);
         for (part, table, relation) in parts.iter().copied() {
             let note = Note {
                 part,

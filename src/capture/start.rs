@@ -43,24 +43,26 @@ pub fn planned(started: &Started) -> Option<u32> {
         Vec::new()
     });
     let key = shape.shape.key(layout.table.id, &constants);
+    let is_secret = secrets::are_possible()
+        && (!shape.shape.is_exact() || shape.shape.has_loose_string())
+        && could_hold_secret(&shape.shape, started);
+    if is_secret {
+        constants.clear();
+        shape = variant(&layout, &shape, b"secret", |it| {
+            it.without_constants(Reason::Secret)
+        });
+    }
     if !shape.shape.is_exact() {
         refuse_if_exact_only(&layout, &shape.shape);
         let (sql, text) = (started.sql(), started.sql().text());
-        let source = if shape.shape.reason() == Some(&Reason::Secret)
-            || command::has_secret()
-            || secrets::could_be_in(&text)
-        {
-            constants.clear();
-            shape = variant(&layout, &shape, b"secret", |it| {
-                it.without_constants(Reason::Secret)
-            });
+        let source = if is_secret {
             sql_text::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
         } else {
             scratch(|_| with_parameters(sql, &text))
         };
         Cell::Bytes(source.as_bytes()).put(&mut constants);
         let is_own = |relation| catalog::partition_root(relation) == layout.table.relation;
-        if sql.plan.may_concern_others(is_own) {
+        if started.plan().may_concern_others(is_own) {
             Cell::Null.put(&mut constants);
         }
     }
@@ -74,6 +76,14 @@ pub fn planned(started: &Started) -> Option<u32> {
     };
     running::begin(statement, origin);
     Some(ticket)
+}
+
+/// The text of a rule's action is all that the client sent with the statement.
+fn could_hold_secret(shape: &Shape, started: &Started) -> bool {
+    shape.passes_secret
+        || !shape.is_exact() && started.plan().is_rules_action()
+        || command::has_secret()
+        || secrets::could_be_in(&started.sql().text())
 }
 
 /// With what the plan cannot know: who issues the statement this time.

@@ -4,7 +4,7 @@ use super::bytes::{check_format, corrupt};
 use super::{TableId, clock};
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::tuple::Tuple;
-use crate::pg::{Lock, Memory, Snapshot, Value, catalog, scratch, transaction};
+use crate::pg::{Lock, Memory, Snapshot, Value, scratch, transaction};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -82,11 +82,6 @@ pub trait Definition: Serialize + DeserializeOwned {
 
 fn read<D: Definition>(row: &Tuple) -> Option<D> {
     row.get(BYTES).with_bytes(D::from_bytes)
-}
-
-/// Whether this database has the extension.
-pub fn has_home() -> bool {
-    catalog::internal_relation(HEAP).is_some()
 }
 
 /// Called when a relation may have changed, which is also how others learn that definitions are gone.

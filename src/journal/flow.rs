@@ -61,7 +61,7 @@ pub enum Sink {
     AnyUntracked,
     /// A table that commands read, and whose history has been removed since.
     Removed(TableId),
-    /// The definition of a tracked table, which may have been dropped since.
+    /// The definition of a tracked table, which may have been dropped since, or of some code.
     Schema(TableId),
 }
 
@@ -69,6 +69,19 @@ pub enum Sink {
 pub struct Flow {
     pub source: Source,
     pub sink: Sink,
+    /// For one whose notes were removed with their table, the position at which that happened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<i64>,
+}
+
+impl Flow {
+    pub fn new(source: Source, sink: Sink) -> Self {
+        Self {
+            source,
+            sink,
+            until: None,
+        }
+    }
 }
 
 impl Definition for Flow {
@@ -76,6 +89,32 @@ impl Definition for Flow {
 }
 
 impl Source {
+    /// Adds it to a list in which the reads of one table are one.
+    pub fn add_to(self, sources: &mut Vec<Self>) {
+        for known in sources.iter_mut() {
+            match (known, &self) {
+                (
+                    Self::Table { id, columns },
+                    Self::Table {
+                        id: other,
+                        columns: more,
+                    },
+                ) if id == other => {
+                    *columns = columns.take().zip(more.as_ref()).map(|(mut all, more)| {
+                        all.extend(more);
+                        all.sort_unstable();
+                        all.dedup();
+                        all
+                    });
+                    return;
+                }
+                (known, source) if known == source => return,
+                _ => {}
+            }
+        }
+        sources.push(self);
+    }
+
     /// What the notes of its flows are found by.
     pub fn key(&self) -> Option<i64> {
         match self {

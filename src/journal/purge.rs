@@ -5,8 +5,8 @@ use super::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
 use super::{
-    BEGINNING, Header, Reader, Shape, Table, TableId, directory, gaps, header, key, overflow,
-    restore,
+    BEGINNING, Header, Reader, Shape, Table, TableId, clock, directory, gaps, header, key,
+    overflow, restore,
 };
 use crate::pg::heap::{Bound, Heap};
 use crate::pg::{Error, Lock, Snapshot, State, catalog, scratch, transaction};
@@ -105,7 +105,7 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
 /// naming it, since nothing of their work is left to be out of reach.
 pub fn remove_table(table: &Table, dropped: bool) {
     take_turn();
-    let had_history = !Shape::all_of(table.id).is_empty();
+    let flows = outliving_flows(table, dropped);
     remove(table.id, dropped);
     remove_left_out();
     remove_unfiled_notes();
@@ -115,24 +115,30 @@ pub fn remove_table(table: &Table, dropped: bool) {
             .relation
             .invalidate();
     } else {
-        leave_flows(table, had_history && !dropped);
+        let _held_for_writing = Snapshot::latest();
+        let until = Some(clock::next_position());
+        for flow in flows {
+            definition::id_of(NO_TABLE, &Flow { until, ..flow });
+        }
     }
 }
 
-/// What-ifs must go on doubting the commands that read the table, before this and after.
-fn leave_flows(table: &Table, holds_history_values: bool) {
+/// The ways by which a difference may have come out of the table, or passed it on the way to another.
+fn outliving_flows(table: &Table, dropped: bool) -> Vec<Flow> {
     let (_held_for_reading, id) = (Snapshot::latest(), table.id);
-    let was_read = !Reader::new(Snapshot::COMMITTED)
-        .with_key(key::of_reads(id), BEGINNING)
-        .is_empty();
-    let earlier = was_read.then_some((Source::Unknown, Sink::Removed(id)));
-    let later = holds_history_values.then(|| {
-        let source = Source::Table { id, columns: None };
-        (source, Sink::Untracked(Untracked::of(table.relation)))
+    let mut flows: Vec<Flow> = Flow::all_of(id).into_iter().map(|(_, flow)| flow).collect();
+    flows.retain(|flow| {
+        flow.source != Source::Transaction && !matches!(flow.sink, Sink::Own | Sink::Transaction)
     });
-    for (source, sink) in earlier.into_iter().chain(later) {
-        definition::id_of(NO_TABLE, &Flow { source, sink });
+    let reads = Reader::new(Snapshot::COMMITTED).with_key(key::of_reads(id), BEGINNING);
+    if !reads.is_empty() {
+        flows.push(Flow::new(Source::Unknown, Sink::Removed(id)));
     }
+    if !dropped && !Shape::all_of(id).is_empty() {
+        let sink = Sink::Untracked(Untracked::of(table.relation));
+        flows.push(Flow::new(Source::Table { id, columns: None }, sink));
+    }
+    flows
 }
 
 /// The notes of commands that wrote no tracked table go once no table's history reaches back to them.

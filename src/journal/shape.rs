@@ -116,6 +116,9 @@ pub struct Shape {
     /// Each enum that its expressions use, with the labels that it had.
     #[serde(default)]
     pub enums: Vec<(ConstantType, Vec<String>)>,
+    /// Whether one of its functions could lead to pgcrypto.
+    #[serde(default)]
+    pub passes_secret: bool,
     /// Set where the statement stands for a partition that left the table.
     #[serde(default)]
     pub departure: Option<Departure>,
@@ -222,6 +225,23 @@ impl Shape {
             enums: Vec::new(),
             ..self.demoted(reason)
         }
+    }
+
+    /// Whether it has a constant that could be a password, and that no row is given or looked up by.
+    pub fn has_loose_string(&self) -> bool {
+        let is_string = |kind: &ConstantType| {
+            kind.encoding != Encoding::Integer
+                && !["numeric", "pg_catalog.uuid", "interval"].contains(&kind.name.as_str())
+        };
+        let is_loose = |at: usize| {
+            let alone = format!("${}", Input::Constant(at).parameter());
+            self.keys.iter().all(|(_, constant)| *constant != at)
+                && self
+                    .assignments
+                    .iter()
+                    .all(|(_, value)| value.shown != alone)
+        };
+        (self.constants.iter().enumerate()).any(|(at, kind)| is_string(kind) && is_loose(at))
     }
 
     /// What a statement of this shape is found by, if it can match rows.

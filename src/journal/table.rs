@@ -164,6 +164,12 @@ impl Table {
         tables
     }
 
+    /// Whether this database has the extension, and tracks any table.
+    pub fn exists() -> bool {
+        let has_rows = |_| Heap::open(c"tables", Lock::AccessShare).relation.has_rows();
+        catalog::internal_relation(c"tables").is_some_and(has_rows)
+    }
+
     /// Every tracked table, without its columns.
     pub fn list() -> Vec<Self> {
         Self::select(|relation| relation != Oid::INVALID)

@@ -22,7 +22,7 @@ pub trait Listener {
     fn write_ended(query: Query);
     fn utility_starts(utility: Utility);
     fn utility_ended(utility: Utility);
-    /// An expression that calls a function which is not built in is made ready to run.
+    /// An expression that calls a function which is not built in, or one for settings, is made ready to run.
     fn function_used(function: Function);
 }
 
@@ -31,7 +31,18 @@ pub trait Listener {
 pub struct Query<'a>(&'a QueryDesc);
 
 #[derive(Clone, Copy)]
-pub struct Utility<'a>(pub Sql<'a>);
+pub struct Utility<'a> {
+    pub sql: Sql<'a>,
+    /// Null once it may have been freed.
+    tree: *mut pg_sys::Node,
+}
+
+/// The built-in functions that carry a value from one statement to another.
+const SETTINGS_FUNCTIONS: [u32; 3] = [
+    pg_sys::F_SET_CONFIG,
+    pg_sys::F_CURRENT_SETTING_TEXT,
+    pg_sys::F_CURRENT_SETTING_TEXT_BOOL,
+];
 
 static mut PREVIOUS_START: pg_sys::ExecutorStart_hook_type = None;
 static mut PREVIOUS_RUN: pg_sys::ExecutorRun_hook_type = None;
@@ -119,19 +130,19 @@ unsafe extern "C-unwind" fn on_utility<L: Listener>(
             completion: *mut pg_sys::QueryCompletion,
         );
     }
-    // SAFETY: entered from the server; see the module. The plan outlives the statement, unless that
-    // ends a transaction block, and such a one runs no query.
+    // SAFETY: entered from the server; see the module. A statement that can end a transaction may
+    // free its plan, so only the tree of one that cannot is read afterwards.
     unsafe {
-        let utility = || {
-            Utility(Sql {
-                plan: Plan(&*plan),
-                text,
-                parameters,
-            })
+        let mut utility = Utility {
+            sql: Sql::new(Plan(&*plan), text, parameters),
+            tree: (*plan).utilityStmt,
         };
-        let may_run_queries = utility().tag() != Some(NodeTag::T_TransactionStmt);
+        let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt);
         if may_run_queries {
-            guard(|| L::utility_starts(utility()));
+            guard(|| L::utility_starts(utility));
+        }
+        if !utility.is_truncate() && utility.tag() != Some(NodeTag::T_CopyStmt) {
+            utility.tree = std::ptr::null_mut();
         }
         PREVIOUS_UTILITY.unwrap_or(standard_ProcessUtility)(
             plan,
@@ -144,7 +155,7 @@ unsafe extern "C-unwind" fn on_utility<L: Listener>(
             completion,
         );
         if may_run_queries {
-            guard(|| L::utility_ended(utility()));
+            guard(|| L::utility_ended(utility));
         }
     }
 }
@@ -161,7 +172,8 @@ unsafe extern "C-unwind" fn on_access<L: Listener>(
         if let Some(previous) = PREVIOUS_ACCESS {
             previous(access, class, object, part, argument);
         }
-        if access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE && !catalog::is_built_in(object)
+        if access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE
+            && (!catalog::is_built_in(object) || SETTINGS_FUNCTIONS.contains(&object.to_u32()))
         {
             guard(|| L::function_used(Function(object)));
         }
@@ -184,11 +196,8 @@ impl<'a> Query<'a> {
     }
 
     pub fn sql(self) -> Sql<'a> {
-        Sql {
-            plan: self.plan(),
-            text: self.0.sourceText,
-            parameters: self.0.params,
-        }
+        // SAFETY: the text and the parameters outlive the query.
+        unsafe { Sql::new(self.plan(), self.0.sourceText, self.0.params) }
     }
 
     /// Whether it is that of `CREATE TABLE … AS` or `SELECT … INTO`.
@@ -229,12 +238,12 @@ impl<'a> Query<'a> {
 
 impl Utility<'_> {
     pub fn id(self) -> usize {
-        std::ptr::from_ref(self.0.plan.0).addr()
+        self.sql.plan
     }
 
     fn statement(&self) -> Option<Node<'_>> {
-        // SAFETY: a utility statement's plan holds its parse tree. No caller keeps the node.
-        unsafe { Node::new(super::Memory::current(), self.0.plan.0.utilityStmt) }
+        // SAFETY: the tree is null or valid. No caller keeps the node.
+        unsafe { Node::new(super::Memory::current(), self.tree) }
     }
 
     fn tag(self) -> Option<NodeTag> {
@@ -255,6 +264,43 @@ impl Utility<'_> {
         Some((option(c"language"), option(c"as")?))
     }
 
+    pub fn is_procedure(self) -> bool {
+        matches!(self.tag(), Some(NodeTag::T_DoStmt | NodeTag::T_CallStmt))
+    }
+
+    /// The tables that a `TRUNCATE` or a `COPY … FROM` names, once it has locked them.
+    pub fn written_tables(self) -> Vec<Oid> {
+        // SAFETY: each cast follows a check of the tag.
+        unsafe {
+            let names: Vec<*mut pg_sys::RangeVar> = match self.tag() {
+                Some(NodeTag::T_TruncateStmt) => {
+                    pointers((*self.tree.cast::<pg_sys::TruncateStmt>()).relations).collect()
+                }
+                Some(NodeTag::T_CopyStmt) => {
+                    let copy = &*self.tree.cast::<pg_sys::CopyStmt>();
+                    copy.is_from.then_some(copy.relation).into_iter().collect()
+                }
+                _ => Vec::new(),
+            };
+            let find = |name: *mut pg_sys::RangeVar| {
+                let (no_lock, if_found) =
+                    (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+                pg_sys::RangeVarGetRelidExtended(
+                    name,
+                    no_lock,
+                    if_found,
+                    None,
+                    std::ptr::null_mut(),
+                )
+            };
+            names
+                .into_iter()
+                .map(find)
+                .filter(|relation| *relation != Oid::INVALID)
+                .collect()
+        }
+    }
+
     pub fn is_truncate(self) -> bool {
         self.tag() == Some(NodeTag::T_TruncateStmt)
     }
@@ -271,7 +317,7 @@ impl Sql<'_> {
                 return false;
             };
             let own = portal.sourceText;
-            pointers::<pg_sys::PlannedStmt>(portal.stmts).any(|it| std::ptr::eq(it, self.plan.0))
+            pointers::<pg_sys::PlannedStmt>(portal.stmts).any(|it| it.addr() == self.plan)
                 && (own == sent || !sent.is_null() && CStr::from_ptr(own) == CStr::from_ptr(sent))
         }
     }

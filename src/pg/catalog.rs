@@ -11,6 +11,7 @@ unsafe extern "C-unwind" {
         lock: i32,
         parents: *mut *mut pg_sys::List,
     ) -> *mut pg_sys::List;
+    fn has_superclass(relation: Oid) -> bool;
     fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
 }
 
@@ -380,4 +381,24 @@ pub fn enum_labels(type_oid: Oid) -> Vec<String> {
     };
     labels.sort_by(|a, b| a.0.total_cmp(&b.0));
     labels.into_iter().map(|(_, label)| label).collect()
+}
+
+pub fn has_parent(relation: Oid) -> bool {
+    // SAFETY: see above.
+    unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| has_superclass(relation)) }
+}
+
+/// Whether it is a permanent or unlogged table, plain, partitioned or foreign.
+pub fn is_lasting_table(relation: Oid) -> bool {
+    use pg_sys::{RELKIND_FOREIGN_TABLE, RELKIND_PARTITIONED_TABLE, RELKIND_RELATION};
+    // SAFETY: see above; the first look-up tells whether the relation exists.
+    unsafe {
+        [
+            RELKIND_RELATION,
+            RELKIND_PARTITIONED_TABLE,
+            RELKIND_FOREIGN_TABLE,
+        ]
+        .contains(&(pg_sys::get_rel_relkind(relation) as u8))
+            && pg_sys::get_rel_persistence(relation) as u8 != pg_sys::RELPERSISTENCE_TEMP
+    }
 }

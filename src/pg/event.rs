@@ -111,6 +111,21 @@ impl Event<'_> {
         )
     }
 
+    /// Whether it can give a function, a view or a rule that is already there another meaning.
+    pub fn replaces_code(&self) -> bool {
+        // SAFETY: the parse tree is valid for the call, and each cast follows a check of the tag.
+        unsafe {
+            let tree = self.0.parsetree;
+            match tree.as_ref().map(|node| node.type_) {
+                Some(NodeTag::T_CreateFunctionStmt) => {
+                    (*tree.cast::<pg_sys::CreateFunctionStmt>()).replace
+                }
+                Some(NodeTag::T_ViewStmt) => (*tree.cast::<pg_sys::ViewStmt>()).replace,
+                tag => tag == Some(NodeTag::T_RuleStmt),
+            }
+        }
+    }
+
     pub fn may_drop_tables(&self) -> bool {
         matches!(
             self.tag(),

@@ -157,12 +157,19 @@ impl Started<'_> {
         self.state.es_output_cid
     }
 
+    pub fn plan(&self) -> Plan<'_> {
+        // SAFETY: see the type.
+        Plan(unsafe { &*self.state.es_plannedstmt })
+    }
+
     pub fn sql(&self) -> Sql<'_> {
-        Sql {
-            // SAFETY: see the type.
-            plan: Plan(unsafe { &*self.state.es_plannedstmt }),
-            text: self.state.es_sourceText,
-            parameters: self.state.es_param_list_info,
+        // SAFETY: see the type.
+        unsafe {
+            Sql::new(
+                self.plan(),
+                self.state.es_sourceText,
+                self.state.es_param_list_info,
+            )
         }
     }
 

@@ -6,6 +6,7 @@ use super::value::layout;
 use super::{Oid, Value, compat};
 use pgrx::pg_sys::{self, CmdType, NodeTag, RangeTblEntry, ffi::pg_guard_ffi_boundary};
 use std::ffi::{CStr, c_char};
+use std::marker::PhantomData;
 
 // The methods read the plan's lists, which live as long as it does.
 #[derive(Clone, Copy)]
@@ -95,7 +96,8 @@ impl<'a> Plan<'a> {
                     columns: if is_member {
                         Some(Vec::new())
                     } else {
-                        self.selected_columns(entry)
+                        let is_rules = entry.rellockmode == pg_sys::RowExclusiveLock as i32;
+                        self.selected_columns(entry).filter(|_| !is_rules)
                     },
                     is_member,
                 }
@@ -103,15 +105,21 @@ impl<'a> Plan<'a> {
             .collect()
     }
 
+    /// The attributes of a target that the statement reads, where the plan tells.
+    pub fn selected_of(self, target: Target) -> Option<Vec<i16>> {
+        let (_, entry) = self.entries().find(|(index, _)| *index == target.index)?;
+        self.selected_columns(entry)
+            .filter(|_| !self.is_rules_action())
+    }
+
     /// The columns whose privileges are checked. Those leave out what a policy reads, and what a
     /// rule's action reads of the table that the client's statement writes.
     fn selected_columns(self, entry: &RangeTblEntry) -> Option<Vec<i16>> {
-        let is_rules = entry.rellockmode == pg_sys::RowExclusiveLock as i32;
         // SAFETY: see the type; an empty set is null.
         unsafe {
             let has_policies = pg_sys::check_enable_rls(entry.relid, Oid::INVALID, true)
                 != pg_sys::CheckEnableRlsResult::RLS_NONE as i32;
-            let set = compat::selected_columns(self.0, entry).filter(|_| !is_rules)?;
+            let set = compat::selected_columns(self.0, entry)?;
             let next = |bit: &i32| Some(pg_sys::bms_next_member(set, *bit)).filter(|bit| *bit >= 0);
             let numbers = std::iter::successors(next(&-1), next)
                 .map(|bit| (bit + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16);
@@ -122,7 +130,11 @@ impl<'a> Plan<'a> {
     /// Whether its text can hold values for a relation that is not `own`. A rule's action has the
     /// text of the client's statement.
     pub fn may_concern_others(self, own: impl Fn(Oid) -> bool) -> bool {
-        !self.0.canSetTag || !self.relations().all(own)
+        self.is_rules_action() || !self.relations().all(own)
+    }
+
+    pub fn is_rules_action(self) -> bool {
+        !self.0.canSetTag
     }
 
     pub fn writes(self) -> bool {
@@ -149,15 +161,36 @@ impl<'a> Plan<'a> {
 }
 
 /// A statement as it was sent: its text, and the values of its parameters.
-// The pointers are those of the running statement, which `plan` borrows from too.
+// The pointers are those of the running statement. Its plan may be gone: a procedure can commit.
 #[derive(Clone, Copy)]
 pub struct Sql<'a> {
-    pub plan: Plan<'a>,
-    pub(super) text: *const c_char,
-    pub(super) parameters: pg_sys::ParamListInfo,
+    /// The address of the plan, only to compare.
+    pub(super) plan: usize,
+    text: *const c_char,
+    start: i32,
+    length: i32,
+    parameters: pg_sys::ParamListInfo,
+    statement: PhantomData<&'a ()>,
 }
 
 impl<'a> Sql<'a> {
+    /// # Safety
+    /// The text and the parameters are null, or last for `'a`.
+    pub(super) unsafe fn new(
+        plan: Plan,
+        text: *const c_char,
+        parameters: pg_sys::ParamListInfo,
+    ) -> Self {
+        Self {
+            plan: std::ptr::from_ref(plan.0).addr(),
+            text,
+            start: plan.0.stmt_location,
+            length: plan.0.stmt_len,
+            parameters,
+            statement: PhantomData,
+        }
+    }
+
     /// Without the other statements that were sent in the same string.
     pub fn text(self) -> String {
         if self.text.is_null() {
@@ -165,9 +198,8 @@ impl<'a> Sql<'a> {
         }
         // SAFETY: see the type.
         let all = unsafe { CStr::from_ptr(self.text) }.to_bytes();
-        let plan = self.plan.0;
-        let from = all.get(plan.stmt_location.max(0) as usize..).unwrap_or(all);
-        let own = from.get(..plan.stmt_len as usize);
+        let from = all.get(self.start.max(0) as usize..).unwrap_or(all);
+        let own = from.get(..self.length as usize);
         string_from_server(
             own.filter(|own| !own.is_empty())
                 .unwrap_or(from)

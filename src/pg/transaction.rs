@@ -165,10 +165,9 @@ pub fn has_written() -> bool {
     unsafe { pg_sys::TransactionIdIsNormal(pg_sys::GetTopTransactionIdIfAny()) }
 }
 
-/// True in a read-only transaction, on a standby, and during a parallel query.
-pub fn cannot_write() -> bool {
+pub fn is_parallel() -> bool {
     // SAFETY: reads the transaction's state.
-    unsafe { pg_sys::XactReadOnly || pg_sys::IsInParallelMode() }
+    unsafe { pg_sys::IsInParallelMode() }
 }
 
 pub fn is_parallel_worker() -> bool {

@@ -8,6 +8,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::ops::BitOr;
 
+/// Those of `RAISE` that are no error.
+const LEVELS: [&str; 5] = ["debug", "log", "info", "notice", "warning"];
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Code {
     /// Whether there is any that could run queries, or raise errors of its own.
@@ -18,6 +21,11 @@ pub struct Code {
     /// Whether it can tell how many rows its statements met.
     pub counts_rows: bool,
     pub catches_errors: bool,
+    /// Whether it raises errors on purpose.
+    pub raises: bool,
+    /// Whether it calls `set_config`, and `current_setting`.
+    pub writes_settings: bool,
+    pub reads_settings: bool,
     /// Whether it asks upprov about history, which no query shows.
     pub reads_history: bool,
 }
@@ -43,6 +51,9 @@ impl BitOr for Code {
             may_write_untracked: self.may_write_untracked || other.may_write_untracked,
             counts_rows: self.counts_rows || other.counts_rows,
             catches_errors: self.catches_errors || other.catches_errors,
+            raises: self.raises || other.raises,
+            writes_settings: self.writes_settings || other.writes_settings,
+            reads_settings: self.reads_settings || other.reads_settings,
             reads_history: self.reads_history || other.reads_history,
         }
     }
@@ -55,6 +66,9 @@ impl Code {
         may_write_untracked: true,
         counts_rows: true,
         catches_errors: true,
+        raises: true,
+        writes_settings: true,
+        reads_settings: true,
         reads_history: false,
     };
 
@@ -80,20 +94,24 @@ impl Code {
             .fold(own, BitOr::bitor)
     }
 
-    /// Of the routines that a client's statements run, if they run any.
-    pub fn of_statements(text: &str) -> Self {
+    /// Of the routines that a client's statements run, if they run any, and whether one of those
+    /// is a `DO` or a `CALL`.
+    pub fn of_statements(text: &str) -> (Self, bool) {
         let words = tokens::words(text);
         let is_block = |pair: &[tokens::Word]| {
             pair[0].text == "do" && !["nothing", "update"].contains(&pair[1].text.as_str())
         };
         if words.windows(2).any(is_block) {
-            return Self::of_block(None, text);
+            return (Self::of_block(None, text), true);
         }
-        let called = words.iter().filter(|word| word.is_called);
-        called
-            .flat_map(|word| Function::named(&word.text))
+        let mut called = Vec::new();
+        let own = Self::of_words(text, &mut called);
+        let mut code = called
+            .into_iter()
             .map(Self::of_function)
-            .fold(Self::default(), BitOr::bitor)
+            .fold(Self::default(), BitOr::bitor);
+        code.may_write_untracked |= code.runs && own.may_write_untracked;
+        (code, words.iter().any(|word| word.text == "call"))
     }
 
     /// Of the triggers of a relation that the caller has locked.
@@ -134,8 +152,21 @@ impl Code {
             ..Self::UNKNOWN
         };
         match function.body() {
+            _ if catalog::is_built_in(function.0) => Self {
+                writes_settings: function.name() == "set_config",
+                reads_settings: function.name() == "current_setting",
+                ..Self::default()
+            },
             None => Self::default(),
-            Some(Body::Text(text)) => Self::of_words(&text, called),
+            Some(Body::Text(text)) => {
+                // PostgreSQL lets no other function write, except through one that it calls.
+                let code = Self::of_words(&text, called);
+                Self {
+                    may_write: code.may_write && may_write(),
+                    may_write_untracked: code.may_write_untracked && may_write(),
+                    ..code
+                }
+            }
             Some(Body::Analysed {
                 functions, writes, ..
             }) => {
@@ -178,6 +209,14 @@ impl Code {
                     code.may_write_untracked = true;
                 }
                 "truncate" | "copy" | "execute" => code.may_write = true,
+                "create" | "alter" | "drop" => code.may_write_untracked = true,
+                "raise"
+                    if words
+                        .get(at + 1)
+                        .is_some_and(|level| LEVELS.contains(&level.text.as_str())) => {}
+                "raise" | "assert" | "strict" => code.raises = true,
+                "set_config" => code.writes_settings = true,
+                "current_setting" => code.reads_settings = true,
                 "found" | "row_count" => code.counts_rows = true,
                 "when" if previous == "exception" => code.catches_errors = true,
                 name if word.is_called && names.insert(name) => {

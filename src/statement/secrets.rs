@@ -7,7 +7,7 @@ use super::tokens::{self, Word};
 use crate::pg::catalog::{self, Function};
 use crate::pg::routine::{self, Body};
 use crate::pg::spi::Query;
-use crate::pg::{Oid, Snapshot};
+use crate::pg::{Oid, Snapshot, transaction};
 use pgrx::pg_sys::{BYTEAOID, TEXTOID};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::{Cell, RefCell};
@@ -87,6 +87,9 @@ pub fn could_be_reached_from(start: Object) -> bool {
     let recall = |object: &Object| KNOWN.with_borrow(|known| known.get(object).copied());
     if let Some(known) = recall(&start) {
         return known;
+    } else if transaction::is_parallel() {
+        // No new snapshot can be taken to look.
+        return are_possible();
     }
     let (mut pending, mut seen, mut found) = (vec![start.clone()], FxHashSet::default(), false);
     while !found && let Some(object) = pending.pop() {

@@ -24,18 +24,19 @@ pub struct Write {
 
 pub struct Footprint {
     pub kind: CommandKind,
+    /// Whether the client sent it as a `DO` or a `CALL`, which unlike a query is meant to write.
+    pub is_procedure: bool,
     /// A statement in a deeper one is inside an exception handler.
     pub subtransaction: Subtransaction,
     /// No statement of it has a lower number.
     pub first: u32,
     pub code: Code,
+    pub runs_triggers: bool,
     pub reads: Vec<Source>,
-    pub reads_temporary: bool,
     /// Whether it read something while it seemed unable to write, which was not noted.
     pub has_skipped_reads: bool,
     pub writes: Vec<Write>,
     pub untracked_writes: Vec<Rc<Untracked>>,
-    pub writes_temporary: bool,
     /// Whether its statements are all there is to it: each is replayed row by row, and sets nothing off.
     pub is_plain: bool,
     pub has_committed: bool,
@@ -48,15 +49,15 @@ impl Footprint {
     pub fn new(kind: CommandKind) -> Self {
         Self {
             kind,
+            is_procedure: false,
             subtransaction: transaction::subtransaction(),
             first: pending::statement_count() + 1,
             code: Code::default(),
+            runs_triggers: false,
             reads: Vec::new(),
-            reads_temporary: false,
             has_skipped_reads: false,
             writes: Vec::new(),
             untracked_writes: Vec::new(),
-            writes_temporary: false,
             is_plain: true,
             has_committed: false,
             objects: Default::default(),
@@ -71,13 +72,21 @@ impl Footprint {
             || self.kind == CommandKind::Statement
             || !self.writes.is_empty()
             || !self.untracked_writes.is_empty()
-            || self.writes_temporary
+    }
+
+    /// Whether what it reads could make it fail, and its transaction with it.
+    pub fn could_fail(&self) -> bool {
+        self.code.raises || self.runs_triggers && self.code.runs
+    }
+
+    /// Whether what it reads is worth noting.
+    pub fn has_consequences(&self) -> bool {
+        self.could_write() || self.could_fail() || self.code.writes_settings
     }
 
     /// Whether a value could pass from one of its statements to another.
     pub fn passes_values(&self) -> bool {
         !self.reads.is_empty()
-            || self.reads_temporary
             || self.has_skipped_reads
             || self.code.counts_rows
             || self.code.catches_errors
@@ -92,36 +101,13 @@ impl Footprint {
         match role {
             Role::Tracked(layout) => self.read(relations::scan_of(&layout, scanned)),
             Role::Untracked(table, _) => self.read(Source::Untracked(Untracked::clone(&table))),
-            Role::Temporary => self.reads_temporary = true,
-            Role::Materialized => self.read(Source::Unknown),
+            Role::Unknown => self.read(Source::Unknown),
             Role::None => {}
         }
     }
 
-    /// Reads of one table become one.
     pub fn read(&mut self, source: Source) {
-        for known in &mut self.reads {
-            match (known, &source) {
-                (
-                    Source::Table { id, columns },
-                    Source::Table {
-                        id: other,
-                        columns: more,
-                    },
-                ) if id == other => {
-                    *columns = columns.take().zip(more.as_ref()).map(|(mut all, more)| {
-                        all.extend(more);
-                        all.sort_unstable();
-                        all.dedup();
-                        all
-                    });
-                    return;
-                }
-                (known, source) if known == source => return,
-                _ => {}
-            }
-        }
-        self.reads.push(source);
+        source.add_to(&mut self.reads);
     }
 
     pub fn write_without_history(&mut self, role: Role) {
@@ -132,13 +118,13 @@ impl Footprint {
                     self.untracked_writes.push(table);
                 }
             }
-            Role::Temporary => self.writes_temporary = true,
-            Role::Tracked(_) | Role::Materialized | Role::None => {}
+            Role::Tracked(_) | Role::Unknown | Role::None => {}
         }
     }
 
     pub fn write(&mut self, statement: &Statement) {
         self.is_plain &= statement.shape.shape.is_plain();
+        self.has_secret |= statement.shape.shape.passes_secret;
         self.add_write(Write {
             table: statement.table,
             relation: statement.relation,

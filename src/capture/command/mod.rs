@@ -14,7 +14,7 @@ mod relations;
 use crate::journal::context::CommandKind;
 use crate::journal::flow::Source;
 use crate::journal::pending::Statement;
-use crate::journal::{Class, Command, Layout};
+use crate::journal::{Command, Layout};
 use crate::pg::activity::{self, Query, Utility};
 use crate::pg::catalog::{self, Function};
 use crate::pg::executor::trigger_depth;
@@ -25,15 +25,19 @@ use crate::statement::code::{self, Code};
 use crate::statement::secrets::{self, Object};
 use footprint::Footprint;
 use relations::Role;
+use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 
 const TOP_LEVEL: Subtransaction = 1;
+const MOST_SUSPENDED: usize = 1000;
 
 /// A query or a utility statement that is running.
 struct Frame {
     id: usize,
     subtransaction: Subtransaction,
     is_write: bool,
+    /// What it depends on if it fails, and a handler takes over.
+    causes_of_failure: Vec<Source>,
 }
 
 /// A command, and the frame that began it; 0 if none did.
@@ -49,6 +53,10 @@ struct State {
     deferred: Code,
     /// What functions read while the next command was planned.
     early_reads: Vec<Source>,
+    /// The client's query that is starting.
+    starting: Option<usize>,
+    /// The code of the client's queries that may be asked for more rows, by later commands.
+    suspended: FxHashMap<usize, Code>,
 }
 
 thread_local! {
@@ -78,6 +86,7 @@ fn push(id: usize, is_write: bool) {
         id,
         subtransaction: transaction::subtransaction(),
         is_write,
+        causes_of_failure: Vec::new(),
     };
     STATE.with_borrow_mut(|state| state.frames.push(frame));
 }
@@ -112,11 +121,11 @@ fn begin_outer(id: usize, kind: CommandKind) {
 
 /// For something that runs although no command was seen to begin.
 fn ensure_command() {
-    if current(|_| ()).is_some() {
+    if current(|_| ()).is_some() || transaction::is_parallel_worker() {
         return;
     }
     let text = activity::clients_text().filter(|_| activity::is_in_portal());
-    let code = text.as_deref().map(Code::of_statements).unwrap_or_default();
+    let (code, is_procedure) = text.as_deref().map(Code::of_statements).unwrap_or_default();
     let has_secret = text.is_some_and(|text| code.runs && secrets::could_be_in_body(&text));
     let is_triggers = trigger_depth() > 0 && !activity::is_in_portal();
     begin_outer(
@@ -129,7 +138,7 @@ fn ensure_command() {
     );
     current(|command| {
         (command.code, command.has_secret) = (code, has_secret);
-        command.is_plain = !code.runs;
+        (command.is_plain, command.is_procedure) = (!code.runs, is_procedure);
         if code.catches_errors || is_triggers {
             command.subtransaction = TOP_LEVEL;
         }
@@ -173,7 +182,10 @@ pub fn query_starts(query: Query) {
                 begin_outer(query.id(), CommandKind::Query);
                 push(query.id(), false);
             } else {
-                STATE.with_borrow_mut(|state| state.early_reads.clear());
+                STATE.with_borrow_mut(|state| {
+                    state.early_reads.clear();
+                    state.starting = Some(query.id());
+                });
             }
         }
         return;
@@ -215,6 +227,7 @@ fn allow_for_trigger() {
                 if command.kind != CommandKind::Statement {
                     command.code = command.code | state.deferred;
                 }
+                command.runs_triggers = true;
                 if !command.code.runs {
                     command.code = Code::UNKNOWN;
                 }
@@ -226,7 +239,17 @@ fn allow_for_trigger() {
 pub fn query_started(query: Query) {
     let plan = query.plan();
     if !plan.writes() {
-        return pop(query.id());
+        pop(query.id());
+        return STATE.with_borrow_mut(|state| {
+            state.starting = None;
+            let code = state.outer.as_ref().map(|(_, outer)| outer.code);
+            match code.filter(|_| plan.may_call_user_code() && state.frames.len() <= 1) {
+                Some(code) if state.suspended.len() < MOST_SUSPENDED => {
+                    _ = state.suspended.insert(query.id(), code)
+                }
+                _ => _ = state.suspended.remove(&query.id()),
+            }
+        });
     }
     let (is_root, is_plain) = STATE.with_borrow(|state| match &state.statement {
         Some((id, command)) if *id == query.id() => {
@@ -258,7 +281,9 @@ pub fn query_started(query: Query) {
         };
         let whole = Scanned {
             relation: target.relation,
-            columns: None,
+            columns: plan
+                .selected_of(target)
+                .filter(|_| !plan.has_writing_with() && role.is_written_as_stated()),
             is_member: false,
         };
         current(|command| {
@@ -278,7 +303,15 @@ fn note_scans(query: Query) {
     }
 }
 
+/// For writes that no plan names.
+fn note_writes(relations: impl IntoIterator<Item = Oid>) {
+    for role in relations.into_iter().map(Role::of) {
+        current(|command| command.write_without_history(role));
+    }
+}
+
 pub fn write_ended(query: Query) {
+    note_writes(query.new_table());
     pop(query.id());
     let ended = STATE.with_borrow_mut(|state| {
         let (_, command) = state.statement.take_if(|(id, _)| *id == query.id())?;
@@ -301,7 +334,7 @@ pub fn read_starts(query: Query) {
         return;
     }
     if is_clients(query.sql()) {
-        if !plan.may_call_user_code() {
+        if !plan.may_call_user_code() && !is_outer(query.id()) {
             return;
         }
         if !is_outer(query.id()) {
@@ -318,8 +351,11 @@ pub fn read_starts(query: Query) {
         ensure_command();
         allow_for_trigger();
     }
+    let code = STATE.with_borrow(|state| state.suspended.get(&query.id()).copied());
     let is_needed = current(|command| {
-        let is_needed = command.could_write() || is_planning(command) || query.fills_new_table();
+        command.code = command.code | code.unwrap_or_default();
+        let is_needed =
+            command.has_consequences() || is_planning(command) || query.fills_new_table();
         command.has_skipped_reads |= !is_needed;
         // The queries of a function are not seen where a worker calls it.
         if is_needed && plan.is_parallel() && plan.may_call_user_code() {
@@ -333,10 +369,7 @@ pub fn read_starts(query: Query) {
 }
 
 pub fn read_ended(query: Query) {
-    if let Some(table) = query.new_table() {
-        let role = Role::of(table);
-        current(|command| command.write_without_history(role));
-    }
+    note_writes(query.new_table());
     pop(query.id());
     if is_outer(query.id()) {
         end_outer(Some(query.sql()));
@@ -344,9 +377,10 @@ pub fn read_ended(query: Query) {
 }
 
 pub fn utility_starts(utility: Utility) {
-    if is_clients(utility.0) {
+    if is_clients(utility.sql) {
         end_outer(None);
         begin_outer(utility.id(), CommandKind::Utility);
+        current(|command| command.is_procedure = utility.is_procedure());
     } else {
         ensure_command();
     }
@@ -363,14 +397,22 @@ pub fn utility_starts(utility: Utility) {
 }
 
 pub fn utility_ended(utility: Utility) {
+    note_writes(utility.written_tables());
     pop(utility.id());
     if is_idle() && is_outer(utility.id()) {
-        end_outer(Some(utility.0));
+        end_outer(Some(utility.sql));
     }
 }
 
 pub fn function_used(function: Function) {
-    if current(|_| ()).is_some() && !transaction::is_parallel_worker() {
+    // A query whose functions are all built in has no command, unless it sets a setting.
+    if let Some(id) = STATE.with_borrow(|state| state.starting)
+        && current(|_| ()).is_none()
+        && Code::of_function(function).writes_settings
+    {
+        begin_outer(id, CommandKind::Query);
+    }
+    if current(|_| ()).is_some() {
         add_code(Code::of_function(function), Object::Function(function.0));
     }
 }
@@ -409,6 +451,16 @@ pub fn add_statement(layout: &Layout, statement: &Statement, is_planned: bool) {
     let decisive = is_in_handler
         .then(|| what_could_fail(layout, statement))
         .flatten();
+    if is_in_handler && decisive.is_none() && shape.matches_rows() {
+        STATE.with_borrow_mut(|state| {
+            let frame = state.frames.last_mut().into_iter();
+            frame.for_each(|frame| {
+                frame
+                    .causes_of_failure
+                    .push(relations::columns_of(layout, None))
+            });
+        });
+    }
     let takes_unseen_value = shape.takes_unseen_value();
     current(|command| {
         command.write(statement);
@@ -421,26 +473,27 @@ pub fn add_statement(layout: &Layout, statement: &Statement, is_planned: bool) {
     });
 }
 
-/// What decides whether a statement raises an error, or what it did before one was rolled back.
+/// What a statement inside a handler depends on, even if it succeeds here. A what-if evaluates a plain
+/// one and so meets its other errors, but it tests keys only at the end.
 fn what_could_fail(layout: &Layout, statement: &Statement) -> Option<Source> {
     let (shape, relation) = (
         &statement.shape.shape,
         Relation::open(layout.relation, Lock::AlreadyHeld),
     );
-    let has_triggers = || {
-        relation
+    let keys = relation.unique_columns();
+    if shape.command == Command::Insert {
+        return (keys != Some(Vec::new())).then(|| relations::columns_of(layout, keys.as_deref()));
+    }
+    let is_written = |number: &i16| {
+        (layout.column_at(*number)).is_none_or(|(column, _)| shape.writes.contains(&column))
+    };
+    let tests_no_key = shape.is_plain()
+        && keys.is_some_and(|keys| !keys.iter().any(is_written))
+        && relation
             .triggers()
             .iter()
-            .any(|it| !it.function.is_internal())
-    };
-    let columns = match shape.command {
-        Command::Insert => relation.unique_columns(),
-        Command::Delete if shape.class == Class::Hyperplane && shape.is_plain() => {
-            (relation.holds_rows() && !has_triggers()).then(Vec::new)
-        }
-        _ => None,
-    };
-    (columns != Some(Vec::new())).then(|| relations::columns_of(layout, columns.as_deref()))
+            .all(|it| it.function.is_internal());
+    (!tests_no_key).then(|| relations::columns_of(layout, None))
 }
 
 pub fn before_commit() {
@@ -470,14 +523,19 @@ pub fn roll_back(subtransaction: Subtransaction) {
             statement,
             ..
         } = &mut *state;
-        frames.retain(|frame| {
-            frame.subtransaction < subtransaction
-                || subtransaction == 0 && goes_on && !frame.is_write
-        });
+        let is_over = |frame: &mut Frame| {
+            frame.subtransaction >= subtransaction
+                && (subtransaction > 0 || !goes_on || frame.is_write)
+        };
+        let causes: Vec<Source> = frames
+            .extract_if(.., is_over)
+            .flat_map(|frame| frame.causes_of_failure)
+            .collect();
         statement.take_if(|(_, command)| command.subtransaction >= subtransaction);
         outer.take_if(|(_, command)| command.subtransaction >= subtransaction && !goes_on);
         for (_, command) in outer.iter_mut().chain(statement) {
             command.roll_back(subtransaction);
+            causes.iter().for_each(|cause| command.read(cause.clone()));
             if subtransaction == 0 {
                 command.carry_over();
             }
@@ -485,7 +543,9 @@ pub fn roll_back(subtransaction: Subtransaction) {
         if subtransaction == 0 {
             state.deferred = Code::default();
             state.early_reads.clear();
+            state.suspended.clear();
         }
+        state.starting = None;
     });
 }
 

@@ -4,13 +4,13 @@ use super::footprint::{Footprint, Write};
 use crate::capture::label::Label;
 use crate::capture::side_effects;
 use crate::engine::vetting;
-use crate::journal::TableId;
 use crate::journal::context::{CommandKind, Context, Omission};
-use crate::journal::definition::{self, id_of};
+use crate::journal::definition::id_of;
 use crate::journal::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use crate::journal::image::{self, Cell};
 use crate::journal::pending::{self, Note};
 use crate::journal::shape::ConstantType;
+use crate::journal::{Table, TableId};
 use crate::pg::codec::Codec;
 use crate::pg::plan::Sql;
 use crate::pg::transaction::{self, Subtransaction};
@@ -35,6 +35,7 @@ const SETTINGS: [&str; 5] = [
 
 /// A command, ready to be written.
 struct Ended {
+    condition: Condition,
     first: u32,
     last: u32,
     label: Label,
@@ -47,46 +48,67 @@ struct Ended {
     whole: Option<(Context, Vec<u8>)>,
 }
 
-#[derive(Default)]
-struct State {
-    /// Queries that could have written. They are recorded only if their transaction does.
-    held: Vec<Ended>,
-    /// Whether this session has put anything that it read in a temporary table.
-    has_fed_temporary: bool,
+/// What its transaction must do for a command to be recorded.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Condition {
+    None,
+    /// A query stays a read unless its transaction writes.
+    Writes,
+    /// A command that can only fail matters only to what would be rolled back with it.
+    WritesHistory,
+}
+
+impl Condition {
+    fn of(command: &Footprint) -> Self {
+        match command {
+            _ if !command.could_write() => Self::WritesHistory,
+            _ if command.kind == CommandKind::Statement || command.is_procedure => Self::None,
+            _ => Self::Writes,
+        }
+    }
+
+    fn holds(self) -> bool {
+        !pending::is_empty()
+            || self != Self::WritesHistory
+                && !transaction::is_read_only()
+                && (self == Self::None || transaction::has_written())
+    }
 }
 
 thread_local! {
-    static STATE: RefCell<State> = RefCell::default();
+    /// The commands whose condition does not hold yet.
+    static HELD: RefCell<Vec<Ended>> = RefCell::default();
+    /// What the commands had read that gave this session's settings their values.
+    static SETTING_SOURCES: RefCell<Vec<Source>> = RefCell::default();
 }
 
-/// `sql` is missing if the command's text was not seen, or is that of its routine.
+/// `sql` is missing if the command's text was not seen. One that a routine ran has no record of its own.
 pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     for table in &command.untracked_writes {
         side_effects::add(Sink::Untracked(Untracked::clone(table)));
     }
-    let has_fed_temporary = STATE.with_borrow_mut(|state| {
-        state.has_fed_temporary |= command.writes_temporary && !command.reads.is_empty();
-        state.has_fed_temporary
-    });
+    pass_through_settings(command);
     let wrote = !command.writes.is_empty();
     if command.is_plain && !command.passes_values()
-        || !command.could_write()
-        || transaction::cannot_write() && !wrote
+        || !command.could_write() && !command.could_fail()
+        || transaction::is_parallel()
+        || transaction::is_read_only() && pending::is_empty()
     {
         return;
     }
-    if command.reads_temporary && (wrote || has_fed_temporary)
-        || command.has_skipped_reads && wrote
-        || command.code.reads_history
+    if command.has_skipped_reads && (wrote || !command.untracked_writes.is_empty())
+        || command.code.reads_history && command.could_write()
     {
         command.read(Source::Unknown);
     }
     let (flows, timeless) = flows(command);
     let is_timed = wrote || !flows.is_empty();
-    if !is_timed && timeless.is_empty() || !definition::has_home() {
+    if !is_timed && timeless.is_empty() {
         return;
     }
+    let has_own_record = has_own_record && is_timed && command.could_write();
     let ended = Ended {
+        condition: Condition::of(command),
         first: command.first,
         last: pending::next_number(),
         label: Label::current(),
@@ -94,18 +116,30 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         writes: command.writes.clone(),
         flows,
         timeless,
-        whole: (is_timed && has_own_record).then(|| scratch(|_| whole(command, sql))),
+        whole: has_own_record.then(|| scratch(|_| whole(command, sql))),
     };
-    let is_statement = matches!(command.kind, CommandKind::Statement | CommandKind::Utility);
-    if is_statement || transaction_writes() {
+    if ended.condition.holds() {
         ended.write();
     } else {
-        STATE.with_borrow_mut(|state| hold(&mut state.held, ended));
+        HELD.with_borrow_mut(|held| hold(held, ended));
     }
 }
 
-fn transaction_writes() -> bool {
-    transaction::has_written() || !pending::is_empty()
+/// A setting is taken to hold all that any command had read when it set one.
+fn pass_through_settings(command: &mut Footprint) {
+    SETTING_SOURCES.with_borrow_mut(|sources| {
+        if command.code.reads_settings {
+            sources
+                .iter()
+                .for_each(|source| command.read(source.clone()));
+        }
+        if command.code.writes_settings {
+            command
+                .reads
+                .iter()
+                .for_each(|source| source.clone().add_to(sources));
+        }
+    });
 }
 
 /// Past the limit, the last one takes on the flows of all that follow.
@@ -114,6 +148,7 @@ fn hold(held: &mut Vec<Ended>, ended: Ended) {
         return held.push(ended);
     };
     (last.last, last.whole) = (ended.last, None);
+    last.condition = last.condition.min(ended.condition);
     last.subtransaction = last.subtransaction.min(ended.subtransaction);
     for (write, flow) in ended.flows {
         if last.flows.iter().all(|(_, known)| *known != flow) {
@@ -145,6 +180,9 @@ fn flows(command: &Footprint) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
         let tables = command.untracked_writes.iter();
         sinks.extend(tables.map(|table| (first, Sink::Untracked(Untracked::clone(table)))));
     }
+    if first.is_none() && !code.may_write && command.could_fail() {
+        sinks.push((None, Sink::Transaction));
+    }
     let unseen = Some(Source::AnyUntracked).filter(|_| {
         command.kind == CommandKind::Unseen
             && code.runs
@@ -153,12 +191,10 @@ fn flows(command: &Footprint) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
     let (mut timed, mut timeless) = (Vec::new(), Vec::new());
     for source in command.reads.iter().chain(&unseen) {
         for (write, sink) in &sinks {
-            let flow = Flow {
-                source: source.clone(),
-                sink: sink.clone(),
-            };
+            let flow = Flow::new(source.clone(), sink.clone());
             match (source, sink) {
                 (Source::Untracked(from), Sink::Untracked(to)) if from == to => {}
+                (_, Sink::Transaction) => timed.push((*write, flow)),
                 (Source::Untracked(_), _) if write.is_none() => timeless.push(flow),
                 _ => timed.push((*write, flow)),
             }
@@ -222,6 +258,9 @@ fn put_text(
 
 impl Ended {
     fn write(self) {
+        if pending::is_empty() && !Table::exists() {
+            return;
+        }
         for flow in &self.timeless {
             id_of(NO_TABLE, flow);
         }
@@ -246,24 +285,24 @@ impl Ended {
             };
             pending::add_note(note, None, Some(cells.clone()));
         }
+        pending::relieve();
     }
 }
 
 pub fn before_commit() {
-    let held = STATE.with_borrow_mut(|state| std::mem::take(&mut state.held));
-    if !held.is_empty() && transaction_writes() && definition::has_home() {
-        held.into_iter().for_each(Ended::write);
+    for ended in HELD.take() {
+        if ended.condition.holds() {
+            ended.write();
+        }
     }
 }
 
 /// With 0, the whole transaction has ended.
 pub fn roll_back(subtransaction: Subtransaction) {
     // A backend that is told to exit aborts its transaction without unwinding.
-    STATE.with(|state| {
-        if let Ok(mut state) = state.try_borrow_mut() {
-            state
-                .held
-                .retain(|held| held.subtransaction < subtransaction);
+    HELD.with(|held| {
+        if let Ok(mut held) = held.try_borrow_mut() {
+            held.retain(|ended| ended.subtransaction < subtransaction);
         }
     });
 }

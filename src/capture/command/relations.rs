@@ -3,6 +3,7 @@
 use crate::journal::Layout;
 use crate::journal::flow::{Source, Untracked};
 use crate::pg::plan::Scanned;
+use crate::pg::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
@@ -14,8 +15,8 @@ pub enum Role {
     Tracked(Rc<Layout>),
     /// With whether a foreign key's action starts from it.
     Untracked(Rc<Untracked>, bool),
-    Temporary,
-    Materialized,
+    /// A temporary table or a materialized view, which may hold a value from anywhere.
+    Unknown,
     /// A catalog, a view, a sequence, or a table of history.
     None,
 }
@@ -49,18 +50,39 @@ impl Role {
             })
     }
 
+    /// Whether a row that is written depends only on the columns that the statement names.
+    pub fn is_written_as_stated(&self) -> bool {
+        matches!(self, Self::Tracked(layout) if !layout.has_users_triggers
+            && !layout.live_fields().any(|(_, field)| field.attribute.is_stored_generated))
+    }
+
     fn without_history(relation: &Relation) -> Self {
         match relation.kind() {
             pg_sys::RELKIND_VIEW | pg_sys::RELKIND_SEQUENCE => Self::None,
-            pg_sys::RELKIND_MATVIEW => Self::Materialized,
-            _ if relation.persistence() == pg_sys::RELPERSISTENCE_TEMP => Self::Temporary,
+            pg_sys::RELKIND_MATVIEW => Self::Unknown,
+            _ if relation.persistence() == pg_sys::RELPERSISTENCE_TEMP => Self::Unknown,
             _ if relation.is_internal() => Self::None,
             _ => Self::Untracked(
-                Rc::new(Untracked::of(catalog::partition_root(relation.oid()))),
+                Rc::new(Untracked::of(top_of(relation))),
                 relation.triggers().iter().any(|trigger| trigger.cascades()),
             ),
         }
     }
+}
+
+/// A table shares its rows with all that it inherits from.
+fn top_of(relation: &Relation) -> Oid {
+    let sql = "WITH RECURSIVE above(relation, depth) AS (
+                   SELECT $1, 0
+                   UNION SELECT inhparent, depth + 1 FROM above, pg_inherits
+                         WHERE inhrelid = relation AND inhseqno = 1)
+               SELECT relation FROM above ORDER BY depth DESC LIMIT 1";
+    if relation.is_partition() || !catalog::has_parent(relation.oid()) {
+        return catalog::partition_root(relation.oid());
+    }
+    Query::new(sql)
+        .oid(relation.oid())
+        .collect(|row| row.get(1).as_oid())[0]
 }
 
 /// Which rows a partition holds depends on columns that a query on it need not name.

@@ -1,8 +1,9 @@
 //! A partition that is dropped or detached takes along the rows that it would have held.
 
-use super::scope::root_among;
+use super::scope::{is_equipped, root_among};
 use crate::capture::start;
-use crate::journal::definition::Definition;
+use crate::journal::definition::{self, Definition};
+use crate::journal::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use crate::journal::shape::Departure;
 use crate::journal::{Layout, Shape, Table};
 use crate::pg::event::Ddl;
@@ -11,23 +12,55 @@ use crate::pg::{Lock, Oid, Relation, catalog, session};
 /// Called before the command, while the partition still has its bound.
 pub fn record(ddl: &Ddl, tables: &[Table]) {
     match *ddl {
-        Ddl::DropTable(partition) => record_of(partition, Departure::Dropped, tables),
-        Ddl::Detach { partition, .. } => record_of(partition, Departure::Detached, tables),
+        Ddl::DropTable(partition) => record_of(
+            partition,
+            catalog::partition_root(partition),
+            partition,
+            Departure::Dropped,
+            tables,
+        ),
+        Ddl::Detach {
+            parent, partition, ..
+        } => record_of(partition, parent, parent, Departure::Detached, tables),
         _ => {}
     }
 }
 
-fn record_of(partition: Oid, departure: Departure, tables: &[Table]) {
+/// The command will lock `parent` first, and needs the rights of the owner of `named`.
+fn record_of(partition: Oid, parent: Oid, named: Oid, departure: Departure, tables: &[Table]) {
     // Without a statement in history, no row can come back.
     let has_history = |table: &&Table| !Shape::all_of(table.id).is_empty();
     let root = root_among(tables, partition).filter(|root| root.relation != partition);
-    if root.filter(has_history).is_none() || !session::owns(partition) || session::runs_dump() {
+    if root.filter(has_history).is_none()
+        || catalog::partition_root(parent) != catalog::partition_root(partition)
+        || !session::owns(named)
+        || session::runs_dump()
+    {
         return;
     }
-    Lock::AccessExclusive.take(catalog::partition_root(partition));
+    Lock::AccessExclusive.take(parent);
     if let Some(relation) = Relation::try_open(partition, Lock::AccessExclusive)
         && let Some(layout) = Layout::of(partition)
     {
         start::departure(&layout, &relation, departure);
+    }
+}
+
+/// Rows pass between an untracked table and a partition that joins or leaves it.
+pub fn record_untracked(ddl: &Ddl, tables: &[Table]) {
+    let (from, to) = match *ddl {
+        Ddl::Attach { parent, partition } => (partition, catalog::partition_root(parent)),
+        Ddl::Detach {
+            parent, partition, ..
+        } => (catalog::partition_root(parent), partition),
+        _ => return,
+    };
+    let is_untracked = |relation| !is_equipped(relation) && catalog::is_lasting_table(relation);
+    if !tables.is_empty() && !session::runs_dump() && is_untracked(from) && is_untracked(to) {
+        let flow = Flow::new(
+            Source::Untracked(Untracked::of(from)),
+            Sink::Untracked(Untracked::of(to)),
+        );
+        definition::id_of(NO_TABLE, &flow);
     }
 }

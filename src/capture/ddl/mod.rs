@@ -15,7 +15,7 @@ mod switches;
 use crate::capture::{equipment, side_effects, track};
 use crate::engine::verify::has_rows;
 use crate::journal::Table;
-use crate::journal::flow::Sink;
+use crate::journal::flow::{NO_TABLE, Sink, Untracked};
 use crate::journal::layout::is_own_trigger;
 use crate::journal::table::PROV;
 use crate::pg::call::sql_functions;
@@ -95,6 +95,9 @@ fn before_rewrite(event: Event) -> Handled {
 fn after_ddl(event: Event) -> Handled {
     let enclosing_renames = command::renames();
     let command = command::end(&event);
+    if event.replaces_code() {
+        side_effects::add(Sink::Schema(NO_TABLE));
+    }
     if event.may_change_tables() {
         let tables = tracked_tables();
         let changes = event.ddl();
@@ -149,6 +152,7 @@ fn refuse_unfollowable(ddl: &Ddl, tables: &[Table]) {
 fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
     let (mut widened, mut retyped, mut has_new_members) = (Vec::new(), Vec::new(), false);
     for ddl in changes {
+        departures::record_untracked(ddl, tables);
         match ddl {
             Ddl::RenameColumn { relation, from, to } => {
                 follow_rename((*relation, from.clone(), to.clone()))
@@ -165,10 +169,13 @@ fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
     }
     let is_switch = |ddl: &Ddl| matches!(ddl, Ddl::SwitchTriggers { .. });
     for root in follow_families(tables, has_new_members) {
-        if let Some(table) = root_among(tables, root)
-            && (changes.is_empty() || !changes.iter().all(is_switch))
-        {
-            side_effects::add(Sink::Schema(table.id));
+        match root_among(tables, root) {
+            _ if !changes.is_empty() && changes.iter().all(is_switch) => {}
+            Some(table) => side_effects::add(Sink::Schema(table.id)),
+            None if catalog::is_lasting_table(root) && !equipment::is_altering(root) => {
+                side_effects::add(Sink::Untracked(Untracked::of(root)))
+            }
+            None => {}
         }
     }
     for root in tables.iter().map(|table| table.relation) {

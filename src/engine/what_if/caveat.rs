@@ -97,7 +97,9 @@ impl Caveat {
     }
 
     pub fn concerns(&self, relation: Oid) -> bool {
-        self.relation == Some(relation) || self.referenced == Some(relation)
+        self.relation
+            .map_or(self.kind == Kind::Schema, |own| own == relation)
+            || self.referenced == Some(relation)
     }
 
     pub fn summary(&self) -> String {

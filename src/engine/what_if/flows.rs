@@ -39,19 +39,19 @@ fn whole(id: TableId) -> Source {
 impl<'a> Flows<'a> {
     /// Those from position `from` on.
     pub fn new(archive: &'a Archive, from: i64) -> Self {
-        let has_no_notes = |flow: &Flow| {
-            matches!(flow.source, Source::Untracked(_))
-                || matches!(flow.sink, Sink::Removed(_))
-                || matches!(flow.source, Source::Table { id, .. } if archive.table(id).is_none())
-        };
-        let between_untracked = Flow::all_of(NO_TABLE).into_iter().map(|(_, flow)| flow);
-        let mut timeless: Vec<Timeless> = between_untracked
-            .filter(has_no_notes)
-            .map(|flow| Timeless {
+        let without_notes = |(_, flow): (i64, Flow)| {
+            let is_between_untracked =
+                matches!(flow.source, Source::Untracked(_)) && flow.sink != Sink::Transaction;
+            let until = flow.until.or(is_between_untracked.then_some(i64::MAX))?;
+            (until > from).then_some(Timeless {
                 table: NO_TABLE,
                 flow,
-                until: i64::MAX,
+                until,
             })
+        };
+        let mut timeless: Vec<Timeless> = Flow::all_of(NO_TABLE)
+            .into_iter()
+            .filter_map(without_notes)
             .collect();
         for (table, until) in archive.forgotten_after(from) {
             let flows = Flow::all_of(table).into_iter().map(|(_, flow)| flow);
@@ -69,7 +69,7 @@ impl<'a> Flows<'a> {
 
     /// Whether a difference in any table could matter, without a note that names that table.
     pub fn are_diffuse(&self) -> bool {
-        !self.unrecorded.is_empty() || self.timeless.iter().any(|it| it.table != NO_TABLE)
+        !self.unrecorded.is_empty() || self.timeless.iter().any(|it| it.until != i64::MAX)
     }
 
     /// Takes in what a transaction that is switched off, or on again, did outside history.
@@ -125,10 +125,7 @@ impl<'a> Flows<'a> {
         let archive = self.archive;
         let load = || match body.first {
             Some(_) => allowing_for_views(archive, Flow::load(body.shape)),
-            None => Flow {
-                source: whole(read),
-                sink: sink_of(&Shape::load(body.shape)),
-            },
+            None => Flow::new(whole(read), sink_of(&Shape::load(body.shape))),
         };
         let known = self.known.entry((body.shape, read));
         Rc::clone(known.or_insert_with(|| Rc::new(load())))
@@ -207,7 +204,9 @@ fn schema_caveat(archive: &Archive, table: TableId, header: &Header) -> Caveat {
         Some(_) => {
             "it also changed the definition of this table, which no what-if or undo reverses"
         }
-        None => "it also changed or dropped a table that is no longer tracked",
+        None => {
+            "it also replaced a function, view or rule, or changed a table that is no longer tracked"
+        }
     };
     Caveat::new(
         Kind::Schema,
@@ -245,10 +244,7 @@ fn of_format_1(table: TableId) -> Option<Flow> {
     Shape::all_of(table)
         .iter()
         .any(|(_, shape)| may_have_read(shape))
-        .then_some(Flow {
-            source: Source::Unknown,
-            sink: Sink::Own,
-        })
+        .then_some(Flow::new(Source::Unknown, Sink::Own))
 }
 
 fn describe(archive: &Archive, source: &Source) -> String {

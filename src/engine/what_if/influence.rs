@@ -12,7 +12,7 @@ use crate::journal::{Order, Part, Shape, TableId, key};
 use crate::pg::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use rustc_hash::FxHashMap;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 /// How much of a statement a caveat quotes.
@@ -37,9 +37,10 @@ pub struct Influence<'a> {
     pub caveats: Caveats,
     pub taint: Taint,
     /// The tables that may be wrong in rows that are not known.
-    uncertain: BTreeSet<TableId>,
+    uncertain: BTreeMap<TableId, Order>,
     /// Those that have a caveat about history that is gone.
     incomplete: BTreeSet<TableId>,
+    reactions: FxHashMap<TableId, Reaction>,
     cascades: FxHashMap<TableId, Rc<[Oid]>>,
     /// The last statement whose transaction was doubted, which it is for row after row.
     failed: Option<Order>,
@@ -47,7 +48,7 @@ pub struct Influence<'a> {
 }
 
 /// What a change to a table can set off.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Reaction {
     Nothing,
     Cascade,
@@ -86,7 +87,8 @@ impl<'a> Influence<'a> {
             caveats: Caveats::default(),
             taint: Taint::default(),
             incomplete: BTreeSet::new(),
-            uncertain: BTreeSet::new(),
+            uncertain: BTreeMap::new(),
+            reactions: FxHashMap::default(),
             cascades: FxHashMap::default(),
             failed: None,
             texts: sql_text::Texts::default(),
@@ -167,7 +169,12 @@ impl<'a> Influence<'a> {
     /// Any later statement on the table may then have fired its triggers and cascades differently.
     fn make_uncertain(&mut self, table: TableId, step: Step) {
         self.taint.add_rows(table, step.order);
-        if self.uncertain.insert(table) {
+        if self
+            .uncertain
+            .get(&table)
+            .is_none_or(|known| step.order < *known)
+        {
+            self.uncertain.insert(table, step.order);
             let archive = self.archive;
             let what = || {
                 format!(
@@ -175,7 +182,11 @@ impl<'a> Influence<'a> {
                     archive.table_name(table)
                 )
             };
-            match reaction(table) {
+            match *self
+                .reactions
+                .entry(table)
+                .or_insert_with(|| reaction(table))
+            {
                 Reaction::UserCode => self.user_code(table, step, &what),
                 Reaction::Cascade => self.cascade(table, step, &what),
                 Reaction::Nothing => {}
