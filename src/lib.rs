@@ -3,24 +3,52 @@
 //!
 //! | module | job |
 //! | --- | --- |
-//! | `api` | the SQL functions: arguments, privileges, errors |
-//! | `capture` | hooks and triggers, which classify statements and hand facts to the journal |
-//! | `engine` | what-ifs, annotated relations and undo |
-//! | `journal` | the tables that hold history |
-//! | `statement` | what the text of a statement or a routine may do |
-//! | `pg` | safe wrappers around PostgreSQL's C interface |
+//! | [`api`] | the SQL functions: arguments, privileges, errors |
+//! | [`annotated`] | the annotated relation |
+//! | [`undo`] | makes a what-if true |
+//! | [`what_if`] | hypotheses, diffs, caveats and constraints |
+//! | [`replay`] | takes one row through history |
+//! | [`ddl`] | follows schema changes |
+//! | [`capture`] | records writes, and the commands that they belong to |
+//! | [`tracking`] | begins and ends the tracking of a table |
+//! | [`past`] | history under one snapshot |
+//! | [`statement`] | classifies and compiles statements |
+//! | [`table`] | a tracked table: columns, row identity, scans |
+//! | [`history`] | the stored tables and records |
+//! | [`pg`] | safe wrappers around PostgreSQL's C interface |
 //!
 //! Each depends only on those below it, and on the crate `upprov-algebra`.
+//!
+//! **A write** is classified by [`statement::classify`] when it is planned. [`capture::start`]
+//! records its constants, [`capture::prov_column`] gives each row its next version, and
+//! [`capture::triggers`] records the change. All of that waits in [`history::buffer`] until
+//! [`capture::commit`].
+//!
+//! **A what-if** enters at [`api`], which takes a [`past::snapshot`]. [`what_if::run`] finds the
+//! [`what_if::affected_rows`] and has [`replay::walk`] take each through history.
+//! [`what_if::diff_builder`] gathers the differences, [`what_if::spread`] the caveats that follow
+//! from them, and [`what_if::constraints`] tests the result. [`undo`] can then write it.
 #![deny(unsafe_code)]
+#![allow(
+    rustdoc::private_intra_doc_links,
+    reason = "the crate has no public items"
+)]
 
+mod annotated;
 mod api;
 mod capture;
-mod engine;
+mod ddl;
+mod history;
 #[cfg(test)]
 mod install_script;
-mod journal;
+mod past;
 mod pg;
+mod replay;
 mod statement;
+mod table;
+mod tracking;
+mod undo;
+mod what_if;
 
 #[allow(unsafe_code)]
 mod library {
@@ -30,15 +58,15 @@ mod library {
     unsafe extern "C-unwind" fn load() {
         // SAFETY: the server calls this once, after loading the library.
         unsafe {
-            crate::pg::error::guard(|| {
-                upprov_algebra::set_interrupt_check(crate::pg::error::check_interrupts);
-                crate::pg::session::install();
+            crate::pg::backend::error::guard(|| {
+                upprov_algebra::set_interrupt_check(crate::pg::backend::error::check_interrupts);
+                crate::pg::catalog::session::install();
                 crate::statement::install();
                 crate::api::install();
                 crate::capture::install();
-                crate::pg::restraint::install();
-                crate::capture::adoption::install();
-                crate::pg::settings::reserve_prefix(c"upprov");
+                crate::pg::hooks::restraint::install();
+                crate::tracking::adoption::install();
+                crate::pg::backend::settings::reserve_prefix(c"upprov");
             });
         }
     }

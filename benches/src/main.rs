@@ -1,4 +1,4 @@
-//! upprov's benchmarks. `docs/performance.md` gives the method of each.
+//! upprov's benchmarks. `docs/performance.md` and `docs/experiments.md` give their methods.
 //!
 //! A benchmark panics on a wrong answer, which fails the run. A missed target only shows in its
 //! table.

@@ -1,11 +1,11 @@
 //! Functions that build and inspect expressions.
 
 use super::{MAX_VERSIONS, OrRaise};
-use crate::engine::annotated;
-use crate::engine::archive::Archive;
+use crate::annotated::relation;
+use crate::past::snapshot::HistorySnapshot;
 use crate::pg::Snapshot;
-use crate::pg::call::{Call, sql_functions};
-use crate::pg::types::{Aggregate, Numeric};
+use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::types::{Aggregate, Numeric};
 use upprov_algebra::{Expr, Sum, Var};
 
 sql_functions![
@@ -60,10 +60,10 @@ fn prov_expand(call: Call, expression: Expr) -> Expr {
     if !expression.has_anchors() {
         return expression;
     }
-    let archive = Archive::new(Snapshot::active());
+    let past = HistorySnapshot::new(Snapshot::active());
     expression
         .expand(|anchor| {
-            call.memo(|warned| annotated::expand(&archive, anchor, MAX_VERSIONS.get(), warned))
+            call.memo(|warned| relation::expand(&past, anchor, MAX_VERSIONS.get(), warned))
                 .or_raise()
         })
         .or_raise()

@@ -5,13 +5,14 @@
 
 use super::upexpr::expression;
 use super::{OrRaise, refuse_null, valuation};
-use crate::engine::what_if::world::World;
-use crate::pg::call::{Argument, Call, sql_functions};
-use crate::pg::snapshot::{self, Moment};
-use crate::pg::types::{AnyArray, Jsonb, UpexprValue};
-use crate::pg::{Value, error};
+use crate::pg::Value;
+use crate::pg::backend::error;
+use crate::pg::backend::snapshot::{self, Moment};
+use crate::pg::fmgr::call::{Argument, Call, sql_functions};
+use crate::pg::fmgr::types::{AnyArray, Jsonb, UpexprValue};
+use crate::what_if::world::World;
 use std::collections::{BTreeMap, BTreeSet};
-use upprov_algebra::{Booleans, Leaf, Sets, stamp};
+use upprov_algebra::{Booleans, Leaf, Sets, prov_value};
 
 sql_functions![prov_eval, prov_eval_trust, prov_eval_set];
 
@@ -69,7 +70,7 @@ impl Boolean {
     #[inline]
     fn evaluate(&mut self, UpexprValue(value): UpexprValue) -> bool {
         let anchored = value.with_bytes(|stored| {
-            stamp::anchor_of(stored).map(|anchor| self.world().holds_stamped(anchor, stored))
+            prov_value::anchor_of(stored).map(|anchor| self.world().holds_stamped(anchor, stored))
         });
         anchored.unwrap_or_else(|| {
             expression(value).evaluate(&mut Booleans, |_, leaf| match leaf {
@@ -155,7 +156,7 @@ impl Access {
 
     fn evaluate(&mut self, UpexprValue(value): UpexprValue) -> Members {
         let anchored = value.with_bytes(|stored| {
-            let anchor = stamp::anchor_of(stored)?;
+            let anchor = prov_value::anchor_of(stored)?;
             Some(self.admitted(|world| world.holds_stamped(anchor, stored)))
         });
         anchored.unwrap_or_else(|| {

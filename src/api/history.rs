@@ -1,15 +1,19 @@
 //! One row's history, and whether a table's is sound.
 
-use crate::engine::archive::Archive;
-use crate::engine::sql_text::Texts;
-use crate::engine::{anchors, live, verify};
-use crate::journal::record::UNCOMMITTED;
-use crate::journal::{BEGINNING, Change, Image};
-use crate::pg::call::{Call, sql_functions};
-use crate::pg::rows::{RowBuilder, Sink};
-use crate::pg::types::{Regclass, UpexprValue};
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, formula, scratch, session};
-use upprov_algebra::stamp;
+use crate::history::record::UNCOMMITTED;
+use crate::history::{BEGINNING, Change, Image};
+use crate::past::snapshot::HistorySnapshot;
+use crate::past::statements::Texts;
+use crate::past::verify;
+use crate::pg::catalog::session;
+use crate::pg::expr::compiled;
+use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::types::{Regclass, UpexprValue};
+use crate::pg::storage::rows::{RowBuilder, Sink};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, scratch};
+use crate::replay::anchors;
+use crate::table::scan;
+use upprov_algebra::prov_value;
 
 sql_functions![prov_history, prov_verify];
 
@@ -18,7 +22,7 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
     let Some(UpexprValue(prov)) = prov else {
         return rows;
     };
-    let anchor = prov.with_bytes(stamp::anchor_of).unwrap_or_else(|| {
+    let anchor = prov.with_bytes(prov_value::anchor_of).unwrap_or_else(|| {
         Error::new(
             State::ERRCODE_INVALID_PARAMETER_VALUE,
             "the expression has no anchor, so it names no row",
@@ -26,28 +30,28 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
         .hint("Pass the prov column of a tracked table.")
         .raise()
     });
-    let archive = Archive::new(Snapshot::active());
-    let layout = anchors::table_of(&archive, anchor);
-    let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
+    let past = HistorySnapshot::new(Snapshot::active());
+    let tracked = anchors::table_of(&past, anchor);
+    let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
     let builder = RowBuilder::new(&relation);
-    let to_json = formula::parse(call.memory(), "to_jsonb($1) - 'prov'::text", &|_| {
+    let to_json = compiled::parse(call.memory(), "to_jsonb($1) - 'prov'::text", &|_| {
         Some((relation.row_type(), Oid::INVALID))
     })
     .compile();
     let mut texts = Texts::default();
     let mut push = |version: u64, change: Option<&Change>, image: Option<&Image>| {
         scratch(|memory| {
-            let name = change.map(|change| archive.reader.name(change.part));
+            let name = change.map(|change| past.reader.name(change.part));
             let committed_at = change
                 .map(|change| change.order.position)
                 .filter(|position| *position != UNCOMMITTED);
             let statement =
-                change.and_then(|change| texts.get(&archive, change.part, change.order.statement));
+                change.and_then(|change| texts.get(&past, change.part, change.order.statement));
             // A cast to JSON can be the owner's code.
             let row = Value::optional(image, |image| {
                 session::as_owner(relation.owner(), || {
                     to_json.evaluate(memory, |_| {
-                        builder.composite(memory, layout.values(memory, image, None))
+                        builder.composite(memory, tracked.values(memory, image, None))
                     })
                 })
             });
@@ -62,7 +66,7 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
             ]);
         });
     };
-    let changes = archive.reader.history(&layout.table, anchor.row, BEGINNING);
+    let changes = past.reader.history(&tracked.table, anchor.row, BEGINNING);
     match changes.first() {
         Some(first) => {
             // Refuses an anchor that names none of these versions.
@@ -72,8 +76,8 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
             }
         }
         None => {
-            let input = live::find(&layout, archive.snapshot(), anchor.row)
-                .filter(|input| stamp::anchor_of(&input.stamp) == Some(anchor))
+            let input = scan::find(&tracked, past.snapshot(), anchor.row)
+                .filter(|input| prov_value::anchor_of(&input.prov_value) == Some(anchor))
                 .unwrap_or_else(|| anchors::refuse_unknown(anchor));
             push(anchor.version, None, Some(&input.image));
         }
@@ -86,8 +90,8 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
 }
 
 fn prov_verify(call: Call, Regclass(relation): Regclass) -> Sink {
-    let (rows, (archive, layout)) = (call.rows(), Archive::about(relation));
-    verify::verify(&archive, &layout, &mut |problem| {
+    let (rows, (past, tracked)) = (call.rows(), HistorySnapshot::about(relation));
+    verify::verify(&past, &tracked, &mut |problem| {
         scratch(|memory| rows.push(&[Value::text(memory, &problem)]))
     });
     rows

@@ -10,8 +10,8 @@ mod valuation;
 mod views;
 mod what_if;
 
-use crate::pg::settings::CountSetting;
-use crate::pg::types::Element;
+use crate::pg::backend::settings::CountSetting;
+use crate::pg::fmgr::types::Element;
 use crate::pg::{Error, Oid, State, catalog};
 use upprov_algebra::ErrorKind;
 

@@ -1,17 +1,18 @@
 //! Evaluation in a structure that the user makes from a semiring and a minus.
 
 use super::{MAX_VERSIONS, OrRaise, refuse_null, valuation};
-use crate::engine::annotated;
-use crate::engine::annotations::Variables;
-use crate::engine::archive::Archive;
-use crate::journal::undos::Subject;
-use crate::pg::call::{Call, sql_functions};
+use crate::annotated::relation;
+use crate::history::undos::Subject;
+use crate::past::snapshot::HistorySnapshot;
+use crate::pg::backend::error;
+use crate::pg::backend::value::Owned;
 use crate::pg::catalog::{self, Function};
-use crate::pg::formula::{Formula, Parsed};
-use crate::pg::rows::Sink;
-use crate::pg::types::{AnyArray, Element, Jsonb};
-use crate::pg::value::Owned;
-use crate::pg::{Error, Oid, Snapshot, State, Value, error, scratch};
+use crate::pg::expr::compiled::{Formula, Parsed};
+use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::types::{AnyArray, Element, Jsonb};
+use crate::pg::storage::rows::Sink;
+use crate::pg::{Error, Oid, Snapshot, State, Value, scratch};
+use crate::replay::annotations::Variables;
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use upprov_algebra::{Expr, FromSemiring, Leaf, Semiring, Var, laws};
@@ -131,7 +132,7 @@ impl Semiring for Operators {
 
 struct Assigned<'a> {
     values: &'a BTreeMap<String, Owned>,
-    archive: &'a Archive,
+    past: &'a HistorySnapshot,
 }
 
 impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
@@ -140,9 +141,9 @@ impl<'a> Variables<FromSemiring<&'a Operators>> for Assigned<'_> {
         let mut names = match subject {
             Subject::Transaction(part) => vec![
                 Var::Tx(part.transaction as u64),
-                self.archive.reader.variable(part),
+                self.past.reader.variable(part),
             ],
-            Subject::Row(row) => vec![Var::Row(row), self.archive.row_variable(row)],
+            Subject::Row(row) => vec![Var::Row(row), self.past.row_variable(row)],
         };
         names.dedup();
         let values = names
@@ -188,7 +189,7 @@ fn prov_eval_in<'c>(
             .into_iter()
             .map(read)
             .collect();
-    let archive = LazyCell::new(|| Archive::new(Snapshot::active()));
+    let past = LazyCell::new(|| HistorySnapshot::new(Snapshot::active()));
     let structure = || FromSemiring(&operators);
     let result = expression.evaluate(&mut structure(), |_, leaf| match leaf {
         Leaf::Var(variable) => values
@@ -196,9 +197,9 @@ fn prov_eval_in<'c>(
             .unwrap_or(&operators.one)
             .clone(),
         Leaf::Anchor(anchor) => call.memo(|warned| {
-            let (archive, values, limit) = (&*archive, &values, MAX_VERSIONS.get());
-            let assigned = Assigned { values, archive };
-            annotated::evaluate(archive, structure(), &assigned, anchor, limit, warned).1
+            let (past, values, limit) = (&*past, &values, MAX_VERSIONS.get());
+            let assigned = Assigned { values, past };
+            relation::evaluate(past, structure(), &assigned, anchor, limit, warned).1
         }),
     });
     Element(operators.type_oid, result.value(call.memory()))

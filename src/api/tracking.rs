@@ -1,10 +1,13 @@
 //! What a table's owner does: track, untrack and forget.
 
-use crate::capture::{adoption, ddl, track};
-use crate::engine::{archive, forget};
-use crate::pg::call::sql_functions;
-use crate::pg::types::{Name, Regclass, Timestamp};
-use crate::pg::{Error, Lock, Oid, State, catalog, session, transaction};
+use crate::ddl;
+use crate::past::{forget, snapshot};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::{self, session};
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::types::{Name, Regclass, Timestamp};
+use crate::pg::{Error, Lock, Oid, State};
+use crate::tracking::{adoption, track};
 use std::ffi::CStr;
 
 sql_functions![prov_track, prov_untrack, prov_forget];
@@ -49,6 +52,6 @@ fn prov_untrack(Regclass(relation): Regclass) {
 /// The lock keeps an undo out, but no writer.
 fn prov_forget(Regclass(relation): Regclass, Timestamp(before): Timestamp) -> Timestamp {
     lock_as_owner(relation, Lock::ShareUpdateExclusive, c"prov_forget()");
-    let layout = archive::tracked(relation, Lock::AlreadyHeld);
-    Timestamp(forget::before(&layout, before))
+    let tracked = snapshot::tracked(relation, Lock::AlreadyHeld);
+    Timestamp(forget::before(&tracked, before))
 }

@@ -1,8 +1,8 @@
 //! The type `upexpr`: input, output, comparison and hashing.
 
 use super::{OrRaise, sql_error};
-use crate::pg::call::{Argument, Call, Returned, sql_functions};
-use crate::pg::types::{Bytea, CText, Message, Upexpr, UpexprValue};
+use crate::pg::fmgr::call::{Argument, Call, Returned, sql_functions};
+use crate::pg::fmgr::types::{Bytea, CText, Message, Upexpr, UpexprValue};
 use crate::pg::{Memory, Value};
 use std::cmp::Ordering;
 use upprov_algebra::{Expr, compare_stored};

@@ -1,8 +1,8 @@
 //! Valuations as `jsonb`.
 
 use super::{OrRaise, refuse_null};
-use crate::pg::call::sql_functions;
-use crate::pg::types::Jsonb;
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::types::Jsonb;
 use crate::pg::{Error, State};
 use serde_json::Value as Json;
 use std::collections::BTreeMap;

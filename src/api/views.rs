@@ -1,15 +1,15 @@
 //! The functions behind the views. Anybody may call them, so each checks what it shows.
 
-use crate::engine::archive::{self, Archive};
-use crate::engine::hypothesis::Hypothesis;
-use crate::engine::sql_text;
-use crate::journal::definition::Definition;
-use crate::journal::undos::Subject;
-use crate::journal::{Class, Part, Shape, Table, header, pending};
-use crate::pg::call::{Call, sql_functions};
-use crate::pg::rows::Sink;
-use crate::pg::types::{Bytea, Timestamp};
+use crate::history::definition::Definition;
+use crate::history::undos::Subject;
+use crate::history::{Class, Part, Shape, Table, buffer, header};
+use crate::past::snapshot::{self, HistorySnapshot};
+use crate::past::statements;
+use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::types::{Bytea, Timestamp};
+use crate::pg::storage::rows::Sink;
 use crate::pg::{Snapshot, Value, scratch};
+use crate::what_if::hypothesis::Hypothesis;
 use std::collections::BTreeMap;
 
 sql_functions![
@@ -24,7 +24,7 @@ sql_functions![
 fn hidden_tables() -> Vec<i32> {
     Table::list()
         .into_iter()
-        .filter(|table| !archive::may_read(table.relation))
+        .filter(|table| !snapshot::may_read(table.relation))
         .map(|table| table.id)
         .collect()
 }
@@ -34,9 +34,9 @@ fn table_ids(Bytea(tables): Bytea) -> Vec<i32> {
 }
 
 fn history_bytes(call: Call) -> Sink {
-    let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
-    for (table, bytes) in archive.reader.stored_bytes() {
-        if archive.may_read(table) {
+    let (rows, past) = (call.rows(), HistorySnapshot::new(Snapshot::active()));
+    for (table, bytes) in past.reader.stored_bytes() {
+        if past.may_read(table) {
             rows.push(&[Value::integer(table), Value::integer(bytes as i64)]);
         }
     }
@@ -46,7 +46,7 @@ fn history_bytes(call: Call) -> Sink {
 /// What the current transaction has not written to `upprov.transactions` yet.
 fn own_transaction(call: Call) -> Sink {
     let (rows, hidden) = (call.rows(), hidden_tables());
-    for header in pending::headers()
+    for header in buffer::headers()
         .iter()
         .filter(|header| !header.tables.iter().any(|table| hidden.contains(table)))
     {
@@ -57,20 +57,19 @@ fn own_transaction(call: Call) -> Sink {
 
 /// Each transaction that is undone now, and the undo that first switched it off and still stands.
 fn undone_transactions(call: Call) -> Sink {
-    let (rows, archive, today) = (
+    let (rows, past, today) = (
         call.rows(),
-        Archive::new(Snapshot::active()),
+        HistorySnapshot::new(Snapshot::active()),
         Hypothesis::default(),
     );
-    let mut world = today.annotations(&archive);
+    let mut world = today.annotations(&past);
     let is_visible = |part: Part| {
-        archive
-            .reader
+        past.reader
             .header(part)
-            .is_some_and(|header| header.tables.iter().any(|table| archive.may_read(*table)))
+            .is_some_and(|header| header.tables.iter().any(|table| past.may_read(*table)))
     };
     let mut undone = BTreeMap::new();
-    for undo in archive
+    for undo in past
         .undos()
         .iter()
         .filter(|undo| world.transaction(undo.by) && is_visible(undo.by))
@@ -86,7 +85,7 @@ fn undone_transactions(call: Call) -> Sink {
             rows.push(&[
                 Value::integer(part.transaction),
                 Value::integer(part.number),
-                Value::text(memory, &archive.reader.name(by)),
+                Value::text(memory, &past.reader.name(by)),
             ])
         });
     }
@@ -94,26 +93,26 @@ fn undone_transactions(call: Call) -> Sink {
 }
 
 fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): Timestamp) -> Sink {
-    let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
-    archive.reader.note_position(transaction, position);
-    let header = archive.reader.header(Part {
+    let (rows, past) = (call.rows(), HistorySnapshot::new(Snapshot::active()));
+    past.reader.note_position(transaction, position);
+    let header = past.reader.header(Part {
         transaction,
         number: part as u32,
     });
     let summaries = header
         .into_iter()
-        .flat_map(|header| sql_text::summaries(&archive.reader, &header).into_values());
-    for summary in summaries.filter(|summary| archive.may_read(summary.table)) {
+        .flat_map(|header| statements::summaries(&past.reader, &header).into_values());
+    for summary in summaries.filter(|summary| past.may_read(summary.table)) {
         scratch(|memory| {
-            let (layout, shape) = (archive.layout(summary.table), Shape::load(summary.shape));
+            let (tracked, shape) = (past.tracked(summary.table), Shape::load(summary.shape));
             let class = match shape.class {
                 Class::Hyperplane => "hyperplane",
                 Class::RowLocal => "row-local",
                 Class::ByEffect(_) => "by-effect",
             };
-            let sql = sql_text::statement(&archive, &layout, &shape, &summary);
+            let sql = statements::statement(&past, &tracked, &shape, &summary);
             rows.push(&[
-                Value::oid(layout.relation),
+                Value::oid(tracked.relation),
                 Value::text(memory, class),
                 Value::text(memory, &sql),
                 Value::integer(summary.rows as i64),

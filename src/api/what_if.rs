@@ -1,18 +1,22 @@
 //! Functions that return a table as it might have been, or as it was, and the one that makes it so.
 
 use super::{MAX_VERSIONS, OrRaise, table_of, valuation};
+use crate::annotated::relation;
 use crate::capture::label;
-use crate::engine::archive::{self, Archive};
-use crate::engine::hypothesis::Hypothesis;
-use crate::engine::progress::Progress;
-use crate::engine::what_if::caveat;
-use crate::engine::what_if::study::{Scope, Study};
-use crate::engine::{annotated, live, past, undo};
-use crate::journal::{Image, Layout};
-use crate::pg::call::{Call, sql_functions};
-use crate::pg::rows::{RowBuilder, Sink};
-use crate::pg::types::{Element, Jsonb, Timestamp};
+use crate::history::Image;
+use crate::past::as_of;
+use crate::past::snapshot::{self, HistorySnapshot};
+use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::types::{Element, Jsonb, Timestamp};
+use crate::pg::storage::rows::{RowBuilder, Sink};
 use crate::pg::{Lock, Relation, Snapshot, Value, scratch};
+use crate::table::progress::Progress;
+use crate::table::{TrackedTable, scan};
+use crate::undo;
+use crate::what_if::caveat;
+use crate::what_if::hypothesis::Hypothesis;
+use crate::what_if::outcome::Scope;
+use crate::what_if::run::WhatIf;
 use std::rc::Rc;
 use upprov_algebra::{Naive, Normal};
 
@@ -27,59 +31,60 @@ sql_functions![
 
 /// A question about one table, and the rows of its answer.
 struct Question<'c> {
-    archive: Archive,
-    layout: Rc<Layout>,
+    past: HistorySnapshot,
+    tracked: Rc<TrackedTable>,
     builder: RowBuilder,
     rows: Sink<'c>,
 }
 
 impl<'c> Question<'c> {
     fn new(call: Call<'c>, table: Element) -> Self {
-        let (archive, layout) = Archive::about(table_of(table));
-        let builder = RowBuilder::new(&Relation::open(layout.relation, Lock::AlreadyHeld));
+        let (past, tracked) = HistorySnapshot::about(table_of(table));
+        let builder = RowBuilder::new(&Relation::open(tracked.relation, Lock::AlreadyHeld));
         Self {
-            archive,
-            layout,
+            past,
+            tracked,
             builder,
             rows: call.rows(),
         }
     }
 
-    fn study(&self, valuation: &Jsonb) -> Study {
-        let hypothesis = Hypothesis::strict(&self.archive, &valuation::booleans(valuation));
-        let study = Study::run(
-            &self.archive,
+    fn what_if(&self, valuation: &Jsonb) -> WhatIf {
+        let hypothesis = Hypothesis::strict(&self.past, &valuation::booleans(valuation));
+        let what_if = WhatIf::run(
+            &self.past,
             &hypothesis,
-            Scope::Table(&self.layout),
+            Scope::Table(&self.tracked),
             &mut Progress::silent(),
         );
-        caveat::warn(&study.caveats, self.layout.relation);
-        study
+        caveat::warn(&what_if.caveats, self.tracked.relation);
+        what_if
     }
 
-    fn push(&self, image: &Image, stamp: Option<&[u8]>) {
+    fn push(&self, image: &Image, prov_value: Option<&[u8]>) {
         scratch(|memory| {
             self.rows.push(
                 &self
                     .builder
-                    .complete(memory, self.layout.values(memory, image, stamp)),
+                    .complete(memory, self.tracked.values(memory, image, prov_value)),
             )
         });
     }
 
     fn push_live_rows_except(&self, is_left_out: impl Fn(u64) -> bool) {
-        live::each(&self.layout, self.archive.snapshot(), |leaf, row| {
+        scan::each(&self.tracked, self.past.snapshot(), |leaf, row| {
             if leaf
+                .identity
                 .anchor(row)
                 .is_some_and(|anchor| is_left_out(anchor.row))
             {
                 return;
             }
-            let is_whole = leaf.relation == self.layout.relation
+            let is_whole = leaf.relation == self.tracked.relation
                 && self.builder.keeps_stored_rows()
                 && self.rows.push_stored(row);
             if !is_whole {
-                self.push(&leaf.image(row), Some(&leaf.stamp(row)));
+                self.push(&leaf.image(row), Some(&leaf.identity.prov_value(row)));
             }
         });
     }
@@ -87,8 +92,8 @@ impl<'c> Question<'c> {
 
 fn prov_what_if<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
     let question = Question::new(call, table);
-    let study = question.study(&valuation);
-    let outcome = study.outcome(question.layout.table.id);
+    let what_if = question.what_if(&valuation);
+    let outcome = what_if.outcome(question.tracked.table.id);
     question
         .push_live_rows_except(|row| outcome.is_some_and(|outcome| outcome.verdicts.differs(row)));
     if let Some(outcome) = outcome {
@@ -105,7 +110,10 @@ fn prov_what_if<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c
 
 fn prov_diff<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
     let question = Question::new(call, table);
-    if let Some(outcome) = question.study(&valuation).outcome(question.layout.table.id) {
+    if let Some(outcome) = question
+        .what_if(&valuation)
+        .outcome(question.tracked.table.id)
+    {
         outcome.differences.each(|difference| {
             let change = match (&difference.actual, &difference.hypothetical) {
                 _ if !difference.is_real() => return,
@@ -114,12 +122,12 @@ fn prov_diff<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
                 _ => "update",
             };
             scratch(|memory| {
-                let composite = |image: &Image, stamp: Option<&[u8]>| {
-                    let values = question.layout.values(memory, image, stamp);
+                let composite = |image: &Image, prov_value: Option<&[u8]>| {
+                    let values = question.tracked.values(memory, image, prov_value);
                     question.builder.composite(memory, values)
                 };
                 let actual = Value::optional(difference.actual.as_ref(), |actual| {
-                    composite(&actual.image, Some(&actual.stamp))
+                    composite(&actual.image, Some(&actual.prov_value))
                 });
                 question.rows.push(&[
                     Value::text(memory, change),
@@ -140,13 +148,13 @@ fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink
         question.push(image, Some(&annotation.or_raise().to_stored()))
     };
     let construction = if normal_form {
-        annotated::relation::<Normal>
+        relation::relation::<Normal>
     } else {
-        annotated::relation::<Naive>
+        relation::relation::<Naive>
     };
     construction(
-        &question.archive,
-        Rc::clone(&question.layout),
+        &question.past,
+        Rc::clone(&question.tracked),
         MAX_VERSIONS.get(),
         &emit,
     );
@@ -155,18 +163,18 @@ fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink
 
 fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) -> Sink<'c> {
     let question = Question::new(call, table);
-    let changed = past::changed_since(&question.archive, &question.layout, moment, |version| {
-        question.push(&version.image, Some(&version.stamp))
+    let changed = as_of::changed_since(&question.past, &question.tracked, moment, |version| {
+        question.push(&version.image, Some(&version.prov_value))
     });
     question.push_live_rows_except(|row| changed.binary_search(&row).is_ok());
     question.rows
 }
 
 fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
-    let (rows, archive) = (call.rows(), Archive::new(Snapshot::active()));
-    let hypothesis = Hypothesis::strict(&archive, &valuation::booleans(&valuation));
-    let study = Study::run(
-        &archive,
+    let (rows, past) = (call.rows(), HistorySnapshot::new(Snapshot::active()));
+    let hypothesis = Hypothesis::strict(&past, &valuation::booleans(&valuation));
+    let what_if = WhatIf::run(
+        &past,
         &hypothesis,
         Scope::Everything,
         &mut Progress::silent(),
@@ -177,10 +185,10 @@ fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
                 .relation
                 .into_iter()
                 .chain(caveat.referenced)
-                .any(archive::may_read)
+                .any(snapshot::may_read)
     };
     let memory = call.memory();
-    for caveat in study.caveats.iter().filter(may_see) {
+    for caveat in what_if.caveats.iter().filter(may_see) {
         let transaction = Value::optional(caveat.transaction.as_deref(), |text| {
             Value::text(memory, text)
         });

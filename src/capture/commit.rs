@@ -4,8 +4,8 @@
 //! then goes to history at once, as a transaction of its own.
 
 use super::{command, side_effects, truncation};
-use crate::journal::pending;
-use crate::pg::{activity, executor};
+use crate::history::buffer;
+use crate::pg::hooks::{activity, payload};
 use std::cell::Cell;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,7 +27,7 @@ pub fn write_history(is_preparing: bool) {
     truncation::finish();
     command::before_commit();
     side_effects::before_commit();
-    pending::commit(is_preparing);
+    buffer::commit(is_preparing);
 }
 
 /// Called when a statement has ended.
@@ -40,7 +40,7 @@ pub fn catch_up() {
         Phase::Loaded if activity::has_client() && !activity::is_in_portal() => false,
         Phase::Loaded => return PHASE.set(Phase::Running),
     };
-    if command::is_idle() && executor::trigger_depth() == 0 && !pending::is_empty() {
+    if command::is_idle() && payload::trigger_depth() == 0 && !buffer::is_empty() {
         write_history(is_preparing);
     }
 }

@@ -1,34 +1,27 @@
 //! Hooks and triggers: classify each statement, keep the `prov` column current, and hand the facts
-//! to the journal.
+//! to history.
 
-pub mod adoption;
-mod classify;
 mod command;
 mod commit;
-pub mod ddl;
-mod draft;
-pub mod equipment;
 pub mod label;
-mod recall;
-mod restore;
+mod prov_column;
 mod running;
-mod side_effects;
-mod stamps;
-mod start;
-mod template;
-pub mod track;
-mod tracked;
+pub mod side_effects;
+pub mod start;
 mod triggers;
 mod truncation;
 
-use crate::journal::{self, Layout, layout, pending};
+use crate::history::{self, buffer};
 use crate::pg::Oid;
-use crate::pg::activity::{self, Listener, Query, Utility};
+use crate::pg::backend::transaction::{self, Events, Subtransaction};
 use crate::pg::catalog::Function;
-use crate::pg::executor::{self, Observer, Started};
-use crate::pg::modification::Modification;
-use crate::pg::planner::{Note, Planned};
-use crate::pg::transaction::{self, Events, Subtransaction};
+use crate::pg::hooks::activity::{self, Listener, Query, Utility};
+use crate::pg::hooks::modification::Modification;
+use crate::pg::hooks::payload::{self, Observer, PlanPayload, Started};
+use crate::pg::hooks::planner::{self, Planned, Planner};
+use crate::pg::storage::heap;
+use crate::statement::{classify, template};
+use crate::table::{TrackedTable, tracked};
 
 thread_local! {
     /// True until a query starts, or a transaction ends, with the library loaded.
@@ -39,23 +32,26 @@ struct Capture;
 
 pub fn install() {
     label::install();
-    executor::install::<Capture>();
+    planner::install::<Capture>();
+    payload::install::<Capture>();
     activity::listen::<Capture>();
     transaction::listen::<Capture>();
 }
 
-impl Observer for Capture {
-    fn planned<'m>(statement: &Planned<'m>) -> Option<Note<'m>> {
+impl Planner for Capture {
+    fn planned<'m>(statement: &Planned<'m>) -> Option<PlanPayload<'m>> {
         classify::note(statement)
     }
+}
 
+impl Observer for Capture {
     fn started(statement: &Started) -> Option<u32> {
         start::planned(statement)
     }
 
     fn ended(ticket: u32) {
         running::end(ticket);
-        pending::relieve();
+        buffer::relieve();
     }
 }
 
@@ -107,27 +103,27 @@ impl Listener for Capture {
 
 /// No hook sees the end of a `TRUNCATE` whose trigger loaded the library.
 fn finish_unseen_truncation() {
-    if truncation::is_running() && command::is_idle() && executor::trigger_depth() == 0 {
+    if truncation::is_running() && command::is_idle() && payload::trigger_depth() == 0 {
         truncation::finish();
     }
 }
 
 /// A statement that was recorded from its plan can do without some of upprov's triggers.
 fn spare_triggers(modification: Modification) {
-    let Some(layout) = Layout::of(modification.relation()) else {
+    let Some(tracked) = TrackedTable::of(modification.relation()) else {
         return;
     };
-    let own = (layout.table.id, modification.command());
+    let own = (tracked.table.id, modification.command());
     if running::innermost(|running| (running.statement.table, running.statement.command))
         != Some(own)
     {
         return;
     }
-    if layout.begins_alone {
+    if tracked.begins_alone {
         modification.skip_before_statement_triggers();
     }
-    if let Some(stamper) = layout.stamper.filter(|_| modification.is_update()) {
-        modification.compute_instead_of_triggers(layout.prov, stamper);
+    if let Some(stamper) = tracked.stamper.filter(|_| modification.is_update()) {
+        modification.compute_instead_of_triggers(tracked.identity.attribute(), stamper);
     }
 }
 
@@ -143,13 +139,13 @@ impl Events for Capture {
         side_effects::roll_back(0);
         truncation::roll_back(0);
         running::roll_back(0);
-        stamps::forget_issued();
-        pending::discard();
-        journal::forget_tail();
+        prov_column::forget_issued();
+        buffer::discard();
+        history::forget_pending_list();
     }
 
     fn subtransaction_committed(child: Subtransaction, parent: Subtransaction) {
-        pending::release(child, parent);
+        buffer::release(child, parent);
     }
 
     fn subtransaction_aborted(child: Subtransaction) {
@@ -157,13 +153,14 @@ impl Events for Capture {
         side_effects::roll_back(child);
         truncation::roll_back(child);
         running::roll_back(child);
-        pending::roll_back(child);
+        buffer::roll_back(child);
     }
 
     fn relation_changed(relation: Option<Oid>) {
+        heap::invalidate(relation);
         command::relation_changed(relation);
-        journal::definition::forget_numbers();
-        if layout::invalidate(relation) {
+        history::definition::forget_numbers();
+        if tracked::invalidate(relation) {
             template::forget_texts();
         }
     }

@@ -1,16 +1,17 @@
 //! The statements whose rows may still arrive.
 
-use super::stamps::Stamped;
-use crate::journal::TableId;
-use crate::journal::pending::{self, Statement};
-use crate::pg::executor;
-use crate::pg::transaction::{self, CommandId, Subtransaction};
-use crate::pg::trigger;
+use crate::history::TableId;
+use crate::history::buffer::{self, Statement};
+use crate::pg::Oid;
+use crate::pg::backend::transaction::{self, CommandId, Subtransaction};
+use crate::pg::fmgr::trigger;
+use crate::pg::hooks::payload;
+use crate::pg::storage::tuple::Place;
 use std::cell::RefCell;
 use upprov_algebra::Var;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
+pub enum SeenBy {
     Plan,
     /// Its rows arrive after it has ended, with those of the statement that started the cascade.
     Cascade,
@@ -20,7 +21,7 @@ pub enum Origin {
 
 pub struct Running {
     pub statement: Statement,
-    pub origin: Origin,
+    pub origin: SeenBy,
     pub variable: Var,
     pub stamped: Option<Stamped>,
     trigger_depth: usize,
@@ -53,7 +54,7 @@ impl State {
 pub fn query_starts() {
     STATE.with_borrow_mut(|state| {
         let is_nested = !state.open.is_empty()
-            || executor::trigger_depth() > 0
+            || payload::trigger_depth() > 0
             || state.unplanned.is_some() && trigger::client_is_copying();
         if !is_nested {
             state.reset();
@@ -65,10 +66,10 @@ pub fn is_inside_statement() -> bool {
     STATE.with_borrow(|state| !state.open.is_empty())
 }
 
-pub fn begin(statement: Statement, origin: Origin) {
-    let (variable, trigger_depth) = (pending::variable(statement.part), executor::trigger_depth());
+pub fn begin(statement: Statement, origin: SeenBy) {
+    let (variable, trigger_depth) = (buffer::variable(statement.part), payload::trigger_depth());
     STATE.with_borrow_mut(|state| {
-        if origin == Origin::Trigger && trigger_depth <= 1 && state.open.is_empty() {
+        if origin == SeenBy::Trigger && trigger_depth <= 1 && state.open.is_empty() {
             state.reset();
         }
         let running = Running {
@@ -79,7 +80,7 @@ pub fn begin(statement: Statement, origin: Origin) {
             trigger_depth,
             subtransaction: transaction::subtransaction(),
         };
-        if origin == Origin::Trigger {
+        if origin == SeenBy::Trigger {
             state.unplanned = Some(running)
         } else {
             state.open.push(running)
@@ -95,7 +96,7 @@ pub fn end(ticket: u32) {
             .rposition(|running| running.statement.number == ticket)
         {
             let ended = state.open.remove(at);
-            if ended.origin == Origin::Cascade {
+            if ended.origin == SeenBy::Cascade {
                 let at = state
                     .late
                     .partition_point(|(earlier, _)| earlier.command <= ended.statement.command);
@@ -128,7 +129,7 @@ pub fn roll_back(subtransaction: Subtransaction) {
 
 /// From a statement trigger: whether its statement has been recorded from its plan.
 pub fn is_planned(table: TableId) -> bool {
-    let depth = executor::trigger_depth();
+    let depth = payload::trigger_depth();
     STATE.with_borrow(|state| {
         state
             .open
@@ -181,4 +182,11 @@ pub fn by_command<R>(
         all.find(|statement| (statement.table, statement.command) == (table, command))
             .map(with)
     })
+}
+
+/// A statement's last update of a partition's row, in case it turns into a move.
+pub struct Stamped {
+    pub relation: Oid,
+    pub place: Place,
+    pub prov_value: Vec<u8>,
 }

@@ -1,10 +1,10 @@
 //! What a transaction does that history cannot take back: it writes untracked tables, and changes
 //! the schema. That is noted if the transaction is in history for another reason.
 
-use crate::journal::definition;
-use crate::journal::flow::{Flow, Sink, Source};
-use crate::journal::pending::{self, Note};
-use crate::pg::transaction::{self, Subtransaction};
+use crate::history::buffer::{self, Note};
+use crate::history::definition;
+use crate::history::flow::{Flow, Sink, Source};
+use crate::pg::backend::transaction::{self, Subtransaction};
 use std::cell::RefCell;
 
 thread_local! {
@@ -23,7 +23,7 @@ pub fn before_commit() {
     if EFFECTS.with_borrow(Vec::is_empty) {
         return;
     }
-    let parts = pending::first_tables();
+    let parts = buffer::first_tables();
     for (sink, _) in EFFECTS.take() {
         let flow = Flow::new(Source::Transaction, sink);
         for (part, table, relation) in parts.iter().copied() {
@@ -34,7 +34,7 @@ pub fn before_commit() {
                 statements: 0..=0,
                 definition: definition::id_of(table, &flow),
             };
-            pending::add_note(note, flow.source.key(), None);
+            buffer::add_note(note, flow.source.key(), None);
         }
     }
 }

@@ -1,24 +1,23 @@
 //! Records a statement as it starts: its shape, and the values of its constants.
 
-use super::draft::Draft;
-use super::running::{self, Origin};
+use super::running::{self, SeenBy};
 use super::{command, label};
-use crate::engine::sql_text;
-use crate::journal::definition::Definition;
-use crate::journal::image::{self, Cell};
-use crate::journal::pending::{self, Statement};
-use crate::journal::reason::Reason;
-use crate::journal::shape::{Departure, Interned};
-use crate::journal::{Command, Layout, Shape, inputs};
-use crate::pg::codec::Codec;
-use crate::pg::executor::{self, Started};
-use crate::pg::node::Kind;
-use crate::pg::plan::Sql;
-use crate::pg::transaction::{self, CommandId};
-use crate::pg::{
-    Error, Lock, Memory, Node, Relation, State, Value, catalog, scratch, settings, text,
-};
+use crate::history::buffer::{self, Statement};
+use crate::history::definition::Definition;
+use crate::history::reason::ByEffectReason;
+use crate::history::shape::{Departure, Interned};
+use crate::history::{Cell, Shape, StatementKind, image, inputs};
+use crate::past::statements;
+use crate::pg::backend::transaction::{self, CommandId};
+use crate::pg::backend::{quoting, settings};
+use crate::pg::catalog::codec::Codec;
+use crate::pg::expr::node::Kind;
+use crate::pg::hooks::payload::{self, Started};
+use crate::pg::hooks::plan::Sql;
+use crate::pg::{Error, Lock, Memory, Node, Relation, State, Value, catalog, scratch};
+use crate::statement::shape_builder::ShapeBuilder;
 use crate::statement::{secrets, tokens};
+use crate::table::TrackedTable;
 use std::rc::Rc;
 
 /// How much of a by-effect statement's text, and of each parameter in it, is kept.
@@ -26,53 +25,53 @@ const SOURCE_CHARACTERS: usize = 2000;
 const PARAMETER_CHARACTERS: usize = 200;
 
 pub fn planned(started: &Started) -> Option<u32> {
-    let layout = Layout::of(started.target)?;
+    let tracked = TrackedTable::of(started.target)?;
     let classified = started.note.with_bytes(|bytes| {
-        layout.shape(bytes, || {
+        tracked.shape(bytes, || {
             Shape::from_bytes(bytes).expect("the note holds a shape")
         })
     });
-    let mut shape = with_settings(&layout, as_issued(&layout, classified, started));
+    let mut shape = with_settings(&tracked, as_issued(&tracked, classified, started));
     let mut constants = scratch(|memory| constants(memory, started, &shape)).unwrap_or_else(|| {
-        shape = layout.intern(
+        shape = tracked.intern(
             shape
                 .shape
                 .clone()
-                .without_expressions(Reason::ConstantFailed),
+                .without_expressions(ByEffectReason::ConstantFailed),
         );
         Vec::new()
     });
-    let key = shape.shape.key(layout.table.id, &constants);
+    let key = shape.shape.key(tracked.table.id, &constants);
     let is_secret = secrets::are_possible()
         && (!shape.shape.is_exact() || shape.shape.has_loose_string())
         && could_hold_secret(&shape.shape, started);
     if is_secret {
         constants.clear();
-        shape = variant(&layout, &shape, b"secret", |it| {
-            it.without_constants(Reason::Secret)
+        shape = variant(&tracked, &shape, b"secret", |it| {
+            it.without_constants(ByEffectReason::Secret)
         });
     }
     if !shape.shape.is_exact() {
-        refuse_if_exact_only(&layout, &shape.shape);
+        refuse_if_exact_only(&tracked, &shape.shape);
         let (sql, text) = (started.sql(), started.sql().text());
         let source = if is_secret {
-            sql_text::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
+            statements::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
         } else {
             scratch(|_| with_parameters(sql, &text))
         };
         Cell::Bytes(source.as_bytes()).put(&mut constants);
-        let is_own = |relation| catalog::partition_root(relation) == layout.table.relation;
+        let is_own = |relation| catalog::partition_root(relation) == tracked.table.relation;
         if started.plan().may_concern_others(is_own) {
             Cell::Null.put(&mut constants);
         }
     }
-    let statement = begin_with_key(&layout, started.command(), shape, constants, key);
-    command::add_statement(&layout, &statement, true);
+    let statement = begin_with_key(&tracked, started.command(), shape, constants, key);
+    command::add_statement(&tracked, &statement, true);
     let ticket = statement.number;
     let origin = if started.defers_triggers {
-        Origin::Cascade
+        SeenBy::Cascade
     } else {
-        Origin::Plan
+        SeenBy::Plan
     };
     running::begin(statement, origin);
     Some(ticket)
@@ -87,19 +86,19 @@ fn could_hold_secret(shape: &Shape, started: &Started) -> bool {
 }
 
 /// With what the plan cannot know: who issues the statement this time.
-fn as_issued(layout: &Layout, mut shape: Rc<Interned>, started: &Started) -> Rc<Interned> {
-    let is_by_trigger = executor::trigger_depth() > 0;
+fn as_issued(tracked: &TrackedTable, mut shape: Rc<Interned>, started: &Started) -> Rc<Interned> {
+    let is_by_trigger = payload::trigger_depth() > 0;
     if is_by_trigger {
-        shape = variant(layout, &shape, b"trigger", |it| {
-            it.demoted(Reason::ByTrigger)
+        shape = variant(tracked, &shape, b"trigger", |it| {
+            it.demoted(ByEffectReason::ByTrigger)
         });
     } else if running::is_inside_statement() {
-        shape = variant(layout, &shape, b"function", |it| {
-            it.demoted(Reason::ByFunction)
+        shape = variant(tracked, &shape, b"function", |it| {
+            it.demoted(ByEffectReason::ByFunction)
         });
     }
     if !started.defers_triggers && shape.shape.matches_rows() && command::counts_rows() {
-        shape = variant(layout, &shape, b"counted", |it| Shape {
+        shape = variant(tracked, &shape, b"counted", |it| Shape {
             is_counted: true,
             ..it
         });
@@ -109,41 +108,41 @@ fn as_issued(layout: &Layout, mut shape: Rc<Interned>, started: &Started) -> Rc<
 
 /// What `change` makes of `shape`. `name` tells the change from all others.
 fn variant(
-    layout: &Layout,
+    tracked: &TrackedTable,
     shape: &Interned,
     name: &[u8],
     change: impl FnOnce(Shape) -> Shape,
 ) -> Rc<Interned> {
-    layout.shape(&[shape.bytes(), name].concat(), || {
+    tracked.shape(&[shape.bytes(), name].concat(), || {
         change(shape.shape.clone())
     })
 }
 
 /// For a statement that no plan describes.
 fn begin(
-    layout: &Layout,
+    tracked: &TrackedTable,
     command: CommandId,
     shape: Rc<Interned>,
     constants: Vec<u8>,
 ) -> Statement {
-    let key = shape.shape.key(layout.table.id, &constants);
-    let statement = begin_with_key(layout, command, shape, constants, key);
-    command::add_statement(layout, &statement, false);
+    let key = shape.shape.key(tracked.table.id, &constants);
+    let statement = begin_with_key(tracked, command, shape, constants, key);
+    command::add_statement(tracked, &statement, false);
     statement
 }
 
 fn begin_with_key(
-    layout: &Layout,
+    tracked: &TrackedTable,
     command: CommandId,
     shape: Rc<Interned>,
     constants: Vec<u8>,
     key: Option<i64>,
 ) -> Statement {
-    if transaction::predates(layout.table.tracked_by) {
-        inputs::tracked_too_late(&layout.table);
+    if transaction::predates(tracked.table.tracked_by) {
+        inputs::tracked_too_late(&tracked.table);
     }
-    pending::begin(
-        layout,
+    buffer::begin(
+        (tracked.table.id, tracked.relation),
         label::current_part(),
         command,
         shape,
@@ -152,7 +151,7 @@ fn begin_with_key(
     )
 }
 
-fn with_settings(layout: &Layout, shape: Rc<Interned>) -> Rc<Interned> {
+fn with_settings(tracked: &TrackedTable, shape: Rc<Interned>) -> Rc<Interned> {
     if shape.shape.settings.is_empty() {
         return shape;
     }
@@ -166,14 +165,14 @@ fn with_settings(layout: &Layout, shape: Rc<Interned>) -> Rc<Interned> {
         .iter()
         .flat_map(|(_, value)| [0].into_iter().chain(value.bytes()))
         .collect();
-    variant(layout, &shape, &values, |it| Shape { settings, ..it })
+    variant(tracked, &shape, &values, |it| Shape { settings, ..it })
 }
 
-pub fn refuse_if_exact_only(layout: &Layout, shape: &Shape) {
-    if layout.table.exact_only
+pub fn refuse_if_exact_only(tracked: &TrackedTable, shape: &Shape) {
+    if tracked.table.exact_only
         && let Some(reason) = shape.reason().filter(|reason| !reason.is_tolerated())
     {
-        let name = layout.table.name();
+        let name = tracked.table.name();
         let message =
             format!("table \"{name}\" takes only statements that can be replayed exactly");
         Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
@@ -215,101 +214,114 @@ fn cannot_fail(expression: Node) -> bool {
 fn with_parameters(sql: Sql, text: &str) -> String {
     let literal = |(type_oid, value): (_, Value)| {
         value.print(type_oid).map_or("NULL".into(), |value| {
-            text::quote_literal(&sql_text::shortened(&value, PARAMETER_CHARACTERS))
+            quoting::quote_literal(&statements::shortened(&value, PARAMETER_CHARACTERS))
         })
     };
-    tokens::substitute(&sql_text::shortened(text, SOURCE_CHARACTERS), |number| {
+    tokens::substitute(&statements::shortened(text, SOURCE_CHARACTERS), |number| {
         sql.parameter(number).map(literal)
     })
 }
 
 /// A statement that has no plan, or whose plan was made before the hook was there.
-pub fn unplanned(layout: &Layout, command: Command, id: CommandId, is_copy: bool) -> Statement {
+pub fn unplanned(
+    tracked: &TrackedTable,
+    command: StatementKind,
+    id: CommandId,
+    is_copy: bool,
+) -> Statement {
     begin(
-        layout,
+        tracked,
         id,
-        unplanned_shape(layout, command, is_copy),
+        unplanned_shape(tracked, command, is_copy),
         Vec::new(),
     )
 }
 
-pub fn unplanned_shape(layout: &Layout, command: Command, is_copy: bool) -> Rc<Interned> {
-    let is_nested = executor::trigger_depth() > 1;
-    layout.shape(
+pub fn unplanned_shape(
+    tracked: &TrackedTable,
+    command: StatementKind,
+    is_copy: bool,
+) -> Rc<Interned> {
+    let is_nested = payload::trigger_depth() > 1;
+    tracked.shape(
         &[0, command as u8, is_copy.into(), is_nested.into()],
         || {
             scratch(|memory| {
-                let relation = Relation::open(layout.relation, Lock::AlreadyHeld);
-                let mut draft = Draft::new(memory, layout, &relation, command, 1);
+                let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
+                let mut builder = ShapeBuilder::new(memory, tracked, &relation, command, 1);
                 if !is_copy || is_nested {
-                    draft.obstruct(if is_nested {
-                        Reason::ByTrigger
+                    builder.obstruct(if is_nested {
+                        ByEffectReason::ByTrigger
                     } else {
-                        Reason::Unplanned
+                        ByEffectReason::Unplanned
                     });
                 }
-                draft.finish().0
+                builder.finish().0
             })
         },
     )
 }
 
 /// Stands for whatever is written from now until the triggers are enabled again.
-pub fn bypass(layout: &Layout) {
+pub fn bypass(tracked: &TrackedTable) {
     let shape = Shape {
-        command: Command::Merge,
+        command: StatementKind::Mixed,
         ..Shape::default()
     }
-    .demoted(Reason::TriggersDisabled);
+    .demoted(ByEffectReason::TriggersDisabled);
     let mut constants = Vec::new();
     Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER").put(&mut constants);
     begin(
-        layout,
+        tracked,
         transaction::writing_command(),
-        layout.intern(shape),
+        tracked.intern(shape),
         constants,
     );
 }
 
 /// The truncation of one table or partition.
-pub fn truncation(layout: &Layout, relation: &Relation) -> Statement {
+pub fn truncation(tracked: &TrackedTable, relation: &Relation) -> Statement {
     scratch(|memory| {
-        let mut draft = Draft::new(memory, layout, relation, Command::Truncate, 1);
-        draft.within_partition(relation);
-        if executor::trigger_depth() > 1 {
-            draft.obstruct(Reason::ByTrigger);
+        let mut builder = ShapeBuilder::new(memory, tracked, relation, StatementKind::Truncate, 1);
+        builder.within_partition(relation);
+        if payload::trigger_depth() > 1 {
+            builder.obstruct(ByEffectReason::ByTrigger);
         }
-        from_draft(layout, draft)
+        from_draft(tracked, builder)
     })
 }
 
 /// The truncation that a partition's leaving amounts to. It fires no trigger.
-pub fn departure(layout: &Layout, partition: &Relation, departure: Departure) {
+pub fn departure(tracked: &TrackedTable, partition: &Relation, departure: Departure) {
     scratch(|memory| {
-        let mut draft = Draft::new(memory, layout, partition, Command::Truncate, 1);
-        draft.shape = Shape {
-            command: Command::Truncate,
+        let mut builder = ShapeBuilder::new(memory, tracked, partition, StatementKind::Truncate, 1);
+        builder.shape = Shape {
+            command: StatementKind::Truncate,
             departure: Some(departure),
             ..Shape::default()
         };
-        draft.within_partition(partition);
-        from_draft(layout, draft);
+        builder.within_partition(partition);
+        from_draft(tracked, builder);
     });
 }
 
 /// A statement that reaches no row in any other world.
-pub fn out_of_reach(layout: &Layout, relation: &Relation, command: Command) -> Statement {
+pub fn out_of_reach(
+    tracked: &TrackedTable,
+    relation: &Relation,
+    command: StatementKind,
+) -> Statement {
     scratch(|memory| {
-        let mut draft = Draft::new(memory, layout, relation, command, 1);
-        draft.condition(Node::boolean(memory, false));
-        from_draft(layout, draft)
+        let mut builder = ShapeBuilder::new(memory, tracked, relation, command, 1);
+        builder.condition(Node::boolean(memory, false));
+        from_draft(tracked, builder)
     })
 }
 
-fn from_draft(layout: &Layout, draft: Draft) -> Statement {
-    let (shape, nodes) = draft.finish();
+fn from_draft(tracked: &TrackedTable, builder: ShapeBuilder) -> Statement {
+    let (shape, nodes) = builder.finish();
     if shape.departure.is_none() {
-        refuse_if_exact_only(layout, &shape);
+        refuse_if_exact_only(tracked, &shape);
     }
     let mut constants = Vec::new();
     nodes.into_iter().for_each(|node| {
@@ -320,9 +332,9 @@ fn from_draft(layout: &Layout, draft: Draft) -> Statement {
         )
     });
     begin(
-        layout,
+        tracked,
         transaction::writing_command(),
-        with_settings(layout, layout.intern(shape)),
+        with_settings(tracked, tracked.intern(shape)),
         constants,
     )
 }

@@ -1,15 +1,18 @@
 //! The triggers that record statements that have no plan, and each row's change.
 
-use super::running::{self, Origin};
-use super::tracked::layout_of;
-use super::{equipment, stamps, start, truncation};
-use crate::journal::pending::{self, Statement};
-use crate::journal::record::{StoredChange, StoredVersion};
-use crate::journal::{Command, Layout, clock};
-use crate::pg::call::sql_functions;
-use crate::pg::trigger::{self, Answer, Fired, Operation};
-use crate::pg::tuple::Tuple;
-use crate::pg::{Error, Snapshot, State, scratch, transaction};
+use super::running::{self, SeenBy};
+use super::{JUST_LOADED, prov_column, start, truncation};
+use crate::history::buffer::{self, Statement};
+use crate::history::record::{StoredChange, StoredVersion};
+use crate::history::{StatementKind, clock};
+use crate::pg::backend::transaction;
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::trigger::{self, Answer, Fired, TriggerEvent};
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Error, Snapshot, State, scratch};
+use crate::table::TrackedTable;
+use crate::tracking::adoption::table_of;
+use crate::tracking::objects;
 use std::cell::RefCell;
 use upprov_algebra::Anchor;
 
@@ -20,60 +23,62 @@ thread_local! {
 }
 
 fn begin_statement(fired: Fired) -> Answer {
-    let is_first_call = super::JUST_LOADED.replace(false);
-    let layout = layout_of(&fired);
-    if !running::is_planned(layout.table.id) {
+    let is_first_call = JUST_LOADED.replace(false);
+    let tracked = table_of(&fired);
+    if !running::is_planned(tracked.table.id) {
         let command = match fired.operation() {
-            Operation::Insert => Command::Insert,
-            Operation::Update => Command::Update,
-            Operation::Delete | Operation::Truncate => Command::Delete,
+            TriggerEvent::Insert => StatementKind::Insert,
+            TriggerEvent::Update => StatementKind::Update,
+            TriggerEvent::Delete | TriggerEvent::Truncate => StatementKind::Delete,
         };
-        let is_copy = command == Command::Insert && trigger::client_is_copying();
+        let is_copy = command == StatementKind::Insert && trigger::client_is_copying();
         // Planning any partition would have loaded the library before this trigger did.
         let reaches_nothing = is_first_call
-            && command != Command::Insert
+            && command != StatementKind::Insert
             && !fired.relation().holds_rows()
-            && !equipment::lacks_index(layout.relation);
+            && !objects::lacks_index(tracked.relation);
         let statement = if reaches_nothing {
-            start::out_of_reach(&layout, fired.relation(), command)
+            start::out_of_reach(&tracked, fired.relation(), command)
         } else {
-            start::unplanned(&layout, command, transaction::writing_command(), is_copy)
+            start::unplanned(&tracked, command, transaction::writing_command(), is_copy)
         };
         // An insertion may yet turn out to be a function's COPY.
-        if command != Command::Insert {
-            start::refuse_if_exact_only(&layout, &statement.shape.shape);
+        if command != StatementKind::Insert {
+            start::refuse_if_exact_only(&tracked, &statement.shape.shape);
         }
-        running::begin(statement, Origin::Trigger);
+        running::begin(statement, SeenBy::Trigger);
     }
     Answer::NONE
 }
 
 fn record_row(fired: Fired) -> Answer {
-    let (layout, (old, new), command) = (layout_of(&fired), fired.rows(), fired.command());
-    if !truncation::admits(&layout, old, new) {
+    let (tracked, (old, new), command) = (table_of(&fired), fired.rows(), fired.command());
+    if !truncation::admits(&tracked, old, new) {
         return Answer::NONE;
     }
     let record = |statement: &mut Statement| {
-        start::refuse_if_exact_only(&layout, &statement.shape.shape);
-        record_change(&layout, statement, old, new);
+        start::refuse_if_exact_only(&tracked, &statement.shape.shape);
+        record_change(&tracked, statement, old, new);
     };
-    if running::by_command(layout.table.id, command, record).is_none() {
+    if running::by_command(tracked.table.id, command, record).is_none() {
         // Logical replication fires no statement trigger.
         running::begin(
-            start::unplanned(&layout, Command::Merge, command, false),
-            Origin::Trigger,
+            start::unplanned(&tracked, StatementKind::Mixed, command, false),
+            SeenBy::Trigger,
         );
-        running::by_command(layout.table.id, command, record);
+        running::by_command(tracked.table.id, command, record);
     }
     Answer::NONE
 }
 
 /// The version that a change makes, which a new row's `prov` must name.
-fn anchor_of_change(layout: &Layout, old: Option<&Tuple>, new: Option<&Tuple>) -> Anchor {
-    let next = old.and_then(|old| layout.anchor(old)).map(|anchor| Anchor {
-        version: anchor.version + 1,
-        ..anchor
-    });
+fn anchor_of_change(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tuple>) -> Anchor {
+    let next = old
+        .and_then(|old| tracked.identity.anchor(old))
+        .map(|anchor| Anchor {
+            version: anchor.version + 1,
+            ..anchor
+        });
     let Some(new) = new else {
         return next.unwrap_or_else(|| Anchor {
             row: clock::next_row(),
@@ -82,39 +87,51 @@ fn anchor_of_change(layout: &Layout, old: Option<&Tuple>, new: Option<&Tuple>) -
     };
     let is_genuine = |anchor: &Anchor| match next {
         Some(next) => next == *anchor,
-        None => stamps::was_issued(layout, *anchor),
+        None => prov_column::was_issued(tracked, *anchor),
     };
-    layout.anchor(new).filter(is_genuine).unwrap_or_else(|| {
-        let name = layout.table.name();
-        let message = format!("column \"prov\" of table \"{name}\" was not set by upprov");
-        Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, message)
-            .hint(
-                "Trigger \"~upprov_stamp\" must be enabled, \
+    tracked
+        .identity
+        .anchor(new)
+        .filter(is_genuine)
+        .unwrap_or_else(|| {
+            let name = tracked.table.name();
+            let message = format!("column \"prov\" of table \"{name}\" was not set by upprov");
+            Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, message)
+                .hint(
+                    "Trigger \"~upprov_stamp\" must be enabled, \
                  and no later trigger may change that column.",
-            )
-            .raise()
-    })
+                )
+                .raise()
+        })
 }
 
-fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, new: Option<&Tuple>) {
-    let anchor = anchor_of_change(layout, old, new);
+fn record_change(
+    tracked: &TrackedTable,
+    statement: &Statement,
+    old: Option<&Tuple>,
+    new: Option<&Tuple>,
+) {
+    let anchor = anchor_of_change(tracked, old, new);
     CELLS.with_borrow_mut(|cells| {
         let mut ends = [0; 2];
         for ((row, bytes), end) in [old, new].into_iter().zip(&mut *cells).zip(&mut ends) {
             bytes.clear();
             bytes.shrink_to(1 << 20);
             if let Some(row) = row {
-                scratch(|_| layout.put_cells(bytes, row));
+                scratch(|_| tracked.put_cells(bytes, row));
                 *end = bytes.len();
-                row.get(layout.prov)
-                    .present()
+                tracked
+                    .identity
+                    .value(row)
                     .into_iter()
-                    .for_each(|stamp| stamp.with_bytes(|stamp| bytes.extend_from_slice(stamp)));
+                    .for_each(|prov_value| {
+                        prov_value.with_bytes(|prov_value| bytes.extend_from_slice(prov_value))
+                    });
             }
         }
         let version = |row: Option<&Tuple>, at: usize| {
             row.map(|_| cells[at].split_at(ends[at]))
-                .map(|(cells, stamp)| StoredVersion { cells, stamp })
+                .map(|(cells, prov_value)| StoredVersion { cells, prov_value })
         };
         let change = StoredChange {
             row: anchor.row,
@@ -123,16 +140,16 @@ fn record_change(layout: &Layout, statement: &Statement, old: Option<&Tuple>, ne
             new: version(new, 1),
         };
         let is_arrival_of_move = old.is_none() && anchor.version > 0;
-        pending::add_change(statement, &change, !is_arrival_of_move);
+        buffer::add_change(statement, &change, !is_arrival_of_move);
     });
 }
 
 fn record_truncate(fired: Fired) -> Answer {
-    let (layout, relation) = (layout_of(&fired), fired.relation());
+    let (tracked, relation) = (table_of(&fired), fired.relation());
     let snapshot = Snapshot::latest();
-    if let Some(statement) = truncation::begin(&layout, relation) {
+    if let Some(statement) = truncation::begin(&tracked, relation) {
         relation.scan(&snapshot, |row| {
-            record_change(&layout, &statement, Some(row), None);
+            record_change(&tracked, &statement, Some(row), None);
             true
         });
     }

@@ -3,17 +3,17 @@
 //! So one table's trigger can still write another, whose rows history already counts as deleted.
 
 use super::start;
-use crate::engine::live;
-use crate::journal::pending::{self, Statement};
-use crate::journal::record::StoredChange;
-use crate::journal::{Command, Layout, Version};
-use crate::pg::executor::trigger_depth;
-use crate::pg::transaction::{self, Subtransaction};
-use crate::pg::tuple::Tuple;
+use crate::history::buffer::{self, Statement};
+use crate::history::record::StoredChange;
+use crate::history::{StatementKind, Version};
+use crate::pg::backend::transaction::{self, Subtransaction};
+use crate::pg::hooks::payload::trigger_depth;
+use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Snapshot, catalog};
+use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
-use upprov_algebra::stamp;
+use upprov_algebra::prov_value;
 
 /// A relation whose rows have been recorded as deleted by a statement that is still running.
 struct Emptied {
@@ -36,14 +36,14 @@ thread_local! {
 }
 
 /// The statement under which the rows of `relation` are to be recorded as deleted, if it holds any.
-pub fn begin(layout: &Layout, relation: &Relation) -> Option<Statement> {
+pub fn begin(tracked: &TrackedTable, relation: &Relation) -> Option<Statement> {
     let oid = relation.oid();
     let of_parent = STATE.with_borrow_mut(|state| {
         let (statement, partitions) = state.of_parent.as_mut()?;
         partitions.swap_remove(partitions.iter().position(|waiting| *waiting == oid)?);
         Some(statement.clone())
     });
-    let statement = of_parent.unwrap_or_else(|| start::truncation(layout, relation));
+    let statement = of_parent.unwrap_or_else(|| start::truncation(tracked, relation));
     if !relation.holds_rows() {
         let partitions = catalog::family(oid, Lock::AlreadyHeld).split_off(1);
         STATE.with_borrow_mut(|state| state.of_parent = Some((statement, partitions)));
@@ -61,16 +61,16 @@ pub fn begin(layout: &Layout, relation: &Relation) -> Option<Statement> {
 
 /// Whether a change is to be recorded. One to a row that counts as deleted is not.
 #[inline]
-pub fn admits(layout: &Layout, old: Option<&Tuple>, new: Option<&Tuple>) -> bool {
+pub fn admits(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tuple>) -> bool {
     let find = |emptied: &[Emptied]| {
         (emptied.iter())
-            .rposition(|it| it.relation == layout.relation && it.trigger_depth < trigger_depth())
+            .rposition(|it| it.relation == tracked.relation && it.trigger_depth < trigger_depth())
     };
     let Some(at) = STATE.with_borrow(|state| find(&state.emptied)) else {
         return true;
     };
-    let [old, new_row] = [old, new].map(|row| Some(layout.anchor(row?)?.row));
-    let arrival = new.map(|new| (live::version(layout, new), transaction::subtransaction()));
+    let [old, new_row] = [old, new].map(|row| Some(tracked.identity.anchor(row?)?.row));
+    let arrival = new.map(|new| (scan::version(tracked, new), transaction::subtransaction()));
     STATE.with_borrow_mut(|state| {
         let arrivals = &mut state.emptied[at].arrivals;
         let is_known = old.is_none_or(|old| arrivals.remove(&old).is_some());
@@ -97,12 +97,13 @@ pub fn finish() {
         ..
     } in ended.into_iter().filter(|it| !it.arrivals.is_empty())
     {
-        let Some(layout) = Layout::of(relation) else {
+        let Some(tracked) = TrackedTable::of(relation) else {
             continue;
         };
         let relation = Relation::open(relation, Lock::AlreadyHeld);
         relation.scan(&Snapshot::latest(), |row| {
-            layout
+            tracked
+                .identity
                 .anchor(row)
                 .map(|anchor| arrivals.remove(&anchor.row));
             true
@@ -111,13 +112,16 @@ pub fn finish() {
         for (row, (version, _)) in &arrivals {
             let change = StoredChange {
                 row: *row,
-                version: stamp::anchor_of(&version.stamp).map_or(0, |anchor| anchor.version) + 1,
+                version: prov_value::anchor_of(&version.prov_value)
+                    .map_or(0, |anchor| anchor.version)
+                    + 1,
                 old: Some(version.stored()),
                 new: None,
             };
-            let statement = statement
-                .get_or_insert_with(|| start::out_of_reach(&layout, &relation, Command::Truncate));
-            pending::add_change(statement, &change, true);
+            let statement = statement.get_or_insert_with(|| {
+                start::out_of_reach(&tracked, &relation, StatementKind::Truncate)
+            });
+            buffer::add_change(statement, &change, true);
         }
     }
 }

@@ -1,11 +1,11 @@
 //! Safe code that would read freed memory. The lint script compiles this file, and demands an
 //! error on each marked line and on no other.
 
-use super::call::{Call, SqlFunction};
-use super::formula::{Formula, Parsed};
-use super::heap::Cursor;
-use super::rows::Sink;
-use super::trigger::Fired;
+use super::expr::compiled::{Formula, Parsed};
+use super::fmgr::call::{Call, SqlFunction};
+use super::fmgr::trigger::Fired;
+use super::storage::heap::Cursor;
+use super::storage::rows::Sink;
 use super::{Memory, Node, Value, scratch};
 use pgrx::pg_sys::FunctionCallInfo;
 

@@ -2,7 +2,7 @@
 
 use super::tokens;
 use crate::pg::catalog::{self, Function, Volatility};
-use crate::pg::routine::{self, Body, PLPGSQL};
+use crate::pg::expr::routine::{self, Body, PLPGSQL};
 use crate::pg::{Lock, Oid, Relation};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;

@@ -1,11 +1,19 @@
 //! What the text of a statement or a routine may do.
 
+pub mod classify;
 pub mod code;
+pub mod program;
+pub mod replayable;
 pub mod secrets;
+pub mod shape_builder;
+mod shape_cache;
+pub mod template;
 pub mod tokens;
 
+use crate::pg::expr::routine;
+
 pub fn install() {
-    crate::pg::routine::on_change(|| {
+    routine::on_change(|| {
         code::forget();
         secrets::forget();
     });

@@ -4,10 +4,11 @@
 //! into its triggers and rules. Dynamic SQL could lead anywhere.
 
 use super::tokens::{self, Word};
+use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, Function};
-use crate::pg::routine::{self, Body};
-use crate::pg::spi::Query;
-use crate::pg::{Oid, Snapshot, transaction};
+use crate::pg::expr::routine::{self, Body};
+use crate::pg::storage::spi::Query;
+use crate::pg::{Oid, Snapshot};
 use pgrx::pg_sys::{BYTEAOID, TEXTOID};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::{Cell, RefCell};
@@ -35,7 +36,7 @@ thread_local! {
     static KNOWN: RefCell<FxHashMap<Object, bool>> = RefCell::default();
 }
 
-pub(super) fn forget() {
+pub fn forget() {
     IS_INSTALLED.set(None);
     forget_relations();
 }

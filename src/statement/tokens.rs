@@ -3,7 +3,7 @@
 //! PostgreSQL's scanner would raise an error on a text that was cut short, or that was written
 //! under other settings.
 
-use crate::pg::error;
+use crate::pg::backend::error;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {

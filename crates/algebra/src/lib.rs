@@ -18,8 +18,8 @@ mod interrupt;
 pub mod laws;
 mod leaf;
 pub mod leb128;
+pub mod prov_value;
 pub mod rules;
-pub mod stamp;
 mod structure;
 pub mod valuation;
 

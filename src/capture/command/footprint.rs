@@ -1,13 +1,13 @@
 //! All that one command has read, written and run so far.
 
 use super::relations::{self, Role};
-use crate::journal::context::CommandKind;
-use crate::journal::flow::{Source, Untracked};
-use crate::journal::pending::{self, Statement};
-use crate::journal::{Part, TableId};
+use crate::history::buffer::{self, Statement};
+use crate::history::context::CommandKind;
+use crate::history::flow::{Source, Untracked};
+use crate::history::{Part, TableId};
 use crate::pg::Oid;
-use crate::pg::plan::Scanned;
-use crate::pg::transaction::{self, Subtransaction};
+use crate::pg::backend::transaction::{self, Subtransaction};
+use crate::pg::hooks::plan::Scanned;
 use crate::statement::code::Code;
 use crate::statement::secrets::{self, Object};
 use std::rc::Rc;
@@ -51,7 +51,7 @@ impl Footprint {
             kind,
             is_procedure: false,
             subtransaction: transaction::subtransaction(),
-            first: pending::statement_count() + 1,
+            first: buffer::statement_count() + 1,
             code: Code::default(),
             runs_triggers: false,
             reads: Vec::new(),
@@ -99,7 +99,7 @@ impl Footprint {
 
     pub fn scan(&mut self, role: Role, scanned: &Scanned) {
         match role {
-            Role::Tracked(layout) => self.read(relations::scan_of(&layout, scanned)),
+            Role::Tracked(tracked) => self.read(relations::scan_of(&tracked, scanned)),
             Role::Untracked(table, _) => self.read(Source::Untracked(Untracked::clone(&table))),
             Role::Unknown => self.read(Source::Unknown),
             Role::None => {}

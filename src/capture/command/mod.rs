@@ -11,18 +11,19 @@ mod footprint;
 mod notes;
 mod relations;
 
-use crate::journal::context::CommandKind;
-use crate::journal::flow::Source;
-use crate::journal::pending::Statement;
-use crate::journal::{Command, Layout};
-use crate::pg::activity::{self, Query, Utility};
+use crate::history::StatementKind;
+use crate::history::buffer::Statement;
+use crate::history::context::CommandKind;
+use crate::history::flow::Source;
+use crate::pg::backend::transaction::{self, Subtransaction};
 use crate::pg::catalog::{self, Function};
-use crate::pg::executor::trigger_depth;
-use crate::pg::plan::{Scanned, Sql};
-use crate::pg::transaction::{self, Subtransaction};
+use crate::pg::hooks::activity::{self, Query, Utility};
+use crate::pg::hooks::payload::trigger_depth;
+use crate::pg::hooks::plan::{Scanned, Sql};
 use crate::pg::{Lock, Oid, Relation};
 use crate::statement::code::{self, Code};
 use crate::statement::secrets::{self, Object};
+use crate::table::TrackedTable;
 use footprint::Footprint;
 use relations::Role;
 use rustc_hash::FxHashMap;
@@ -270,8 +271,8 @@ pub fn query_started(query: Query) {
         let shows_rows = target.returns_rows && (!is_root || plan.has_writing_with());
         let is_read = match &role {
             // Rows are told from each other's statements only by table.
-            Role::Tracked(layout) => {
-                let root = layout.table.relation;
+            Role::Tracked(tracked) => {
+                let root = tracked.table.relation;
                 let alike = plan
                     .targets()
                     .filter(|other| catalog::partition_root(other.relation) == root);
@@ -441,15 +442,15 @@ pub fn has_secret() -> bool {
 }
 
 /// Adds a statement on a tracked table to the command that is running.
-pub fn add_statement(layout: &Layout, statement: &Statement, is_planned: bool) {
+pub fn add_statement(tracked: &TrackedTable, statement: &Statement, is_planned: bool) {
     if !is_planned {
         ensure_command();
-        add_triggers_of(layout.relation);
+        add_triggers_of(tracked.relation);
     }
     let shape = &statement.shape.shape;
     let is_in_handler = current(|command| command.is_in_handler()) == Some(true);
     let decisive = is_in_handler
-        .then(|| what_could_fail(layout, statement))
+        .then(|| what_could_fail(tracked, statement))
         .flatten();
     if is_in_handler && decisive.is_none() && shape.matches_rows() {
         STATE.with_borrow_mut(|state| {
@@ -457,7 +458,7 @@ pub fn add_statement(layout: &Layout, statement: &Statement, is_planned: bool) {
             frame.for_each(|frame| {
                 frame
                     .causes_of_failure
-                    .push(relations::columns_of(layout, None))
+                    .push(relations::columns_of(tracked, None))
             });
         });
     }
@@ -475,17 +476,17 @@ pub fn add_statement(layout: &Layout, statement: &Statement, is_planned: bool) {
 
 /// What a statement inside a handler depends on, even if it succeeds here. A what-if evaluates a plain
 /// one and so meets its other errors, but it tests keys only at the end.
-fn what_could_fail(layout: &Layout, statement: &Statement) -> Option<Source> {
+fn what_could_fail(tracked: &TrackedTable, statement: &Statement) -> Option<Source> {
     let (shape, relation) = (
         &statement.shape.shape,
-        Relation::open(layout.relation, Lock::AlreadyHeld),
+        Relation::open(tracked.relation, Lock::AlreadyHeld),
     );
     let keys = relation.unique_columns();
-    if shape.command == Command::Insert {
-        return (keys != Some(Vec::new())).then(|| relations::columns_of(layout, keys.as_deref()));
+    if shape.command == StatementKind::Insert {
+        return (keys != Some(Vec::new())).then(|| relations::columns_of(tracked, keys.as_deref()));
     }
     let is_written = |number: &i16| {
-        (layout.column_at(*number)).is_none_or(|(column, _)| shape.writes.contains(&column))
+        (tracked.column_at(*number)).is_none_or(|(column, _)| shape.writes.contains(&column))
     };
     let tests_no_key = shape.is_plain()
         && keys.is_some_and(|keys| !keys.iter().any(is_written))
@@ -493,7 +494,7 @@ fn what_could_fail(layout: &Layout, statement: &Statement) -> Option<Source> {
             .triggers()
             .iter()
             .all(|it| it.function.is_internal());
-    (!tests_no_key).then(|| relations::columns_of(layout, None))
+    (!tests_no_key).then(|| relations::columns_of(tracked, None))
 }
 
 pub fn before_commit() {

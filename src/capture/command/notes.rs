@@ -3,19 +3,19 @@
 use super::footprint::{Footprint, Write};
 use crate::capture::label::Label;
 use crate::capture::side_effects;
-use crate::engine::vetting;
-use crate::journal::context::{CommandKind, Context, Omission};
-use crate::journal::definition::id_of;
-use crate::journal::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
-use crate::journal::image::{self, Cell};
-use crate::journal::pending::{self, Note};
-use crate::journal::shape::ConstantType;
-use crate::journal::{Table, TableId};
-use crate::pg::codec::Codec;
-use crate::pg::plan::Sql;
-use crate::pg::transaction::{self, Subtransaction};
-use crate::pg::{Oid, Value, catalog, scratch, session, settings};
-use crate::statement::secrets;
+use crate::history::buffer::{self, Note};
+use crate::history::context::{CommandKind, Context, Omission};
+use crate::history::definition::id_of;
+use crate::history::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
+use crate::history::shape::ConstantType;
+use crate::history::{Cell, Table, TableId, image};
+use crate::pg::backend::settings;
+use crate::pg::backend::transaction::{self, Subtransaction};
+use crate::pg::catalog::codec::Codec;
+use crate::pg::catalog::{self, session};
+use crate::pg::hooks::plan::Sql;
+use crate::pg::{Oid, Value, scratch};
+use crate::statement::{replayable, secrets};
 use pgrx::pg_sys;
 use std::cell::RefCell;
 
@@ -24,7 +24,7 @@ const LONGEST: usize = 1 << 20;
 /// How many queries keep their text while their transaction has written nothing.
 const MOST_HELD: usize = 64;
 
-/// Beside [`vetting::SETTINGS`], those that decide what a text means and which triggers it fires.
+/// Beside [`replayable::SETTINGS`], those that decide what a text means and which triggers it fires.
 const SETTINGS: [&str; 5] = [
     "search_path",
     "standard_conforming_strings",
@@ -68,7 +68,7 @@ impl Condition {
     }
 
     fn holds(self) -> bool {
-        !pending::is_empty()
+        !buffer::is_empty()
             || self != Self::WritesHistory
                 && !transaction::is_read_only()
                 && (self == Self::None || transaction::has_written())
@@ -92,7 +92,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     if command.is_plain && !command.passes_values()
         || !command.could_write() && !command.could_fail()
         || transaction::is_parallel()
-        || transaction::is_read_only() && pending::is_empty()
+        || transaction::is_read_only() && buffer::is_empty()
     {
         return;
     }
@@ -110,7 +110,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     let ended = Ended {
         condition: Condition::of(command),
         first: command.first,
-        last: pending::next_number(),
+        last: buffer::next_number(),
         label: Label::current(),
         subtransaction: transaction::subtransaction(),
         writes: command.writes.clone(),
@@ -215,7 +215,7 @@ fn whole(command: &mut Footprint, sql: Option<Sql>) -> (Context, Vec<u8>) {
         .ok_or(Omission::NoText)
         .and_then(|sql| put_text(command, sql, &mut cells))
         .inspect_err(|_| cells.truncate(times));
-    let names = SETTINGS.iter().chain(&vetting::SETTINGS);
+    let names = SETTINGS.iter().chain(&replayable::SETTINGS);
     let context = Context {
         kind: command.kind,
         omission: parameters.as_ref().err().copied(),
@@ -258,7 +258,7 @@ fn put_text(
 
 impl Ended {
     fn write(self) {
-        if pending::is_empty() && !Table::exists() {
+        if buffer::is_empty() && !Table::exists() {
             return;
         }
         for flow in &self.timeless {
@@ -276,16 +276,16 @@ impl Ended {
         };
         for (write, flow) in &self.flows {
             let note = note(*write, &|table| id_of(table, flow));
-            pending::add_note(note, flow.source.key(), None);
+            buffer::add_note(note, flow.source.key(), None);
         }
         if let Some((context, cells)) = &self.whole {
             let note = Note {
                 statements: self.first..=self.last,
                 ..note(self.writes.first().copied(), &|table| id_of(table, context))
             };
-            pending::add_note(note, None, Some(cells.clone()));
+            buffer::add_note(note, None, Some(cells.clone()));
         }
-        pending::relieve();
+        buffer::relieve();
     }
 }
 

@@ -1,10 +1,10 @@
 //! What a relation is to history, as something to read or write.
 
-use crate::journal::Layout;
-use crate::journal::flow::{Source, Untracked};
-use crate::pg::plan::Scanned;
-use crate::pg::spi::Query;
+use crate::history::flow::{Source, Untracked};
+use crate::pg::hooks::plan::Scanned;
+use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
+use crate::table::TrackedTable;
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -12,7 +12,7 @@ use std::rc::Rc;
 
 #[derive(Clone)]
 pub enum Role {
-    Tracked(Rc<Layout>),
+    Tracked(Rc<TrackedTable>),
     /// With whether a foreign key's action starts from it.
     Untracked(Rc<Untracked>, bool),
     /// A temporary table or a materialized view, which may hold a value from anywhere.
@@ -38,8 +38,8 @@ impl Role {
         if catalog::is_built_in(relation) {
             return Self::None;
         }
-        if let Some(layout) = Layout::of(relation) {
-            return Self::Tracked(layout);
+        if let Some(tracked) = TrackedTable::of(relation) {
+            return Self::Tracked(tracked);
         }
         KNOWN
             .with_borrow(|known| known.get(&relation).cloned())
@@ -52,8 +52,8 @@ impl Role {
 
     /// Whether a row that is written depends only on the columns that the statement names.
     pub fn is_written_as_stated(&self) -> bool {
-        matches!(self, Self::Tracked(layout) if !layout.has_users_triggers
-            && !layout.live_fields().any(|(_, field)| field.attribute.is_stored_generated))
+        matches!(self, Self::Tracked(tracked) if !tracked.has_users_triggers
+            && !tracked.live_fields().any(|(_, field)| field.attribute.is_stored_generated))
     }
 
     fn without_history(relation: &Relation) -> Self {
@@ -86,20 +86,20 @@ fn top_of(relation: &Relation) -> Oid {
 }
 
 /// Which rows a partition holds depends on columns that a query on it need not name.
-pub fn scan_of(layout: &Layout, scanned: &Scanned) -> Source {
-    let is_whole_table = scanned.is_member || layout.relation == layout.table.relation;
+pub fn scan_of(tracked: &TrackedTable, scanned: &Scanned) -> Source {
+    let is_whole_table = scanned.is_member || tracked.relation == tracked.table.relation;
     let numbers = scanned.columns.as_ref().filter(|_| is_whole_table);
-    columns_of(layout, numbers.map(Vec::as_slice))
+    columns_of(tracked, numbers.map(Vec::as_slice))
 }
 
 /// `prov`, a system column and a virtual one stand for all.
-pub fn columns_of(layout: &Layout, numbers: Option<&[i16]>) -> Source {
+pub fn columns_of(tracked: &TrackedTable, numbers: Option<&[i16]>) -> Source {
     let column = |number: &i16| {
-        let (column, field) = layout.column_at(*number)?;
+        let (column, field) = tracked.column_at(*number)?;
         (!field.attribute.is_virtual).then_some(column)
     };
     Source::Table {
-        id: layout.table.id,
+        id: tracked.table.id,
         columns: numbers.and_then(|numbers| numbers.iter().map(column).collect()),
     }
 }

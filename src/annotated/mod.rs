@@ -1,0 +1,3 @@
+//! The annotated relation: every tuple that a table could hold, with its expression.
+
+pub mod relation;

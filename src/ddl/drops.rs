@@ -1,0 +1,140 @@
+//! Dropping a tracked table or one of its columns is followed. Dropping what tracking needs is refused.
+
+use super::columns::{follow_row_type, rename_column};
+use super::command;
+use super::refusals::{refuse, refuse_tampering};
+use super::scope::{has_objects, root_among, tracked_tables};
+use crate::capture::side_effects;
+use crate::history::flow::Sink;
+use crate::history::{Table, gaps, purge};
+use crate::past::verify::has_rows;
+use crate::pg::catalog::{self, session};
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::event::{Ddl, Event, Handled};
+use crate::pg::storage::spi::Query;
+use crate::pg::{Lock, Oid};
+use crate::table::identity::IDENTITY;
+use crate::table::triggers::is_own_trigger;
+use crate::tracking::objects;
+
+sql_functions![after_drop];
+
+/// The partitions that must not be dropped alone, with their roots. Once one is gone, it is too
+/// late to see whether it held rows.
+pub fn guarded_partitions(event: &Event, tables: &[Table]) -> Vec<(Oid, Oid)> {
+    let mut guarded = Vec::new();
+    let exists = |table: &&Table| catalog::relation_name(table.relation).is_some();
+    for table in tables
+        .iter()
+        .filter(|_| event.may_drop_tables())
+        .filter(exists)
+    {
+        let members = catalog::family(table.relation, Lock::AlreadyHeld);
+        guarded.extend(
+            members
+                .iter()
+                .skip(1)
+                .map(|member| (*member, table.relation)),
+        );
+    }
+    for ddl in event.ddl() {
+        if let Ddl::DropTable(partition) = ddl
+            && guarded.iter().any(|(member, _)| *member == partition)
+            && session::owns(partition)
+        {
+            Lock::AccessExclusive.take(catalog::partition_root(partition));
+            if !has_rows(partition, Lock::AccessExclusive) {
+                let empty = catalog::family(partition, Lock::AlreadyHeld);
+                guarded.retain(|(member, _)| !empty.contains(member));
+            }
+        }
+    }
+    guarded
+}
+
+struct Dropped {
+    kind: String,
+    oid: Oid,
+    name: String,
+    /// For a trigger, its table, unless that is gone too.
+    on_table: Option<Oid>,
+}
+
+fn dropped_objects() -> Vec<Dropped> {
+    let sql = "SELECT object_type, objid, address_names[cardinality(address_names)],
+                      (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+                       WHERE (nspname, relname) = (address_names[1], address_names[2])
+                         AND object_type = 'trigger')
+               FROM pg_event_trigger_dropped_objects()
+               WHERE object_type IN
+                   ('table', 'table column', 'composite type column', 'trigger')";
+    Query::new(sql).collect(|row| Dropped {
+        kind: row.get(1).as_text(),
+        oid: row.get(2).as_oid(),
+        name: row.text(3).unwrap_or_default(),
+        on_table: row.get(4).present().map(|table| table.as_oid()),
+    })
+}
+
+fn after_drop(event: Event) -> Handled {
+    let mut tables = tracked_tables();
+    if tables.is_empty() {
+        return Handled;
+    }
+    let dropped = dropped_objects();
+    let is_gone = |table: &mut Table| {
+        dropped
+            .iter()
+            .any(|object| object.kind == "table" && object.oid == table.relation)
+    };
+    for table in tables.extract_if(.., is_gone) {
+        side_effects::add(Sink::Schema(table.id));
+        purge::remove_table(&table, true);
+    }
+    // A command around this one has dropped these.
+    tables.retain(|table| catalog::relation_name(table.relation).is_some());
+    let guarded = command::with(&event, |command| std::mem::take(&mut command.guarded));
+    let guarded = guarded.unwrap_or_default();
+    for object in &dropped {
+        follow(object, &tables, &guarded);
+        if let Some(table) = root_among(&tables, object.on_table.unwrap_or(object.oid)) {
+            side_effects::add(Sink::Schema(table.id));
+        }
+    }
+    Handled
+}
+
+/// `tables` are those that are still tracked.
+fn follow(object: &Dropped, tables: &[Table], guarded: &[(Oid, Oid)]) {
+    let (oid, name) = (object.oid, &object.name);
+    let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
+    // A restore that cleans up first has dropped the triggers by now.
+    let is_guarded =
+        |(member, root): &(Oid, Oid)| *member == oid && is_tracked(*root) && has_objects(*root);
+    match object.kind.as_str() {
+        "table" if guarded.iter().any(is_guarded) => refuse(
+            format!("cannot drop partition \"{name}\" of a tracked table, since it may hold rows"),
+            "TRUNCATE it first, and drop it with DROP TABLE.",
+        ),
+        "table column" if is_tracked(oid) && name == IDENTITY => {
+            refuse_tampering("column \"prov\"", oid)
+        }
+        "table column" | "composite type column" => {
+            if is_tracked(oid) {
+                rename_column(oid, name, None);
+            }
+            if !objects::is_altering(catalog::partition_root(oid)) {
+                follow_row_type(oid, tables);
+            }
+        }
+        "trigger" if is_own_trigger(name) => {
+            match object.on_table.and_then(|table| root_among(tables, table)) {
+                // With --clean, a dump drops a table's triggers and then the table.
+                Some(table) if session::runs_dump() => gaps::add(table.id, false),
+                Some(table) => refuse_tampering(&format!("trigger \"{name}\""), table.relation),
+                None => {}
+            }
+        }
+        _ => {}
+    }
+}

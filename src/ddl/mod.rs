@@ -1,0 +1,269 @@
+//! Event triggers: history follows a change to a tracked table, or the change is refused.
+//!
+//! They act only on what a command says that it changes. A restore's commands change nothing that
+//! history holds, so they may come in any order with it.
+
+mod columns;
+mod command;
+mod departures;
+mod drops;
+mod refusals;
+mod scope;
+pub mod subscriptions;
+mod switches;
+
+use crate::capture::side_effects;
+use crate::history::Table;
+use crate::history::flow::{NO_TABLE, Sink, Untracked};
+use crate::past::verify::has_rows;
+use crate::pg::catalog::{self, session};
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::event::{Ddl, Event, Handled};
+use crate::pg::storage::spi::Query;
+use crate::pg::storage::subscribers;
+use crate::pg::{Lock, Oid, Relation, Snapshot};
+use crate::table::identity::IDENTITY;
+use crate::table::triggers::is_own_trigger;
+use crate::tracking::{objects, track};
+use columns::{follow_columns, follow_rename, follow_row_type, follow_text_form};
+use command::Command;
+use refusals::{refuse, refuse_partition_with_rows, refuse_tampering};
+use scope::{has_objects, root_among, tracked_tables};
+
+sql_functions![before_ddl, before_rewrite, after_ddl];
+
+/// Stops tracking a table, whose row type other tracked tables may hold.
+pub fn untrack(relation: Oid) {
+    track::untrack(relation);
+    follow_row_type(relation, &tracked_tables());
+}
+
+fn before_ddl(event: Event) -> Handled {
+    let (tables, mut command) = (tracked_tables(), Command::default());
+    let is_tracked = |relation| root_among(&tables, relation).is_some();
+    // Afterwards would be too late: DROP INDEX CONCURRENTLY commits as it goes.
+    let refuse_loss_of = |index| {
+        if let Some(table) = objects::loaded_only_by(index)
+            .filter(|table| is_tracked(*table) && session::owns(*table))
+        {
+            let what = format!("index \"{}\"", catalog::short_name(index));
+            refuse_tampering(&what, catalog::partition_root(table));
+        }
+    };
+    for ddl in event.ddl() {
+        departures::record(&ddl, &tables);
+        match ddl {
+            Ddl::Detach {
+                parent,
+                concurrently: true,
+                ..
+            } if is_tracked(parent) => refuse(
+                "cannot detach a partition of a tracked table concurrently".into(),
+                "Empty the partition, and detach it without CONCURRENTLY.",
+            ),
+            // With --clean, a dump drops a table's indexes and then the table.
+            Ddl::DropIndex(index) if !session::runs_dump() => refuse_loss_of(index),
+            Ddl::RenameRelation { relation, to } if !to.starts_with(objects::INDEX_PREFIX) => {
+                refuse_loss_of(relation)
+            }
+            Ddl::RenameColumn { relation, from, to } => {
+                command.renamed = Some((relation, from, to))
+            }
+            Ddl::SwitchTriggers { relation, .. } => command.unarmed = switches::unarmed(relation),
+            _ => {}
+        }
+    }
+    command.guarded = drops::guarded_partitions(&event, &tables);
+    if event.may_change_tables() || event.may_drop_tables() || event.may_subscribe() {
+        command.keyless = Some(subscribers::without_key(None));
+    }
+    command::begin(&event, command);
+    Handled
+}
+
+fn before_rewrite(event: Event) -> Handled {
+    const CHANGES_VALUES: i64 = 2 | 4;
+    let sql =
+        "SELECT pg_event_trigger_table_rewrite_oid(), pg_event_trigger_table_rewrite_reason()";
+    let rewrites = Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_integer()));
+    for (table, reason) in rewrites {
+        if reason & CHANGES_VALUES != 0 {
+            let root = catalog::partition_root(table);
+            command::with(&event, |command| command.rewritten.push(root));
+        }
+    }
+    Handled
+}
+
+fn after_ddl(event: Event) -> Handled {
+    let enclosing_renames = command::renames();
+    let command = command::end(&event);
+    if event.replaces_code() {
+        side_effects::add(Sink::Schema(NO_TABLE));
+    }
+    if event.may_change_tables() {
+        let tables = tracked_tables();
+        let changes = event.ddl();
+        changes
+            .iter()
+            .for_each(|ddl| refuse_unfollowable(ddl, &tables));
+        // A user's event trigger can run this command before the one around it has been followed.
+        enclosing_renames.into_iter().for_each(follow_rename);
+        follow(&changes, &command, &tables);
+    }
+    if let Some(before) = &command.keyless {
+        subscriptions::refuse_more_keyless(before, event.may_subscribe());
+    }
+    Handled
+}
+
+fn refuse_unfollowable(ddl: &Ddl, tables: &[Table]) {
+    let is_tracked = |relation: &Oid| root_among(tables, *relation).is_some();
+    let holds_rows = |partition: &Oid| has_rows(*partition, Lock::AccessExclusive);
+    match ddl {
+        Ddl::RenameColumn { relation, from, .. }
+        | Ddl::Retype {
+            relation,
+            column: from,
+        } if from == IDENTITY && is_tracked(relation) => {
+            refuse_tampering("column \"prov\"", *relation)
+        }
+        Ddl::RenameTrigger { relation, from } if is_own_trigger(from) && is_tracked(relation) => {
+            refuse_tampering(&format!("trigger \"{from}\""), *relation)
+        }
+        Ddl::Attach { partition, .. }
+            if tables.iter().any(|table| table.relation == *partition) =>
+        {
+            refuse(
+                format!(
+                    "cannot make tracked table \"{}\" a partition",
+                    catalog::short_name(*partition)
+                ),
+                "Untrack it, and track the parent.",
+            )
+        }
+        Ddl::Attach { parent, partition } if is_tracked(parent) && holds_rows(partition) => {
+            refuse_partition_with_rows("attach", *partition)
+        }
+        Ddl::Detach {
+            parent, partition, ..
+        } if is_tracked(parent) && holds_rows(partition) => {
+            refuse_partition_with_rows("detach", *partition)
+        }
+        _ => {}
+    }
+}
+
+fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
+    let (mut widened, mut retyped, mut has_new_members) = (Vec::new(), Vec::new(), false);
+    for ddl in changes {
+        departures::record_untracked(ddl, tables);
+        match ddl {
+            Ddl::RenameColumn { relation, from, to } => {
+                follow_rename((*relation, from.clone(), to.clone()))
+            }
+            Ddl::Retype { relation, column } => retyped.push((*relation, column)),
+            Ddl::AddColumn(relation) => widened.push(*relation),
+            Ddl::Detach {
+                parent, partition, ..
+            } if has_objects(catalog::partition_root(*parent)) => untrack(*partition),
+            Ddl::Attach { .. } | Ddl::CreateTable => has_new_members = true,
+            Ddl::RenameEnumValue(type_oid) => follow_text_form(*type_oid, tables),
+            _ => {}
+        }
+    }
+    let is_switch = |ddl: &Ddl| matches!(ddl, Ddl::SwitchTriggers { .. });
+    for root in follow_families(tables, has_new_members) {
+        match root_among(tables, root) {
+            _ if !changes.is_empty() && changes.iter().all(is_switch) => {}
+            Some(table) => side_effects::add(Sink::Schema(table.id)),
+            None if catalog::is_lasting_table(root) && !objects::is_altering(root) => {
+                side_effects::add(Sink::Untracked(Untracked::of(root)))
+            }
+            None => {}
+        }
+    }
+    for root in tables.iter().map(|table| table.relation) {
+        let retyped = retyped.iter().filter(|(relation, _)| *relation == root);
+        let retyped: Vec<&String> = retyped.map(|(_, column)| *column).collect();
+        let is_rewritten = command.rewritten.contains(&root);
+        if is_rewritten || widened.contains(&root) || !retyped.is_empty() {
+            follow_columns(root, is_rewritten, &retyped);
+        }
+    }
+    widened.extend(command.renamed.as_ref().map(|(relation, ..)| *relation));
+    for relation in widened.into_iter().filter(|_| !tables.is_empty()) {
+        follow_row_type(relation, tables);
+    }
+    for ddl in changes {
+        if let Ddl::SwitchTriggers {
+            relation,
+            trigger,
+            on,
+        } = ddl
+        {
+            switches::follow(*relation, trigger.as_deref(), *on, &command.unarmed);
+        }
+    }
+}
+
+/// Checks the tables and partitions that the command changed, and tracks new partitions. Returns
+/// their roots.
+fn follow_families(tables: &[Table], has_new_members: bool) -> Vec<Oid> {
+    let sql = "WITH changed AS (
+                   SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
+                   LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid
+                   WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
+               SELECT oid FROM changed
+               UNION SELECT inhparent FROM changed JOIN pg_class USING (oid), pg_inherits
+                     WHERE inhrelid = oid AND NOT relispartition
+               UNION SELECT confrelid FROM changed, pg_constraint
+                     WHERE conrelid = changed.oid AND contype = 'f'";
+    let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
+    let mut roots: Vec<Oid> = changed
+        .iter()
+        .copied()
+        .map(catalog::partition_root)
+        .collect();
+    roots.sort_unstable_by_key(|root| root.to_u32());
+    roots.dedup();
+    for root in roots.iter().copied() {
+        if root_among(tables, root).is_none() && !has_objects(root) {
+            continue;
+        }
+        follow_members(root, &changed, has_new_members);
+        // A statement's class depends on the triggers of the partitions that it can reach.
+        if changed.iter().any(|member| *member != root) || has_new_members {
+            catalog::family(root, Lock::AlreadyHeld)
+                .into_iter()
+                .for_each(catalog::invalidate_if_partitioned);
+        }
+    }
+    roots
+}
+
+fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
+    for member in catalog::family(root, Lock::AlreadyHeld)
+        .into_iter()
+        .filter(|member| has_new_members || changed.contains(member))
+    {
+        let Some(relation) = Relation::try_open(member, Lock::AccessShare) else {
+            continue;
+        };
+        let is_new = has_new_members && !objects::is_on(&relation);
+        if is_new || changed.contains(&member) {
+            objects::refuse_untrackable(&relation);
+        }
+        if let Some(replaced) = relation
+            .triggers()
+            .iter()
+            .find(|trigger| is_own_trigger(&trigger.name) && !trigger.function.is_internal())
+        {
+            refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
+        }
+        drop(relation);
+        if is_new {
+            objects::add(member);
+        }
+    }
+}

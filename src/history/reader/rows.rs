@@ -1,0 +1,80 @@
+//! The history of one row.
+
+use super::fetched::{Loose, loosen};
+use crate::history::inline_records::Locator;
+use crate::history::record::block_key;
+use crate::history::{BEGINNING, Change, Image, Reader, Table, TableId};
+
+impl Reader {
+    fn each_change(&self, row: u64, from: i64, visit: impl FnMut(&Loose)) {
+        let mut block = self.block.borrow_mut();
+        if block.key != Some((block_key(row), from)) {
+            block.key = None;
+            block.changes.clear();
+            loosen(
+                self.located(Locator::Row(block_key(row)), from),
+                &mut block.changes,
+            );
+            block.changes.sort_by_key(|change| change.row);
+            block.key = Some((block_key(row), from));
+        }
+        if !(block.never_alone.start..=block.never_alone.end).contains(&row) {
+            block.never_alone = row..self.next_alone_in_journal(row);
+        }
+        let (locator, mut alone) = (Locator::Row(row as i64), Vec::new());
+        if block.never_alone.contains(&row) {
+            loosen(self.located_outside_journal(locator, from), &mut alone);
+        } else {
+            loosen(self.located(locator, from), &mut alone);
+        }
+        let shared = &block.changes[block.changes.partition_point(|change| change.row < row)..];
+        let shared = shared.iter().take_while(|change| change.row == row);
+        alone.iter().chain(shared).for_each(visit);
+    }
+
+    /// The table of a row that has history.
+    pub fn table_of(&self, row: u64) -> Option<TableId> {
+        let mut table = None;
+        self.each_change(row, BEGINNING, |change| table = Some(change.record.table));
+        table
+    }
+
+    /// A row's changes from position `from` on, in order. Asking for rows in the order of their
+    /// numbers reads each record once.
+    pub fn history(&self, table: &Table, row: u64, from: i64) -> Vec<Change> {
+        let mut changes = Vec::new();
+        self.each_change(row, from, |loose| {
+            changes.extend((loose.record.table == table.id).then(|| loose.to_change(table)));
+        });
+        changes.sort_by_key(|change| (change.version, change.old.is_none()));
+        // A row that moves to another partition is deleted and inserted.
+        changes.dedup_by(|inserted, deleted| {
+            let moved = inserted.version == deleted.version
+                && inserted.old.is_none()
+                && deleted.new.is_none();
+            if moved {
+                deleted.new = inserted.new.take();
+            }
+            moved
+        });
+        if table.has_dropped_columns() {
+            carry_dropped_columns(&mut changes);
+        }
+        changes
+    }
+}
+
+/// Gives later versions the last value of each dropped column, so that dropping one does not look
+/// like a change.
+fn carry_dropped_columns(changes: &mut [Change]) {
+    let mut last: Option<Image> = None;
+    for version in changes
+        .iter_mut()
+        .flat_map(|change| change.old.iter_mut().chain(&mut change.new))
+    {
+        if let Some(last) = &last {
+            version.image = last.patched(version.image.bytes());
+        }
+        last = Some(version.image.clone());
+    }
+}

@@ -1,0 +1,258 @@
+//! The tracked tables and their columns: `upprov.tables` and `upprov.columns`.
+
+use super::{Cell, Image, corrupt, image};
+use crate::pg::backend::text;
+use crate::pg::backend::transaction::{self, Xid};
+use crate::pg::catalog::codec::{Codec, Encoding};
+use crate::pg::catalog::{self, Attribute};
+use crate::pg::storage::heap::{Bound, Heap};
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Lock, Oid, Relation, Snapshot, Value, scratch};
+use std::ops::Range;
+
+pub type TableId = i32;
+
+/// A column that the table has or had. Its index is its place in every image.
+#[derive(Clone, PartialEq)]
+pub struct Column {
+    /// `None` once it is dropped.
+    pub name: Option<String>,
+    /// For a domain, its base type.
+    pub type_name: String,
+    /// Unless it is the type's own.
+    pub collation: Option<String>,
+    pub encoding: Encoding,
+    /// Its value in the rows that were recorded before it was added.
+    pub fill: Option<Vec<u8>>,
+}
+
+impl Column {
+    pub fn describe(relation: &Relation, attribute: &Attribute) -> Self {
+        let codec = Codec::new(attribute.type_oid);
+        let own_collation = attribute.collation == catalog::type_collation(codec.base_type());
+        Self {
+            name: Some(attribute.name.clone()),
+            type_name: catalog::type_name(codec.base_type()),
+            collation: (!own_collation).then(|| catalog::collation_name(attribute.collation)),
+            encoding: codec.encoding,
+            fill: relation
+                .missing_value(attribute.number)
+                .present()
+                .map(|value| codec.encode(value, <[u8]>::to_vec)),
+        }
+    }
+
+    fn read(row: &Tuple) -> (i64, Self) {
+        let column = Self {
+            name: row.text(3),
+            type_name: row.text(4).unwrap_or_default(),
+            collation: row.text(5),
+            encoding: serde_json::from_value(row.text(6).into()).unwrap_or_else(|_| corrupt()),
+            fill: row.get(7).present().map(Value::as_bytes),
+        };
+        (row.get(2).as_integer(), column)
+    }
+}
+
+#[derive(Clone)]
+pub struct Table {
+    pub id: TableId,
+    /// For a partitioned table, the top of the tree.
+    pub relation: Oid,
+    pub exact_only: bool,
+    /// The rows that it held when tracking began.
+    pub first_rows: Range<u64>,
+    pub columns: Vec<Column>,
+    /// The transaction that began tracking.
+    pub tracked_by: Xid,
+}
+
+impl Table {
+    pub fn create(
+        id: TableId,
+        relation: Oid,
+        exact_only: bool,
+        first_rows: Range<u64>,
+        columns: &[Column],
+    ) {
+        Self::insert(id, relation, exact_only, first_rows);
+        Self::store_columns(id, columns);
+    }
+
+    fn insert(id: TableId, relation: Oid, exact_only: bool, first_rows: Range<u64>) {
+        let row = [
+            Value::integer(id),
+            Value::oid(relation),
+            Value::integer(exact_only),
+            Value::integer(first_rows.start as i64),
+            Value::integer(first_rows.end as i64),
+        ];
+        Heap::open(c"tables", Lock::RowExclusive).insert(&row, transaction::writing_command());
+    }
+
+    /// Leaves its history to no table, as if a dump had left that out.
+    pub fn abandon(self) {
+        let heap = Heap::open(c"tables", Lock::RowExclusive);
+        heap.relation.scan(&Snapshot::COMMITTED, |row| {
+            if row.get(1).as_integer() == i64::from(self.id) {
+                heap.delete(row.place());
+            }
+            true
+        });
+        Self::insert(self.id, Oid::INVALID, self.exact_only, self.first_rows);
+    }
+
+    /// The caller holds a lock that keeps everybody else from the table.
+    pub fn store_columns(id: TableId, columns: &[Column]) {
+        let heap = Heap::open(c"columns", Lock::RowExclusive);
+        let _held_for_writing = Snapshot::latest_committed();
+        heap.cursor(&[1], &Snapshot::COMMITTED)
+            .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
+        for (position, column) in (0_i32..).zip(columns) {
+            let encoding = serde_json::to_value(column.encoding).unwrap_or_default();
+            scratch(|memory| {
+                let row = [
+                    Value::integer(id),
+                    Value::integer(position),
+                    Value::optional(column.name.as_deref(), |text| Value::text(memory, text)),
+                    Value::text(memory, &column.type_name),
+                    Value::optional(column.collation.as_deref(), |text| {
+                        Value::text(memory, text)
+                    }),
+                    Value::optional(encoding.as_str(), |text| Value::text(memory, text)),
+                    Value::optional(column.fill.as_deref(), |bytes| Value::bytes(memory, bytes)),
+                ];
+                heap.insert(&row, transaction::writing_command());
+            });
+        }
+    }
+
+    /// The tracked tables that pass `wanted`, oldest first. Only those that the caller has locked
+    /// are sure to have the right columns.
+    fn select(wanted: impl Fn(Oid) -> bool) -> Vec<Self> {
+        let mut tables = Vec::new();
+        scratch(|_| {
+            Heap::open(c"tables", Lock::AccessShare)
+                .relation
+                .scan(&Snapshot::COMMITTED, |row| {
+                    let relation = row.get(2).as_oid();
+                    if wanted(relation) {
+                        tables.push(Self {
+                            id: row.get(1).as_integer() as TableId,
+                            relation,
+                            exact_only: row.get(3).is_true(),
+                            first_rows: row.get(4).as_integer() as u64
+                                ..row.get(5).as_integer() as u64,
+                            columns: Vec::new(),
+                            tracked_by: row.writer(),
+                        });
+                    }
+                    true
+                });
+        });
+        tables.sort_by_key(|table| table.id);
+        tables
+    }
+
+    /// Whether this database has the extension, and tracks any table.
+    pub fn exists() -> bool {
+        let has_rows = |_| Heap::open(c"tables", Lock::AccessShare).relation.has_rows();
+        catalog::internal_relation(c"tables").is_some_and(has_rows)
+    }
+
+    /// Every tracked table, without its columns.
+    pub fn list() -> Vec<Self> {
+        Self::select(|relation| relation != Oid::INVALID)
+    }
+
+    pub(super) fn is_left_out(id: TableId) -> bool {
+        // The tables of release 0.1.0 have neither this index nor such a row.
+        catalog::internal_relation(c"tables_by_id").is_some()
+            && scratch(|_| {
+                Heap::open(c"tables", Lock::AccessShare)
+                    .cursor(&[1], &Snapshot::COMMITTED)
+                    .first([Bound::Equal(id.into())], |row| row.get(2).as_oid())
+            }) == Some(Oid::INVALID)
+    }
+
+    /// Those whose history a dump brought without them.
+    pub(super) fn left_out() -> Vec<Self> {
+        Self::select(|relation| relation == Oid::INVALID)
+    }
+
+    /// The caller holds a lock on the table or on one of its partitions.
+    pub fn load(relation: Oid) -> Option<Self> {
+        catalog::internal_relation(c"tables")?;
+        let mut table =
+            Self::select(|candidate| candidate == relation && relation != Oid::INVALID).pop()?;
+        let mut columns = Vec::new();
+        scratch(|_| {
+            let mut cursor =
+                Heap::open(c"columns", Lock::AccessShare).cursor(&[1], &Snapshot::COMMITTED);
+            cursor.each([Bound::Equal(table.id.into())], |row| {
+                columns.push(Column::read(row))
+            });
+        });
+        columns.sort_by_key(|(position, _)| *position);
+        // A parallel restore under release 0.1.0 could store each twice.
+        columns.dedup();
+        table.columns = columns.into_iter().map(|(_, column)| column).collect();
+        table.mend_names();
+        Some(table)
+    }
+
+    /// In a `SQL_ASCII` database, release 0.1.0 stored U+FFFD for the bytes of a name that are not UTF-8.
+    fn mend_names(&mut self) {
+        let names = self
+            .columns
+            .iter_mut()
+            .filter_map(|column| column.name.as_mut());
+        for name in names.filter(|name| name.contains(char::REPLACEMENT_CHARACTER)) {
+            let mut attributes = Relation::open(self.relation, Lock::AlreadyHeld).attributes();
+            attributes.retain(|attribute| text::lossy(&attribute.name) == *name);
+            if let [only] = &attributes[..] {
+                name.clone_from(&only.name);
+            }
+        }
+    }
+
+    pub fn name(&self) -> String {
+        catalog::short_name(self.relation)
+    }
+
+    pub fn column_named(&self, name: &str) -> Option<usize> {
+        self.columns
+            .iter()
+            .position(|column| column.name.as_deref() == Some(name))
+    }
+
+    pub fn has_dropped_columns(&self) -> bool {
+        self.columns.iter().any(|column| column.name.is_none())
+    }
+
+    /// A stored row, with the columns that were added since.
+    pub fn complete(&self, stored: &[u8]) -> Image {
+        let count = image::cells(stored).count();
+        if count >= self.columns.len() {
+            return Image::new(stored);
+        }
+        let added = self.columns[count..]
+            .iter()
+            .map(|column| column.fill.as_deref().map_or(Cell::Null, Cell::Bytes));
+        Image::from_cells(image::cells(stored).chain(added))
+    }
+
+    /// A row without the values of dropped columns, as the table would hold it today.
+    pub fn visible(&self, image: &Image) -> Image {
+        if !self.has_dropped_columns() {
+            return image.clone();
+        }
+        Image::from_cells(image.cells().zip(&self.columns).map(|(cell, column)| {
+            if column.name.is_some() {
+                cell
+            } else {
+                Cell::Absent
+            }
+        }))
+    }
+}

@@ -1,0 +1,99 @@
+//! The table as it really was.
+
+use super::references::References;
+use super::row_set::RowSet;
+use super::snapshot::HistorySnapshot;
+use super::verify;
+use crate::history::definition::Definition;
+use crate::history::inputs::Inputs;
+use crate::history::record::Body;
+use crate::history::{Cell, Shape, StatementKind, Version, gaps, image, moment};
+use crate::pg::{Error, State};
+use crate::table::TrackedTable;
+
+/// The rows that changed after `moment`, sorted. `emit` is shown what they were then.
+pub fn changed_since(
+    past: &HistorySnapshot,
+    tracked: &TrackedTable,
+    moment: i64,
+    mut emit: impl FnMut(&Version),
+) -> Vec<u64> {
+    let table = &tracked.table;
+    let inputs = Inputs::load(table, past.snapshot());
+    let located = moment::locate(past.snapshot(), moment, inputs.since);
+    if located.position < inputs.since {
+        let since = moment::printed(inputs.since);
+        let what = if inputs.forgot {
+            "has been forgotten"
+        } else {
+            "is from before it was tracked"
+        };
+        Error::new(
+            State::ERRCODE_INVALID_PARAMETER_VALUE,
+            format!(
+                "that moment in the history of table \"{}\" {what}",
+                table.name()
+            ),
+        )
+        .detail(format!("Its history starts at {since}."))
+        .raise();
+    }
+    let (from, mut rows) = (located.position.saturating_add(1), RowSet::default());
+    let mut has_gap = gaps::latest(table.id).is_some_and(|edge| edge.position >= from);
+    past.reader.each_header(from, |header| {
+        if header.tables.contains(&table.id) {
+            past.reader.each_record_of(header, |record| {
+                if record.table == table.id {
+                    let body = record.body();
+                    has_gap |= disables_triggers(&body);
+                    rows.extend(body.changes().map(|change| change.row));
+                }
+            });
+        }
+    });
+    let rows = rows.into_sorted();
+    if !located.is_certain && !rows.is_empty() {
+        moment::warn_of_doubt(&table.name(), moment);
+    }
+    warn_of_gap(tracked, has_gap);
+    let (mut references, mut doubts) = (References::new(past, tracked), Vec::new());
+    for row in &rows {
+        let changes = past.reader.history(table, *row, from);
+        if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {
+            references.check(*row, &then.image, |doubt| doubts.push(doubt));
+            emit(then);
+        }
+    }
+    if let Some(doubt) = doubts.first() {
+        let message = format!("the past of table \"{}\" may be inexact", table.name());
+        Error::new(State::ERRCODE_WARNING, message)
+            .detail(format!("Caveat incomplete: {doubt}."))
+            .warn();
+    }
+    rows
+}
+
+/// Release 0.1.0 left no other trace of a gap, and only this one tells when it was committed.
+fn disables_triggers(body: &Body) -> bool {
+    let text = body.constants.and_then(|cells| image::cells(cells).next());
+    text == Some(Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER"))
+        && Shape::load(body.shape).command == StatementKind::Mixed
+}
+
+fn warn_of_gap(tracked: &TrackedTable, has_gap: bool) {
+    let past = has_gap.then(|| "its triggers were off at some time since that moment".to_owned());
+    if let Some(cause) = verify::trigger_problems(tracked)
+        .into_iter()
+        .next()
+        .or(past)
+    {
+        let table = tracked.table.name();
+        Error::new(
+            State::ERRCODE_WARNING,
+            format!("table \"{table}\" may have held other rows at that moment"),
+        )
+        .detail(format!("History may be incomplete: {cause}."))
+        .hint("prov_verify shows where the table and its history disagree.")
+        .warn();
+    }
+}

@@ -1,0 +1,9 @@
+//! History under one snapshot: past states and statements, verifying and forgetting.
+
+pub mod as_of;
+pub mod forget;
+pub mod references;
+pub mod row_set;
+pub mod snapshot;
+pub mod statements;
+pub mod verify;

@@ -1,0 +1,205 @@
+//! The history of all tracked tables under one snapshot, and who may read it.
+
+use crate::history::inputs::{Inputs, RowLabels};
+use crate::history::undos::{Subject, Undone};
+use crate::history::{Order, Part, Reader, Table, TableId, clock};
+use crate::pg::catalog;
+use crate::pg::catalog::session::{self, Privilege};
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State};
+use crate::table::{TrackedTable, scan};
+use std::cell::{OnceCell, RefCell, RefMut};
+use std::rc::Rc;
+use upprov_algebra::Var;
+
+pub struct Undo {
+    pub by: Part,
+    pub order: Order,
+    pub subjects: Vec<Subject>,
+}
+
+pub struct HistorySnapshot {
+    pub reader: Reader,
+    /// Without their columns, which need a lock.
+    pub tables: Vec<Table>,
+    labels: RefCell<RowLabels>,
+    undos: OnceCell<Vec<Undo>>,
+}
+
+/// History shows whole rows, so it takes the right to select every column of every row.
+pub fn may_read(relation: Oid) -> bool {
+    session::may_select_all(relation) && !session::row_security_applies(relation)
+}
+
+pub fn may_write(relation: Oid) -> bool {
+    [Privilege::Insert, Privilege::Update, Privilege::Delete]
+        .into_iter()
+        .any(|privilege| session::may_on_any_column(privilege, relation))
+}
+
+pub fn require_reader(relation: Oid) {
+    if !may_read(relation) {
+        let table = catalog::short_name(relation);
+        Error::new(
+            State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!("permission denied for the history of table {table}"),
+        )
+        .hint(
+            "Reading history needs SELECT on every column, \
+             and that row security does not apply to you.",
+        )
+        .raise();
+    }
+}
+
+/// Locks a tracked table and describes it.
+pub fn tracked(relation: Oid, lock: Lock) -> Rc<TrackedTable> {
+    let opened = Relation::open(relation, lock);
+    let root = catalog::partition_root(relation);
+    let tracked = TrackedTable::of(relation).or_else(|| {
+        Some(Rc::new(TrackedTable::new(
+            Rc::new(Table::load(root)?),
+            &opened,
+        )))
+    });
+    let (problem, hint) = match tracked {
+        Some(tracked) if root == relation => return tracked,
+        Some(_) => (
+            "is a partition of a tracked table",
+            format!("Use its root, {}.", catalog::short_name(root)),
+        ),
+        None => ("is not tracked", "Start tracking with prov_track.".into()),
+    };
+    Error::new(
+        State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+        format!("table \"{}\" {problem}", opened.name()),
+    )
+    .hint(hint)
+    .raise()
+}
+
+impl HistorySnapshot {
+    pub fn new(snapshot: Snapshot) -> Self {
+        Self {
+            labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
+            reader: Reader::new(snapshot),
+            tables: Table::list(),
+            undos: OnceCell::new(),
+        }
+    }
+
+    /// Opens history for a question about one table.
+    pub fn about(relation: Oid) -> (Self, Rc<TrackedTable>) {
+        let snapshot = Snapshot::after_locking(relation);
+        let tracked = tracked(relation, Lock::AccessShare);
+        require_reader(relation);
+        // Refuses a snapshot from before the table was tracked.
+        Inputs::load(&tracked.table, &snapshot);
+        (Self::new(snapshot), tracked)
+    }
+
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.reader.snapshot
+    }
+
+    pub fn table(&self, id: TableId) -> Option<&Table> {
+        self.tables.iter().find(|table| table.id == id)
+    }
+
+    pub fn table_name(&self, id: TableId) -> String {
+        self.table(id).map(Table::name).unwrap_or_default()
+    }
+
+    pub fn may_read(&self, id: TableId) -> bool {
+        self.table(id).is_some_and(|table| may_read(table.relation))
+    }
+
+    pub fn tracked(&self, id: TableId) -> Rc<TrackedTable> {
+        tracked(
+            self.table(id).map_or(Oid::INVALID, |table| table.relation),
+            Lock::AccessShare,
+        )
+    }
+
+    pub fn inputs(&self, id: TableId) -> Option<Inputs> {
+        Inputs::find(id, self.snapshot())
+    }
+
+    /// Whether the table's history still holds what was committed at `position`.
+    pub fn keeps(&self, id: TableId, position: i64) -> bool {
+        self.inputs(id)
+            .is_some_and(|inputs| position >= inputs.since)
+    }
+
+    pub fn has_forgotten(&self, id: TableId) -> bool {
+        self.inputs(id).is_some_and(|inputs| inputs.forgot)
+    }
+
+    /// The tables whose history was forgotten past `position`, and up to where.
+    pub fn forgotten_after(&self, position: i64) -> impl Iterator<Item = (TableId, i64)> {
+        let starts = Inputs::all(self.snapshot()).into_iter();
+        starts
+            .filter(move |(_, inputs)| inputs.forgot && inputs.since > position)
+            .map(|(table, inputs)| (table, inputs.since))
+    }
+
+    pub fn labels(&self) -> RefMut<'_, RowLabels> {
+        self.labels.borrow_mut()
+    }
+
+    pub fn row_variable(&self, row: u64) -> Var {
+        self.labels().label_of(row).map_or(Var::Row(row), Var::Name)
+    }
+
+    /// Every undo, oldest first.
+    pub fn undos(&self) -> &[Undo] {
+        self.undos.get_or_init(|| {
+            let mut all = Undone::load_all(self.snapshot());
+            all.sort_unstable_by_key(|undone| (undone.by, undone.statement, undone.subject));
+            let group = |same: &[Undone]| {
+                let order = Order {
+                    position: self.reader.header(same[0].by)?.position,
+                    statement: same[0].statement,
+                };
+                Some(Undo {
+                    by: same[0].by,
+                    order,
+                    subjects: same.iter().map(|undone| undone.subject).collect(),
+                })
+            };
+            let mut undos: Vec<Undo> = all
+                .chunk_by(|a, b| (a.by, a.statement) == (b.by, b.statement))
+                .filter_map(group)
+                .collect();
+            undos.sort_by_key(|undo| undo.order);
+            undos
+        })
+    }
+
+    /// The table of a row that exists, or that history remembers.
+    pub fn table_of_row(&self, row: u64) -> Option<TableId> {
+        if row == 0 || row > clock::last_row() {
+            return None;
+        }
+        if let Some(table) = self.reader.table_of(row) {
+            return Some(table);
+        }
+        let first_in = self
+            .tables
+            .iter()
+            .find(|table| table.first_rows.contains(&row))
+            .map(|table| table.id);
+        if let Some(table) = first_in.filter(|table| !self.has_forgotten(*table)) {
+            return Some(table);
+        }
+        // Forgetting leaves no record of where a row came or went.
+        let mut candidates = self
+            .tables
+            .iter()
+            .map(|table| table.id)
+            .filter(|table| first_in.is_none_or(|first| first == *table));
+        candidates.find(|table| {
+            self.has_forgotten(*table)
+                && scan::find(&self.tracked(*table), self.snapshot(), row).is_some()
+        })
+    }
+}

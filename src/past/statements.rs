@@ -1,0 +1,294 @@
+//! Recorded statements and rows, as text for people.
+
+use super::snapshot::HistorySnapshot;
+use crate::history::definition::Definition;
+use crate::history::reader::Record;
+use crate::history::shape::{Formula, Input};
+use crate::history::undos::Subject;
+use crate::history::{
+    Cell, Class, Header, Image, Part, Reader, Shape, StatementKind, TableId, image,
+};
+use crate::pg::backend::quoting::{quote_literal, quote_name};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::codec::Codec;
+use crate::pg::catalog::{self, session};
+use crate::pg::expr::deparse::ASSIGNED;
+use crate::statement::secrets::{self, Object};
+use crate::statement::tokens;
+use crate::table::TrackedTable;
+use crate::table::identity::IDENTITY;
+use crate::table::tracked::Field;
+use pgrx::pg_sys;
+use std::collections::BTreeMap;
+
+const SHOWN_ROWS: usize = 10;
+const SHOWN_UNDONE: usize = 20;
+
+/// One statement, gathered from its records.
+pub struct Summary {
+    pub table: TableId,
+    pub shape: i64,
+    pub rows: u64,
+    first: Option<Record>,
+}
+
+/// The statements of one part, by their numbers.
+pub fn summaries(reader: &Reader, header: &Header) -> BTreeMap<u32, Summary> {
+    let mut all = BTreeMap::new();
+    reader.each_record_of(header, |record| {
+        let body = record.body();
+        if body.is_note() {
+            return;
+        }
+        let summary = all.entry(body.statement).or_insert(Summary {
+            table: record.table,
+            shape: body.shape,
+            rows: 0,
+            first: None,
+        });
+        summary.rows += body.rows;
+        if body.constants.is_some() {
+            summary.first = Some(record.clone());
+        }
+        // Its rows may have shown that the statement is not what it first seemed.
+        if !body.changes.is_empty() {
+            summary.shape = body.shape;
+        }
+    });
+    all
+}
+
+/// Finds the text of statements, reading a transaction once for a run of its statements.
+#[derive(Default)]
+pub struct Texts {
+    last: Option<(Part, BTreeMap<u32, Summary>)>,
+}
+
+impl Texts {
+    pub fn get(&mut self, past: &HistorySnapshot, part: Part, number: u32) -> Option<String> {
+        if self.last.as_ref().is_none_or(|(last, _)| *last != part) {
+            self.last = Some((part, summaries(&past.reader, &past.reader.header(part)?)));
+        }
+        let summary = self
+            .last
+            .as_ref()?
+            .1
+            .get(&number)
+            .filter(|summary| past.may_read(summary.table))?;
+        Some(statement(
+            past,
+            &past.tracked(summary.table),
+            &Shape::load(summary.shape),
+            summary,
+        ))
+    }
+}
+
+pub fn shortened(text: &str, characters: usize) -> String {
+    text.char_indices()
+        .nth(characters)
+        .map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+pub fn row(tracked: &TrackedTable, image: &Image) -> String {
+    let show = |(column, field): (usize, &Field)| match image.cell(column) {
+        Cell::Bytes(bytes) => shortened(&field.codec.print(bytes), 64),
+        Cell::Null | Cell::Absent => "null".into(),
+    };
+    format!(
+        "({})",
+        tracked
+            .live_fields()
+            .map(show)
+            .collect::<Vec<_>>()
+            .join(", ")
+    )
+}
+
+fn literal(cell: Cell, codec: Option<Codec>) -> String {
+    let (Cell::Bytes(bytes), Some(codec)) = (cell, codec) else {
+        return if cell == Cell::Null { "NULL" } else { "?" }.into();
+    };
+    let text = codec.print(bytes);
+    match codec.base_type() {
+        pg_sys::BOOLOID => (text == "t").to_string(),
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID
+            if text.ends_with(|last: char| last.is_ascii_digit()) =>
+        {
+            text
+        }
+        _ => quote_literal(&text),
+    }
+}
+
+/// The statement with its constants. One that is replayed is written from its shape, so it follows
+/// renames; a by-effect one is shown as it came.
+pub fn statement(
+    past: &HistorySnapshot,
+    tracked: &TrackedTable,
+    shape: &Shape,
+    summary: &Summary,
+) -> String {
+    let first = summary.first.as_ref().map(Record::body);
+    let constants = first
+        .as_ref()
+        .and_then(|body| body.constants)
+        .unwrap_or_default();
+    // The owner could read any statement's text anyway, from a trigger.
+    let may_see_source = image::cell(constants, shape.constants.len() + 1) == Cell::Absent
+        || session::owns(tracked.relation);
+    match image::cell(constants, shape.constants.len()) {
+        Cell::Bytes(source) if may_see_source => {
+            return without_secrets(tracked, shape, String::from_utf8_lossy(source).into());
+        }
+        Cell::Bytes(_) => {
+            return "/* names other tables, so only this one's owner may read it */".into();
+        }
+        Cell::Null | Cell::Absent => {}
+    }
+    let table = catalog::visible_name(tracked.relation);
+    let name = |column: usize| {
+        tracked.table.columns[column]
+            .name
+            .as_deref()
+            .map_or("\"(dropped column)\"".into(), quote_name)
+    };
+    let constant = |index: usize| {
+        let kind = shape.constants.get(index)?;
+        let show = || literal(image::cell(constants, index), kind.codec(tracked));
+        let may_be_gone = kind.name.contains('.') && !kind.name.starts_with("pg_catalog.");
+        Some(if may_be_gone {
+            transaction::attempt(show).unwrap_or("?".into())
+        } else {
+            show()
+        })
+    };
+    let show = |formula: &Formula| {
+        let is_secret = shape.may_hold_secrets && secrets::could_have_been_in(&formula.sql);
+        tokens::substitute(&formula.shown, |number| match Input::of_parameter(number) {
+            Input::Column(column) => Some(name(column)),
+            Input::Constant(_) if is_secret => Some("?".into()),
+            Input::Constant(index) => constant(index),
+        })
+    };
+    let conditions: Vec<String> = shape.conditions.iter().map(show).collect();
+    let predicate = if conditions.is_empty() {
+        String::new()
+    } else {
+        format!(" WHERE {}", conditions.join(" AND "))
+    };
+    match (shape.command, &shape.class) {
+        (StatementKind::Insert, _) => insertion(tracked, &table, summary),
+        (StatementKind::Truncate, _) if shape.departure.is_some() => {
+            format!("/* a partition is dropped or detached */ DELETE FROM {table}{predicate}")
+        }
+        (StatementKind::Truncate, _) => format!("TRUNCATE {table}{predicate}"),
+        (StatementKind::Undo, _) => undo(past, first.map(|body| (body.part, body.statement))),
+        (StatementKind::Mixed, _) => format!("/* a write to {table} */"),
+        (StatementKind::Update, Class::ByEffect(_)) if shape.assignments.is_empty() => {
+            format!("UPDATE {table} /* the rest is not known */")
+        }
+        (StatementKind::Update, _) => {
+            let assignments: Vec<String> = shape
+                .assignments
+                .iter()
+                .map(|(column, formula)| {
+                    if formula.sql.starts_with(ASSIGNED) {
+                        show(formula)
+                    } else {
+                        format!("{} = {}", name(*column), show(formula))
+                    }
+                })
+                .collect();
+            format!(
+                "UPDATE {table} SET {}{predicate}",
+                if assignments.is_empty() {
+                    format!("{IDENTITY} = {IDENTITY}")
+                } else {
+                    assignments.join(", ")
+                }
+            )
+        }
+        (StatementKind::Delete, _) => format!("DELETE FROM {table}{predicate}"),
+    }
+}
+
+/// Format 1 kept a statement's text whatever was in it, and may have cut it before the call.
+fn without_secrets(tracked: &TrackedTable, shape: &Shape, source: String) -> String {
+    let could_hold_one = || {
+        secrets::could_have_been_in(&source)
+            || secrets::could_be_reached_from(Object::Relation(tracked.relation))
+            || secrets::are_possible() && source.contains("...")
+    };
+    if shape.may_hold_secrets && could_hold_one() {
+        tokens::without_literals(&source)
+    } else {
+        source
+    }
+}
+
+fn insertion(tracked: &TrackedTable, table: &str, summary: &Summary) -> String {
+    let fields = || {
+        tracked
+            .live_fields()
+            .filter(|(_, field)| !field.attribute.is_virtual)
+    };
+    let changes = summary
+        .first
+        .iter()
+        .flat_map(|record| record.body().changes());
+    let values = |image: Image| {
+        format!(
+            "({})",
+            fields()
+                .map(|(column, field)| literal(image.cell(column), Some(field.codec)))
+                .collect::<Vec<_>>()
+                .join(", ")
+        )
+    };
+    let rows: Vec<String> = changes
+        .take(SHOWN_ROWS)
+        .filter_map(|change| change.images(&tracked.table).1)
+        .map(values)
+        .collect();
+    let columns: Vec<String> = fields()
+        .map(|(_, field)| quote_name(&field.attribute.name))
+        .collect();
+    let more = match summary.rows.saturating_sub(rows.len() as u64) {
+        0 if rows.is_empty() => "/* no rows */".into(),
+        0 => String::new(),
+        more => format!(" /* and {more} more */"),
+    };
+    format!(
+        "INSERT INTO {table} ({}) VALUES {}{more}",
+        columns.join(", "),
+        rows.join(", ")
+    )
+}
+
+fn undo(past: &HistorySnapshot, statement: Option<(Part, u32)>) -> String {
+    let own = past.undos().iter().rfind(|undo| {
+        statement.is_some_and(|(part, number)| undo.by == part && undo.order.statement <= number)
+    });
+    let name = |subject: &Subject| match subject {
+        Subject::Transaction(part) => past.reader.name(*part),
+        Subject::Row(row) => past.row_variable(*row).name(),
+    };
+    let mut names: Vec<String> = own
+        .iter()
+        .flat_map(|undo| &undo.subjects)
+        .take(SHOWN_UNDONE + 1)
+        .map(|subject| quote_literal(&name(subject)))
+        .collect();
+    let more = if names.len() > SHOWN_UNDONE {
+        " /* and more */"
+    } else {
+        ""
+    };
+    names.truncate(SHOWN_UNDONE);
+    names.dedup();
+    format!(
+        "SELECT * FROM prov_undo(prov_without({}{more}))",
+        names.join(", ")
+    )
+}

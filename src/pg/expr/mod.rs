@@ -1,0 +1,7 @@
+//! Expressions: their trees, their text, and running them.
+
+pub mod compiled;
+pub mod deparse;
+pub mod jumble;
+pub mod node;
+pub mod routine;

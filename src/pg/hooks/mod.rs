@@ -1,0 +1,10 @@
+//! The server's hooks, and the plans and statements that they show.
+
+pub mod activity;
+pub mod callback;
+mod generated;
+pub mod modification;
+pub mod payload;
+pub mod plan;
+pub mod planner;
+pub mod restraint;

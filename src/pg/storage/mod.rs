@@ -1,0 +1,12 @@
+//! Relations, their rows and indexes, and SQL over them.
+
+pub mod heap;
+mod index;
+pub mod operator;
+pub mod reference;
+pub mod relation;
+pub mod rows;
+pub mod sequence;
+pub mod spi;
+pub mod subscribers;
+pub mod tuple;

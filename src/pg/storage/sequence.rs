@@ -1,0 +1,93 @@
+//! The sequences that columns own.
+
+use super::spi::Query;
+use crate::pg::backend::user;
+use crate::pg::{Lock, Oid, Value, catalog};
+use pgrx::pg_sys;
+use std::ops::RangeInclusive;
+
+pub struct Sequence {
+    oid: Oid,
+    pub column: String,
+    pub range: RangeInclusive<i64>,
+    increment: i64,
+    is_cached: bool,
+}
+
+impl Sequence {
+    /// Those of the serial, identity and `OWNED BY` columns of a table and of its partitions.
+    pub fn owned_by(table: Oid) -> Vec<Self> {
+        let sql = "SELECT seqrelid, attname::text, seqmin, seqmax, seqincrement, seqcache > 1
+                   FROM pg_depend, pg_sequence, pg_attribute
+                   WHERE (classid, refclassid) = ('pg_class'::regclass, 'pg_class'::regclass)
+                     AND refobjid = ANY (ARRAY(SELECT relid::oid FROM pg_partition_tree($1)) || $1)
+                     AND deptype IN ('a', 'i') AND seqrelid = objid
+                     AND (attrelid, attnum) = (refobjid, refobjsubid)";
+        Query::new(sql).oid(table).collect(|row| Self {
+            oid: row.get(1).as_oid(),
+            column: row.get(2).as_text(),
+            range: row.get(3).as_integer()..=row.get(4).as_integer(),
+            increment: row.get(5).as_integer(),
+            is_cached: row.get(6).is_true(),
+        })
+    }
+
+    /// Of two values, the one that it gives later.
+    pub fn later(&self, a: i64, b: i64) -> i64 {
+        if self.increment > 0 {
+            a.max(b)
+        } else {
+            a.min(b)
+        }
+    }
+
+    /// Takes whole steps until the next value lies beyond `key`.
+    pub fn advance_past(&self, key: i64) {
+        // The lock keeps others from drawing meanwhile. Its holder may be waiting for the caller.
+        let is_locked = Lock::Share.try_take(self.oid);
+        user::as_superuser(|| {
+            let (next, increment) = (self.next(), i128::from(self.increment));
+            let ahead = (i128::from(key) - next) * increment.signum();
+            if ahead >= 0 {
+                self.set_next(next + (ahead / increment.abs() + 1) * increment);
+            } else if self.is_cached && is_locked {
+                // This drops the values that the session has cached, which may include the key.
+                self.set_next(next);
+            }
+        });
+        if is_locked {
+            Lock::Share.release(self.oid);
+        }
+    }
+
+    fn next(&self) -> i128 {
+        let name = catalog::relation_name(self.oid).unwrap_or_default();
+        Query::new(&format!("SELECT last_value, is_called FROM {name}")).collect(|row| {
+            i128::from(row.get(1).as_integer())
+                + i128::from(if row.get(2).is_true() {
+                    self.increment
+                } else {
+                    0
+                })
+        })[0]
+    }
+
+    /// A value set as not yet given leaves `currval` and `lastval` alone. Only a sequence that is
+    /// used up cannot be set in that way.
+    fn set_next(&self, next: i128) {
+        let within = i64::try_from(next)
+            .ok()
+            .filter(|next| self.range.contains(next));
+        let value = within.unwrap_or(self.later(*self.range.start(), *self.range.end()));
+        // SAFETY: the function gets the types that it declares.
+        unsafe {
+            pg_sys::OidFunctionCall3Coll(
+                pg_sys::F_SETVAL_REGCLASS_INT8_BOOL.into(),
+                Oid::INVALID,
+                self.oid.into(),
+                Value::integer(value).datum,
+                within.is_none().into(),
+            );
+        }
+    }
+}

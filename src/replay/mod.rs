@@ -1,0 +1,12 @@
+//! Recorded statements, applied again to versions of a row that the table never held.
+//!
+//! A [`walk`] finds the statements that could match in a [`timeline`], learns what each does from
+//! a [`row_step`], and annotates the result by the paper's rules. A statement is evaluated as a
+//! [`program`](crate::statement::program), if it passes [`replayable`](crate::statement::replayable).
+
+pub mod anchors;
+pub mod annotations;
+mod row_step;
+pub mod timeline;
+pub mod walk;
+pub mod watcher;

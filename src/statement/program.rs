@@ -1,0 +1,254 @@
+//! A shape's expressions, ready for PostgreSQL to evaluate on rows that it never held.
+
+use super::replayable;
+use crate::history::shape::{self, Input};
+use crate::history::{Image, Shape, image};
+use crate::pg::backend::settings;
+use crate::pg::catalog::codec::Codec;
+use crate::pg::expr::compiled::{self, Formula, Parsed};
+use crate::pg::{Error, Memory, Oid, State, Value, catalog, scratch};
+use crate::table::TrackedTable;
+
+#[derive(Clone, Copy)]
+struct Type {
+    oid: Oid,
+    collation: Oid,
+    codec: Codec,
+}
+
+fn unusable(why: &str) -> ! {
+    Error::new(
+        State::ERRCODE_FEATURE_NOT_SUPPORTED,
+        format!("a recorded statement cannot be replayed: {why}"),
+    )
+    .raise()
+}
+
+impl Type {
+    fn of(codec: Option<Codec>) -> Self {
+        let codec = codec.unwrap_or_else(|| unusable("a type has changed"));
+        let oid = codec.base_type();
+        Self {
+            oid,
+            collation: catalog::type_collation(oid),
+            codec,
+        }
+    }
+
+    fn of_column(tracked: &TrackedTable, column: usize) -> Self {
+        match (
+            tracked.fields.get(column),
+            tracked.table.columns.get(column),
+        ) {
+            (Some(Some(field)), _) => Self {
+                oid: field.attribute.type_oid,
+                collation: field.attribute.collation,
+                codec: field.codec,
+            },
+            (_, Some(dropped)) if dropped.collation.is_none() => {
+                Self::of(Codec::named(&dropped.type_name, dropped.encoding))
+            }
+            _ => unusable("a column is gone"),
+        }
+    }
+}
+
+/// The types of a shape's inputs. Any method raises an error if one of them no longer exists.
+pub struct Parameters<'a> {
+    tracked: &'a TrackedTable,
+    constants: Vec<Type>,
+    columns: std::cell::RefCell<Vec<Option<Codec>>>,
+    parses_time: std::cell::Cell<bool>,
+}
+
+impl<'a> Parameters<'a> {
+    pub fn new(tracked: &'a TrackedTable, shape: &Shape) -> Self {
+        let constants = shape
+            .constants
+            .iter()
+            .map(|constant| Type::of(constant.codec(tracked)))
+            .collect();
+        Self {
+            tracked,
+            constants,
+            columns: vec![None; tracked.fields.len()].into(),
+            parses_time: false.into(),
+        }
+    }
+
+    fn column(&self, column: usize) -> Type {
+        let found = Type::of_column(self.tracked, column);
+        self.columns.borrow_mut()[column] = Some(found.codec);
+        found
+    }
+
+    /// A name in the text may since have been taken by another object, so all is checked again.
+    pub fn parse<'m>(&self, memory: Memory<'m>, formula: &shape::Formula) -> Parsed<'m> {
+        let parsed = compiled::parse(memory, &formula.sql, &|number| {
+            let found = match Input::of_parameter(number) {
+                Input::Column(column) => self.column(column),
+                Input::Constant(index) => *self.constants.get(index)?,
+            };
+            Some((found.oid, found.collation))
+        });
+        parsed.node.walk(&mut |node| {
+            self.parses_time
+                .set(self.parses_time.get() || replayable::parses_time(node));
+            if let Err(reason) = replayable::check(node, true) {
+                unusable(&format!("it {reason}"));
+            }
+        });
+        parsed
+    }
+
+    fn compile(&self, formula: &shape::Formula, result: Oid) -> Formula {
+        scratch(|memory| {
+            let parsed = self.parse(memory, formula);
+            if catalog::base_type(parsed.node.type_oid()) != result {
+                unusable("a result has changed its type");
+            }
+            parsed.compile()
+        })
+    }
+}
+
+pub struct Program {
+    conditions: Vec<Formula>,
+    assignments: Vec<(usize, Formula)>,
+    generated: Vec<(usize, Formula)>,
+    checks: Vec<Formula>,
+    columns: Vec<Option<Codec>>,
+    constants: Vec<Codec>,
+    settings: Vec<(String, String)>,
+    parses_time: bool,
+}
+
+impl Program {
+    /// Raises an error if something that the shape names is gone.
+    pub fn compile(tracked: &TrackedTable, shape: &Shape) -> Self {
+        for (enumeration, labels) in &shape.enums {
+            let now = catalog::enum_labels(Type::of(enumeration.codec(tracked)).oid);
+            let mut rest = now.iter();
+            // Labels can be added anywhere, but never dropped or moved.
+            if !labels.iter().all(|label| rest.any(|own| own == label)) {
+                unusable("a value of an enum has been renamed");
+            }
+        }
+        let parameters = Parameters::new(tracked, shape);
+        let tests = |all: &[shape::Formula]| {
+            all.iter()
+                .map(|formula| parameters.compile(formula, pgrx::pg_sys::BOOLOID))
+                .collect()
+        };
+        let values = |all: &[(usize, shape::Formula)]| {
+            all.iter()
+                .map(|(column, formula)| {
+                    (
+                        *column,
+                        parameters.compile(formula, parameters.column(*column).codec.base_type()),
+                    )
+                })
+                .collect()
+        };
+        Self {
+            conditions: tests(&shape.conditions),
+            assignments: values(&shape.assignments),
+            generated: values(&shape.generated),
+            checks: tests(&shape.checks),
+            settings: shape.settings.clone(),
+            parses_time: parameters.parses_time.get(),
+            constants: parameters
+                .constants
+                .iter()
+                .map(|constant| constant.codec)
+                .collect(),
+            columns: parameters.columns.into_inner(),
+        }
+    }
+
+    /// Whether evaluating it on `row` could depend on when that is done.
+    pub fn may_read_clock(&self, row: &Image, constants: &[u8]) -> bool {
+        let used = row
+            .cells()
+            .zip(&self.columns)
+            .filter(|(_, codec)| codec.is_some())
+            .map(|(cell, _)| cell);
+        self.parses_time
+            && used.chain(image::cells(constants)).any(
+                |cell| matches!(cell, image::Cell::Bytes(text) if replayable::names_the_present(text)),
+            )
+    }
+
+    pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {
+        self.all_hold(&self.conditions, row, constants)
+    }
+
+    /// Whether the statement was allowed to make `row`.
+    pub fn permits(&self, row: &Image, constants: &[u8]) -> bool {
+        self.all_hold(&self.checks, row, constants)
+    }
+
+    pub fn update(&self, row: &Image, constants: &[u8]) -> Image {
+        let assigned = self.assign(&self.assignments, row, constants);
+        if self.generated.is_empty() {
+            assigned
+        } else {
+            self.assign(&self.generated, &assigned, constants)
+        }
+    }
+
+    fn all_hold(&self, tests: &[Formula], row: &Image, constants: &[u8]) -> bool {
+        tests.is_empty()
+            || self.as_writer(|memory| {
+                tests
+                    .iter()
+                    .all(|test| self.evaluate(memory, test, row, constants).is_true())
+            })
+    }
+
+    fn assign(&self, formulas: &[(usize, Formula)], row: &Image, constants: &[u8]) -> Image {
+        let mut bytes = Vec::with_capacity(row.bytes().len() + 16);
+        self.as_writer(|memory| {
+            for (column, cell) in row.cells().enumerate() {
+                match (
+                    formulas.iter().find(|(target, _)| *target == column),
+                    &self.columns[column],
+                ) {
+                    (Some((_, formula)), Some(codec)) => image::put_value(
+                        &mut bytes,
+                        codec,
+                        self.evaluate(memory, formula, row, constants),
+                    ),
+                    _ => cell.put(&mut bytes),
+                }
+            }
+        });
+        Image::new(&bytes)
+    }
+
+    fn as_writer<R>(&self, body: impl FnOnce(Memory) -> R) -> R {
+        if self.settings.is_empty() {
+            scratch(body)
+        } else {
+            settings::with(&self.settings, || scratch(body))
+        }
+    }
+
+    fn evaluate<'m>(
+        &self,
+        memory: Memory<'m>,
+        formula: &'m Formula,
+        row: &Image,
+        constants: &[u8],
+    ) -> Value<'m> {
+        formula.evaluate(memory, |number| {
+            let (cell, codec) = match Input::of_parameter(number) {
+                Input::Column(column) => (row.cell(column), self.columns[column].as_ref()),
+                Input::Constant(index) => {
+                    (image::cell(constants, index), self.constants.get(index))
+                }
+            };
+            cell.decode(memory, codec.expect("parsing resolved every input"))
+        })
+    }
+}

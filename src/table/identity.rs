@@ -1,0 +1,66 @@
+//! What tells a row from its equals, and follows it through its versions: the anchor in its `prov`
+//! value. Only this file knows where a table keeps that.
+
+use crate::history::table::Column;
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Memory, Oid, Relation, Value, catalog};
+use upprov_algebra::{Anchor, prov_value};
+
+/// The name by which SQL reaches a row's identity.
+pub const IDENTITY: &str = "prov";
+
+/// Where the rows of one relation keep their identity.
+#[derive(Clone, Copy)]
+pub struct Identity(i16);
+
+impl Identity {
+    pub fn of(relation: Oid) -> Option<Self> {
+        catalog::column_number(relation, IDENTITY).map(Self)
+    }
+
+    pub fn attribute(self) -> i16 {
+        self.0
+    }
+
+    /// `None` if a write with triggers off left it NULL.
+    #[inline]
+    pub fn value(self, row: &Tuple) -> Option<Value<'_>> {
+        row.get(self.0).present()
+    }
+
+    /// Empty if the row has none.
+    pub fn prov_value(self, row: &Tuple) -> Vec<u8> {
+        self.value(row).map(Value::as_bytes).unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn anchor(self, row: &Tuple) -> Option<Anchor> {
+        self.value(row)?.with_bytes(prov_value::anchor_of)
+    }
+
+    /// Gives a row that is being built its identity.
+    pub fn put<'m>(self, memory: Memory<'m>, values: &mut [Value<'m>], bytes: Option<&[u8]>) {
+        let bytes = bytes.filter(|bytes| !bytes.is_empty());
+        values[self.0 as usize - 1] = Value::optional(bytes, |bytes| Value::bytes(memory, bytes));
+    }
+}
+
+/// The columns of `relation` that history records as cells.
+pub fn recorded_columns(relation: &Relation) -> Vec<Column> {
+    let attributes = relation.attributes();
+    let recorded = attributes.iter().filter(|it| it.name != IDENTITY);
+    recorded.map(|it| Column::describe(relation, it)).collect()
+}
+
+/// SQL that gives each row of `table` its first identity. `label` is an expression over the row.
+pub fn sql_to_add(table: &str, upexpr: &str, label: &str) -> String {
+    format!(
+        "ALTER TABLE {table} ADD COLUMN prov {upexpr};
+         ALTER TABLE {table} ALTER COLUMN prov TYPE {upexpr} USING upprov.stamp_input({label});
+         ALTER TABLE {table} ALTER COLUMN prov SET DEFAULT upprov.unstamped()"
+    )
+}
+
+pub fn sql_to_remove(table: &str) -> String {
+    format!("ALTER TABLE {table} DROP COLUMN IF EXISTS prov")
+}

@@ -1,0 +1,10 @@
+//! A tracked table as it is now: its columns, its row identity, its triggers and its rows.
+
+mod constants;
+pub mod identity;
+pub mod progress;
+pub mod scan;
+pub mod tracked;
+pub mod triggers;
+
+pub use tracked::TrackedTable;

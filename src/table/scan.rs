@@ -1,0 +1,119 @@
+//! The rows that a tracked table holds now.
+
+use super::TrackedTable;
+use crate::history::Version;
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Lock, Relation, Snapshot, catalog};
+use std::cmp::Ordering;
+use std::rc::Rc;
+
+/// The table itself, or its partitions that hold rows.
+pub fn leaves(tracked: &TrackedTable, lock: Lock) -> Vec<(Relation, TrackedTable)> {
+    let open = |oid| Relation::open(oid, Lock::AlreadyHeld);
+    let describe = |relation: Relation| {
+        let own = TrackedTable::new(Rc::clone(&tracked.table), &relation);
+        (relation, own)
+    };
+    catalog::family(tracked.relation, lock)
+        .into_iter()
+        .map(open)
+        .filter(Relation::holds_rows)
+        .map(describe)
+        .collect()
+}
+
+/// Shows `visit` every row, with the partition that holds it.
+pub fn each(
+    tracked: &TrackedTable,
+    snapshot: &Snapshot,
+    mut visit: impl FnMut(&TrackedTable, &Tuple),
+) {
+    for (relation, leaf) in leaves(tracked, Lock::AccessShare) {
+        relation.scan(snapshot, |row| {
+            visit(&leaf, row);
+            true
+        });
+    }
+}
+
+pub fn version(leaf: &TrackedTable, row: &Tuple) -> Version {
+    Version {
+        image: leaf.image(row),
+        prov_value: leaf.identity.prov_value(row),
+    }
+}
+
+pub fn find(tracked: &TrackedTable, snapshot: &Snapshot, row: u64) -> Option<Version> {
+    let mut found = None;
+    each_of(tracked, snapshot, &[row], |_, version| {
+        found = Some(version)
+    });
+    found
+}
+
+/// Shows `visit` those of the sorted `rows` that exist.
+pub fn each_of(
+    tracked: &TrackedTable,
+    snapshot: &Snapshot,
+    rows: &[u64],
+    mut visit: impl FnMut(u64, Version),
+) {
+    const FEW: usize = 100;
+    let mut missing = rows.to_vec();
+    if rows.len() <= FEW {
+        for (relation, leaf) in leaves(tracked, Lock::AccessShare) {
+            missing.retain(|row| {
+                bisect(&relation, &leaf, snapshot, *row)
+                    .map(|found| visit(*row, found))
+                    .is_none()
+            });
+        }
+    }
+    if !missing.is_empty() {
+        each(tracked, snapshot, |leaf, tuple| {
+            if let Some(anchor) = leaf
+                .identity
+                .anchor(tuple)
+                .filter(|anchor| missing.binary_search(&anchor.row).is_ok())
+            {
+                visit(anchor.row, version(leaf, tuple));
+            }
+        });
+    }
+}
+
+/// Tracking numbers rows in the order in which they lie, and one that never changed tends to stay
+/// where it was. A miss proves nothing.
+fn bisect(
+    relation: &Relation,
+    leaf: &TrackedTable,
+    snapshot: &Snapshot,
+    row: u64,
+) -> Option<Version> {
+    let mut blocks = 0..relation.blocks();
+    while !blocks.is_empty() {
+        let middle = blocks.start + blocks.len() as u32 / 2;
+        let (mut found, mut side) = (None, Ordering::Less);
+        relation.scan_blocks(snapshot, Some(middle), |tuple| {
+            match leaf.identity.anchor(tuple) {
+                Some(anchor) if anchor.row == row => found = Some(version(leaf, tuple)),
+                Some(anchor)
+                    if anchor.version == 0 && leaf.table.first_rows.contains(&anchor.row) =>
+                {
+                    side = row.cmp(&anchor.row)
+                }
+                _ => {}
+            }
+            found.is_none()
+        });
+        if found.is_some() {
+            return found;
+        }
+        blocks = if side == Ordering::Less {
+            blocks.start..middle
+        } else {
+            middle + 1..blocks.end
+        };
+    }
+    None
+}

@@ -1,0 +1,6 @@
+//! Beginning and ending to track a table, also one that a restore brings.
+
+pub mod adoption;
+pub mod guard;
+pub mod objects;
+pub mod track;

@@ -1,0 +1,225 @@
+//! Starts and stops tracking a table.
+
+use super::objects;
+use crate::history::header::check_label;
+use crate::history::inputs::{Checksum, Inputs, RowLabels};
+use crate::history::{Table, TableId, clock, purge, restore};
+use crate::past::snapshot;
+use crate::pg::backend::quoting::quote_name;
+use crate::pg::fmgr::call::sql_functions;
+use crate::pg::fmgr::types::Upexpr;
+use crate::pg::hooks::callback;
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
+use crate::table::identity::{self, IDENTITY};
+use crate::table::progress::Progress;
+use crate::table::{TrackedTable, scan, tracked};
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+use upprov_algebra::{Var, prov_value};
+
+sql_functions![stamp_input];
+
+/// The rewrite that gives each existing row its first `prov` value.
+struct Numbering {
+    table: TableId,
+    rows: Range<u64>,
+    labels: RowLabels,
+    progress: Progress,
+}
+
+thread_local! {
+    static NUMBERING: RefCell<Option<Numbering>> = const { RefCell::new(None) };
+}
+
+fn stamp_input(label: Option<String>) -> Upexpr {
+    NUMBERING.with_borrow_mut(|numbering| {
+        let Some((row, numbering)) = numbering
+            .as_mut()
+            .and_then(|numbering| Some((numbering.rows.next()?, numbering)))
+        else {
+            Error::new(
+                State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "only prov_track may call this function",
+            )
+            .raise()
+        };
+        let label = label.filter(|label| !label.is_empty()).inspect(|label| {
+            check_label(label);
+            numbering.labels.add(numbering.table, row, label);
+        });
+        let mut bytes = Vec::new();
+        prov_value::first(&mut bytes, &label.map_or(Var::Row(row), Var::Name), row);
+        numbering.progress.advance();
+        Upexpr(bytes)
+    })
+}
+
+fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
+    let (name, oid) = (relation.name(), relation.oid());
+    if relation.is_partition() && relation.kind() != pgrx::pg_sys::RELKIND_INDEX {
+        Error::new(
+            State::ERRCODE_WRONG_OBJECT_TYPE,
+            format!("cannot track \"{name}\" because it is a partition"),
+        )
+        .hint(format!(
+            "Track its root, {}.",
+            catalog::short_name(catalog::partition_root(oid))
+        ))
+        .raise();
+    }
+    if Table::load(oid).is_some() {
+        Error::new(
+            State::ERRCODE_DUPLICATE_OBJECT,
+            format!("table \"{name}\" is already tracked"),
+        )
+        .raise();
+    }
+    for member in catalog::family(oid, Lock::AccessExclusive) {
+        objects::refuse_untrackable(&Relation::open(member, Lock::AlreadyHeld));
+    }
+    if catalog::column_number(oid, IDENTITY).is_some() {
+        Error::new(
+            State::ERRCODE_DUPLICATE_COLUMN,
+            format!("table \"{name}\" already has a column \"{IDENTITY}\""),
+        )
+        .hint("Rename or drop that column first.")
+        .raise();
+    }
+    if let Some(column) =
+        label_column.filter(|column| catalog::column_number(oid, column).is_none())
+    {
+        Error::new(
+            State::ERRCODE_UNDEFINED_COLUMN,
+            format!("column \"{column}\" of table \"{name}\" does not exist"),
+        )
+        .raise();
+    }
+}
+
+/// The caller has checked that the user owns the table.
+pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
+    refuse_unfit(&relation, label_column);
+    let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
+    let (members, snapshot) = (
+        catalog::family(oid, Lock::AccessExclusive),
+        Snapshot::latest(),
+    );
+    let count = count(&members, &mut progress);
+    let rows = clock::reserve_rows(count);
+    let table = register(&relation, exact_only, rows.clone());
+    drop(relation);
+
+    struct Finish;
+    impl Drop for Finish {
+        fn drop(&mut self) {
+            NUMBERING.take();
+        }
+    }
+    progress.begin(format!("rows of {name} numbered"), Some(count as usize));
+    let finish = Finish;
+    NUMBERING.set(Some(Numbering {
+        table,
+        rows,
+        labels: RowLabels::open(&snapshot, Lock::RowExclusive),
+        progress,
+    }));
+    let upexpr = catalog::type_name(objects::column_type());
+    let label = label_column.map_or("NULL".into(), |column| {
+        format!("{}::text", quote_name(column))
+    });
+    objects::alter(oid, &identity::sql_to_add(&name, &upexpr, &label));
+    drop(finish);
+    members.into_iter().for_each(objects::add);
+    let checksum = checksum(
+        &snapshot::tracked(oid, Lock::AlreadyHeld),
+        &mut Progress::new("prov_track"),
+    );
+    Inputs {
+        since: clock::next_position(),
+        forgot: false,
+        checksum,
+    }
+    .store(table);
+}
+
+pub fn mark_local(table: TableId) {
+    restore::mark_local(table);
+    // A rollback undoes no invalidation of the command that failed.
+    callback::when_settled(|| {
+        tracked::invalidate(None);
+    });
+}
+
+/// The rows of a table and its partitions, which the caller has locked.
+pub fn count(members: &[Oid], progress: &mut Progress) -> u64 {
+    let mut count = 0;
+    let name = catalog::short_name(members[0]);
+    progress.begin(format!("rows of {name} counted"), None);
+    for member in members
+        .iter()
+        .map(|member| Relation::open(*member, Lock::AlreadyHeld))
+        .filter(Relation::holds_rows)
+    {
+        member.scan(&Snapshot::COMMITTED, |_| {
+            count += 1;
+            progress.advance();
+            true
+        });
+    }
+    count
+}
+
+/// Whether a dump brought the table with what tracking adds, but with no history.
+pub fn lacks_history(oid: Oid) -> bool {
+    let relation = Relation::open(oid, Lock::AlreadyHeld);
+    !relation.is_partition() && objects::is_on(&relation) && Table::load(oid).is_none()
+}
+
+/// Of the rows that the table holds now.
+pub fn checksum(tracked: &Rc<TrackedTable>, progress: &mut Progress) -> Checksum {
+    let (mut checksum, _held_for_reading) = (Checksum::default(), Snapshot::latest_committed());
+    progress.begin(format!("rows of {} summed", tracked.table.name()), None);
+    scan::each(tracked, &Snapshot::COMMITTED, |leaf, row| {
+        checksum.add(
+            &tracked.table,
+            leaf.identity.anchor(row).map_or(0, |anchor| anchor.row),
+            &leaf.image(row),
+            1,
+        );
+        progress.advance();
+    });
+    checksum
+}
+
+/// Also cleans up a table that has lost its history, or some of what tracking added.
+pub fn untrack(oid: Oid) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
+    let (table, name) = (Table::load(oid), relation.qualified_name());
+    if table.is_none() && (relation.is_partition() || !objects::is_on(&relation)) {
+        snapshot::tracked(oid, Lock::AlreadyHeld);
+    }
+    drop(relation);
+    catalog::family(oid, Lock::AccessExclusive)
+        .into_iter()
+        .for_each(objects::remove);
+    objects::alter(oid, &identity::sql_to_remove(&name));
+    if let Some(table) = table {
+        purge::remove_table(&table, false);
+    }
+}
+
+/// Enters a table in history, with the numbers of the rows that it has.
+pub fn register(relation: &Relation, exact_only: bool, first_rows: Range<u64>) -> TableId {
+    let id = clock::next_serial() as TableId;
+    Table::create(
+        id,
+        relation.oid(),
+        exact_only,
+        first_rows,
+        &identity::recorded_columns(relation),
+    );
+    mark_local(id);
+    id
+}

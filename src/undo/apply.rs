@@ -1,0 +1,91 @@
+//! Writes the differences and records them, or only finds what would stop that.
+
+use super::steps::{Target, Write, new_stamp};
+use super::{sequences, triggers};
+use crate::history::Version;
+use crate::history::buffer::{self, Statement};
+use crate::history::record::{StoredChange, StoredVersion};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::session;
+use crate::pg::hooks::restraint::Restraint;
+use crate::pg::modify::after_triggers::Written;
+use crate::pg::{Lock, Snapshot};
+use crate::table::progress::Progress;
+use crate::what_if::outcome::{Difference, Outcome};
+
+/// Each outcome has its statement.
+pub fn apply(
+    snapshot: &Snapshot,
+    outcomes: &[Outcome],
+    statements: &[Statement],
+    progress: &mut Progress,
+) {
+    let (mut unchecked, mut events) = (Vec::new(), Vec::new());
+    for (outcome, statement) in outcomes.iter().zip(statements) {
+        if outcome.differences.is_empty() {
+            continue;
+        }
+        let target = Target::open(snapshot, outcome, Lock::Exclusive);
+        let queue = target.executor.queue_triggers();
+        events.push(write(&target, progress));
+        outcome
+            .differences
+            .each(|difference| record(statement, &difference));
+        unchecked.push((target, queue));
+    }
+    transaction::next_command();
+    // Whatever the what-if found, the server has the last word on keys.
+    while let Some((target, queue)) = unchecked.pop() {
+        session::as_owner(target.owner, || {
+            Restraint::NoRowLocks.over(|| target.executor.fire(queue))
+        });
+    }
+    events.iter().for_each(triggers::Events::fire);
+    snapshot.run(|| outcomes.iter().for_each(sequences::advance));
+}
+
+/// Takes no lock that a writer waits for, and needs no transaction ID.
+pub fn rehearse(snapshot: &Snapshot, outcomes: &[Outcome], progress: &mut Progress) {
+    for outcome in outcomes
+        .iter()
+        .filter(|outcome| !outcome.differences.is_empty())
+    {
+        let target = Target::open(snapshot, outcome, Lock::AccessShare);
+        target.each_step(progress, |_, writer, step| match step {
+            Write::Delete(_) => writer.rehearse_delete(),
+            Write::Update(_, values) => writer.rehearse_update(values),
+            Write::Insert(values) => writer.rehearse_insert(values),
+        });
+    }
+}
+
+fn write(target: &Target, progress: &mut Progress) -> triggers::Events {
+    let mut events = triggers::Events::new(target);
+    target.each_step(progress, |leaf, writer, step| {
+        let written = match step {
+            Write::Delete(old) => {
+                writer.delete(old);
+                Written::Delete(old)
+            }
+            Write::Update(old, values) => Written::Update(old, writer.update(old, values)),
+            Write::Insert(values) => Written::Insert(writer.insert(values)),
+        };
+        events.push(leaf, written);
+    });
+    events
+}
+
+fn record(statement: &Statement, difference: &Difference) {
+    let prov_value = new_stamp(difference);
+    let new = difference.hypothetical.as_ref().map(|image| StoredVersion {
+        cells: image.bytes(),
+        prov_value: &prov_value,
+    });
+    let change = StoredChange {
+        row: difference.row,
+        version: difference.version + 1,
+        old: difference.actual.as_ref().map(Version::stored),
+        new,
+    };
+    buffer::add_change(statement, &change, difference.is_real());
+}

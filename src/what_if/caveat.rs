@@ -1,0 +1,176 @@
+//! Why a hypothetical world may be inexact, or could not have arisen.
+
+use crate::history::Order;
+use crate::pg::{Error, Oid, State, catalog};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+/// No more than this many are listed of one kind for one table.
+pub const LISTED: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Kind {
+    ByEffect,
+    Concurrent,
+    Incomplete,
+    Schema,
+    Unique,
+    Exclusion,
+    ForeignKey,
+    Check,
+    NotNull,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ByEffect => "by-effect",
+            Self::Concurrent => "concurrent",
+            Self::Incomplete => "incomplete",
+            Self::Schema => "schema",
+            Self::Unique => "unique",
+            Self::Exclusion => "exclusion",
+            Self::ForeignKey => "foreign-key",
+            Self::Check => "check",
+            Self::NotNull => "not-null",
+        }
+    }
+
+    pub fn state(self) -> State {
+        match self {
+            Self::ByEffect | Self::Concurrent | Self::Incomplete | Self::Schema => {
+                State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE
+            }
+            Self::Unique => State::ERRCODE_UNIQUE_VIOLATION,
+            Self::Exclusion => State::ERRCODE_EXCLUSION_VIOLATION,
+            Self::ForeignKey => State::ERRCODE_FOREIGN_KEY_VIOLATION,
+            Self::Check => State::ERRCODE_CHECK_VIOLATION,
+            Self::NotNull => State::ERRCODE_NOT_NULL_VIOLATION,
+        }
+    }
+}
+
+pub struct Caveat {
+    pub kind: Kind,
+    /// `None` for a table that is no longer tracked.
+    pub relation: Option<Oid>,
+    /// For a foreign key, the table that it references.
+    pub referenced: Option<Oid>,
+    pub transaction: Option<String>,
+    pub detail: String,
+    /// For a constraint that the final state breaks.
+    pub violation: Option<Violation>,
+}
+
+pub struct Violation {
+    pub constraint: String,
+    /// The names whose switching off would remove the offending row.
+    pub remedies: Vec<String>,
+}
+
+impl Caveat {
+    pub fn new(
+        kind: Kind,
+        relation: Option<Oid>,
+        transaction: Option<String>,
+        detail: String,
+    ) -> Self {
+        Self {
+            kind,
+            relation,
+            referenced: None,
+            transaction,
+            detail,
+            violation: None,
+        }
+    }
+
+    /// Marks it as a break of `constraint` by the final state, in which `rows` offend.
+    pub fn violating(self, constraint: String, rows: impl IntoIterator<Item = String>) -> Self {
+        let remedies = self.transaction.iter().cloned().chain(rows).collect();
+        Self {
+            violation: Some(Violation {
+                constraint,
+                remedies,
+            }),
+            ..self
+        }
+    }
+
+    pub fn concerns(&self, relation: Oid) -> bool {
+        self.relation
+            .map_or(self.kind == Kind::Schema, |own| own == relation)
+            || self.referenced == Some(relation)
+    }
+
+    pub fn summary(&self) -> String {
+        let transaction = self
+            .transaction
+            .as_ref()
+            .map(|name| format!(" in transaction {name}"))
+            .unwrap_or_default();
+        format!("Caveat {}{transaction}: {}.", self.kind.name(), self.detail)
+    }
+}
+
+#[derive(Default)]
+pub struct Caveats {
+    pub all: Vec<Caveat>,
+    counts: FxHashMap<(Kind, Option<Oid>, bool), usize>,
+    seen: FxHashSet<(Kind, Oid, Order)>,
+}
+
+impl Caveats {
+    pub fn has_room(&self, kind: Kind, relation: Option<Oid>, is_final: bool) -> bool {
+        self.counts
+            .get(&(kind, relation, is_final))
+            .is_none_or(|count| *count < LISTED)
+    }
+
+    pub fn add(&mut self, caveat: Caveat) {
+        let is_final = caveat.violation.is_some();
+        if self.has_room(caveat.kind, caveat.relation, is_final) {
+            *self
+                .counts
+                .entry((caveat.kind, caveat.relation, is_final))
+                .or_default() += 1;
+            self.all.push(caveat);
+        }
+    }
+
+    /// Adds one caveat of a kind for each statement and table.
+    pub fn add_once(
+        &mut self,
+        kind: Kind,
+        relation: Oid,
+        statement: Order,
+        describe: impl FnOnce() -> (Option<String>, String),
+    ) {
+        if self.has_room(kind, Some(relation), false)
+            && self.seen.insert((kind, relation, statement))
+        {
+            let (transaction, detail) = describe();
+            self.add(Caveat::new(kind, Some(relation), transaction, detail));
+        }
+    }
+}
+
+/// Raises one warning if any of `caveats` concerns `relation`.
+pub fn warn(caveats: &[Caveat], relation: Oid) {
+    let mut own = caveats.iter().filter(|caveat| caveat.concerns(relation));
+    if let Some(first) = own.next() {
+        let count = match own.count() + 1 {
+            1 => "a caveat".into(),
+            count => format!("{count} caveats"),
+        };
+        Error::new(
+            State::ERRCODE_WARNING,
+            format!(
+                "the what-if of table \"{}\" has {count}",
+                catalog::short_name(relation)
+            ),
+        )
+        .detail(first.summary())
+        .hint("prov_caveats lists them.")
+        .warn();
+    }
+}

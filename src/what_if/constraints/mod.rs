@@ -1,0 +1,41 @@
+//! The constraints that a hypothetical world would break.
+//!
+//! Each is tested by a query over the differing rows and at most one real table. It runs as that
+//! table's owner, since planning and evaluating it may run functions that the owner chose.
+
+mod checks;
+mod delta;
+mod foreign;
+mod foreign_key;
+mod query;
+mod references;
+mod unique;
+
+use super::caveat::Caveats;
+use super::outcome::Outcome;
+use crate::past::snapshot::HistorySnapshot;
+use crate::pg::Oid;
+
+pub use checks::{has_checks, null_in_required_column};
+pub use foreign_key::linked_tables;
+pub use unique::displaced_rows;
+
+/// Tests the constraints that concern `scope`, or all.
+pub fn check(
+    past: &HistorySnapshot,
+    outcomes: &[Outcome],
+    scope: Option<Oid>,
+    caveats: &mut Caveats,
+) {
+    past.snapshot().run(|| {
+        for outcome in outcomes
+            .iter()
+            .filter(|outcome| scope.is_none_or(|scope| scope == outcome.tracked.relation))
+        {
+            checks::check(past, outcome, caveats);
+            unique::check(past, outcome, caveats);
+            references::check(past, outcome, caveats);
+        }
+        foreign::check(past, outcomes, scope, caveats);
+    });
+}

@@ -1,0 +1,249 @@
+//! How doubt spreads from table to table: through triggers, functions and cascades.
+
+use super::caveat::{Caveat, Caveats, Kind};
+use super::taint::Taint;
+use crate::history::definition::Definition;
+use crate::history::flow::{NO_TABLE, Untracked};
+use crate::history::{Order, Part, Shape, TableId, key};
+use crate::past::snapshot::HistorySnapshot;
+use crate::past::statements;
+use crate::pg::storage::spi::Query;
+use crate::pg::{Lock, Oid, Relation, catalog};
+use crate::replay::watcher::Step;
+use crate::table::triggers::is_users;
+use rustc_hash::FxHashMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+/// How much of a statement a caveat quotes.
+const SHOWN_CHARACTERS: usize = 200;
+
+const CASCADES: &str = "
+    WITH RECURSIVE reached(relation, start) AS (
+        SELECT $1, true
+        UNION
+        SELECT coalesce(pg_partition_root(c.conrelid)::oid, c.conrelid), false
+        FROM reached r JOIN pg_constraint c
+          ON coalesce(pg_partition_root(c.confrelid)::oid, c.confrelid) = r.relation
+        WHERE c.contype = 'f'
+          AND (c.confdeltype IN ('c', 'n', 'd') OR c.confupdtype IN ('c', 'n', 'd')))
+    SELECT relation FROM reached WHERE NOT start";
+
+/// Describes what a statement did, as the end of a sentence that starts with "it".
+type What<'a> = &'a dyn Fn() -> String;
+
+pub struct Spread<'a> {
+    pub past: &'a HistorySnapshot,
+    pub caveats: Caveats,
+    pub taint: Taint,
+    /// The tables that may be wrong in rows that are not known.
+    uncertain: BTreeMap<TableId, Order>,
+    /// Those that have a caveat about history that is gone.
+    incomplete: BTreeSet<TableId>,
+    reactions: FxHashMap<TableId, Reaction>,
+    cascades: FxHashMap<TableId, Rc<[Oid]>>,
+    /// The last statement whose transaction was doubted, which it is for row after row.
+    failed: Option<Order>,
+    texts: statements::Texts,
+}
+
+/// What a change to a table can set off.
+#[derive(Clone, Copy, PartialEq)]
+enum Reaction {
+    Nothing,
+    Cascade,
+    /// It may write any table, so this covers cascades too.
+    UserCode,
+}
+
+fn reaction(table: TableId) -> Reaction {
+    let shapes = Shape::all_of(table);
+    if shapes
+        .iter()
+        .any(|(_, shape)| shape.runs_user_code || shape.is_counted)
+    {
+        Reaction::UserCode
+    } else if shapes.iter().any(|(_, shape)| !shape.cascading.is_empty()) {
+        Reaction::Cascade
+    } else {
+        Reaction::Nothing
+    }
+}
+
+/// Whether a difference in `table` after position `from` can matter to another table.
+pub fn can_spread(past: &HistorySnapshot, table: TableId, from: i64) -> bool {
+    reaction(table) != Reaction::Nothing
+        || Shape::all_of(table).iter().any(|(_, shape)| shape.may_fail)
+        || !past.reader.with_key(key::of_reads(table), from).is_empty()
+}
+
+impl<'a> Spread<'a> {
+    pub fn new(past: &'a HistorySnapshot) -> Self {
+        Self {
+            past,
+            caveats: Caveats::default(),
+            taint: Taint::default(),
+            incomplete: BTreeSet::new(),
+            uncertain: BTreeMap::new(),
+            reactions: FxHashMap::default(),
+            cascades: FxHashMap::default(),
+            failed: None,
+            texts: statements::Texts::default(),
+        }
+    }
+
+    /// A statement on table `source` casts doubt on `table`.
+    pub fn doubt(&mut self, kind: Kind, table: TableId, source: TableId, step: Step, what: What) {
+        let past = self.past;
+        let Some(relation) = past.table(table).map(|table| table.relation) else {
+            return;
+        };
+        self.caveats.add_once(kind, relation, step.order, || {
+            if source != NO_TABLE && !past.may_read(source) {
+                let detail = "a statement on a table that you may not read \
+                              could have changed this one differently";
+                return (None, detail.into());
+            }
+            let statement = match self.texts.get(past, step.part, step.order.statement) {
+                Some(sql) => format!(
+                    "statement \"{}\"",
+                    statements::shortened(&sql, SHOWN_CHARACTERS)
+                ),
+                None if source == NO_TABLE => "a command that wrote no tracked table".into(),
+                None => "a statement".into(),
+            };
+            let transaction = past.reader.name(step.part);
+            (Some(transaction), format!("{statement} {}", what()))
+        });
+        if matches!(kind, Kind::ByEffect | Kind::Incomplete) {
+            self.make_uncertain(table, step);
+        }
+    }
+
+    /// For a table that may be wrong from some moment on, through no statement that can be named.
+    pub fn assume_uncertain(&mut self, table: TableId, order: Order) {
+        let part = Part {
+            transaction: 0,
+            number: 0,
+        };
+        self.make_uncertain(
+            table,
+            Step {
+                order,
+                part,
+                row: 0,
+            },
+        );
+    }
+
+    /// History no longer tells what happened to `table`, or else to any.
+    pub fn incomplete(&mut self, table: Option<TableId>, from: Order, detail: &str) {
+        let tables = self.past.tables.iter();
+        for own in tables.filter(|own| table.is_none_or(|table| table == own.id)) {
+            if self.incomplete.insert(own.id) {
+                let caveat = Caveat::new(Kind::Incomplete, Some(own.relation), None, detail.into());
+                self.caveats.add(caveat);
+            }
+            self.assume_uncertain(own.id, from);
+        }
+    }
+
+    /// A table without history, or any, may have received a value that differs.
+    pub fn untracked(&mut self, table: Option<&Untracked>, from: Order) {
+        let (past, revision) = (self.past, self.taint.revision);
+        self.taint.add_untracked(table, from);
+        let Some(table) = table.filter(|_| self.taint.revision != revision) else {
+            return;
+        };
+        for own in &past.tables {
+            if !past.keeps(own.id, from.position) && table.may_be(&Untracked::of(own.relation)) {
+                let detail = "it may have received a value that differs before it was tracked";
+                self.incomplete(Some(own.id), from, detail);
+            }
+        }
+    }
+
+    /// Any later statement on the table may then have fired its triggers and cascades differently.
+    fn make_uncertain(&mut self, table: TableId, step: Step) {
+        self.taint.add_rows(table, step.order);
+        if self
+            .uncertain
+            .get(&table)
+            .is_none_or(|known| step.order < *known)
+        {
+            self.uncertain.insert(table, step.order);
+            let past = self.past;
+            let what = || {
+                format!(
+                    "leaves table {} uncertain, whose triggers or foreign keys write others",
+                    past.table_name(table)
+                )
+            };
+            match *self
+                .reactions
+                .entry(table)
+                .or_insert_with(|| reaction(table))
+            {
+                Reaction::UserCode => self.user_code(table, step, &what),
+                Reaction::Cascade => self.cascade(table, step, &what),
+                Reaction::Nothing => {}
+            }
+        }
+    }
+
+    pub fn user_code(&mut self, source: TableId, step: Step, what: What) {
+        for table in &self.past.tables {
+            self.doubt(Kind::ByEffect, table.id, source, step, what);
+        }
+    }
+
+    /// An error would have rolled back all that the statement's transaction wrote.
+    pub fn transaction(&mut self, source: TableId, step: Step, what: What) {
+        if self.failed.replace(step.order) == Some(step.order) {
+            return;
+        }
+        let parts = self.past.reader.transaction(step.part.transaction);
+        for table in parts.iter().flat_map(|header| &header.tables) {
+            self.doubt(Kind::ByEffect, *table, source, step, what);
+        }
+    }
+
+    pub fn cascade(&mut self, source: TableId, step: Step, what: What) {
+        let past = self.past;
+        let targets = Rc::clone(
+            self.cascades
+                .entry(source)
+                .or_insert_with(|| cascade_targets(past, source)),
+        );
+        for relation in targets.iter() {
+            match past.tables.iter().find(|table| table.relation == *relation) {
+                Some(table) => self.doubt(Kind::ByEffect, table.id, source, step, what),
+                None => self.untracked(Some(&Untracked::of(*relation)), step.order),
+            }
+        }
+    }
+}
+
+/// The tables that a cascade from `source` can write.
+fn cascade_targets(past: &HistorySnapshot, source: TableId) -> Rc<[Oid]> {
+    let start = past
+        .table(source)
+        .map_or(Oid::INVALID, |table| table.relation);
+    let reached = past.snapshot().run(|| {
+        Query::new(CASCADES)
+            .oid(start)
+            .collect(|row| row.get(1).as_oid())
+    });
+    let members = reached
+        .iter()
+        .flat_map(|relation| catalog::family(*relation, Lock::AccessShare));
+    let fires_triggers = members
+        .filter_map(|member| Relation::try_open(member, Lock::AccessShare))
+        .any(|member| member.triggers().iter().any(is_users));
+    // With no such key left, where the cascade went is no longer known.
+    if reached.is_empty() || fires_triggers {
+        past.tables.iter().map(|table| table.relation).collect()
+    } else {
+        reached.into()
+    }
+}
