@@ -15,3 +15,5 @@ SELECT version, transaction, committed_at, "row" FROM items, prov_history(prov) 
 SELECT i.* FROM prov_transactions t, prov_as_of(NULL::items, committed_at) i WHERE t.name = 'mistake';
 SELECT * FROM prov_annotated(NULL::notes);
 SELECT * FROM prov_undo(prov_without('move'), dry_run => true, force => true);
+SELECT kind, relation, transaction, detail FROM prov_caveats(prov_without('rate'));
+SELECT kind, relation, transaction FROM prov_caveats(prov_without('migration'));

@@ -1,12 +1,16 @@
--- All that history stores, less the moments, which differ from run to run.
+-- All that history stores, less the moments and OIDs, which differ from run to run.
 SELECT 'table', id, relation, exact_only, first_row, end_row FROM upprov.tables ORDER BY id;
 SELECT 'column', * FROM upprov.columns ORDER BY table_id, position;
 SELECT 'inputs', table_id, forgot, rows, checksums FROM upprov.inputs ORDER BY table_id;
 SELECT 'label', * FROM upprov.row_labels ORDER BY row_id;
-SELECT 'shape', * FROM upprov.shapes ORDER BY id;
-SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators, records
+SELECT 'shape', id, table_id, CASE masked WHEN definition::text THEN digest END, masked
+FROM upprov.shapes, regexp_replace(definition::text, '(636f696419)....', '\1oid', 'g') masked
+ORDER BY id;
+SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators,
+    regexp_replace(records::text, '(09[0-9a-f]{14}){2}', 'starts', 'g')
 FROM upprov.transactions ORDER BY id, part;
-SELECT 'journal', key, row_key, transaction, part, table_id, body
+SELECT 'journal', key, row_key, transaction, part, table_id,
+    regexp_replace(body::text, '(09[0-9a-f]{14}){2}', 'starts', 'g')
 FROM upprov.journal ORDER BY position, body, key;
 SELECT 'directory', bucket, substr(entries, 1, 2 + 4 * get_byte(entries, 1))
 FROM upprov.directory ORDER BY bucket, through;

@@ -73,6 +73,7 @@ fn assert_current(name: &str, found: &[String]) {
 fn with_history() -> Db {
     let db = Db::new();
     run_script(&db, &pinned("history.sql"));
+    run_script(&db, &pinned("commands.sql"));
     db
 }
 

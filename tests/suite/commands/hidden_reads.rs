@@ -208,3 +208,11 @@ fn casts_are_replayed_as_the_writer_ran_them() {
     s.assert_exact();
     assert!(s.what_if("t", &["slip"])[0].ends_with("|3"));
 }
+
+#[test]
+fn through_a_setting() {
+    let take = "UPDATE item SET n = current_setting('app.rate')::int";
+    let set = "set_config('app.rate', max(n)::text, true) FROM rate";
+    check("", &format!("SELECT {set}; {take}"));
+    check("", &format!("DO $$ BEGIN PERFORM {set}; END $$; {take}"));
+}

@@ -1,5 +1,6 @@
 //! A command is judged whole: by all that it read, ran and wrote.
 
+mod guards;
 mod hidden_reads;
 mod lost_history;
 mod precision;

@@ -104,3 +104,12 @@ fn an_enum_that_only_a_statement_uses() {
         }
     });
 }
+
+#[test]
+fn replaced_code_may_have_changed_any_later_write() {
+    let s = scenario(&crate::function("step", "int", "RETURN 1"));
+    let replace = "CREATE OR REPLACE FUNCTION step() RETURNS int RETURN 2";
+    s.commit("slip", &format!("UPDATE rate SET n = 0; {replace}"));
+    s.commit("later", "UPDATE item SET n = n + step()");
+    assert_doubted(&s, "item");
+}

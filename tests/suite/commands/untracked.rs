@@ -106,3 +106,32 @@ fn tracking_it_later_does_not_clear_it() {
     s.run("SELECT prov_track('stage')");
     assert_doubted(&s, "stage");
 }
+
+#[test]
+fn a_slip_can_change_an_untracked_table_without_a_plan() {
+    let slips = [
+        "TRUNCATE lookup",
+        "COPY lookup FROM PROGRAM 'echo 9'",
+        "ALTER TABLE lookup ALTER n TYPE int USING n + 1",
+    ];
+    check_each(&slips, |slip| {
+        let s = scenario(OBJECTS);
+        s.commit("slip", &format!("UPDATE rate SET n = 0; {slip}"));
+        s.commit("last", &take_from("lookup"));
+        assert_doubted(&s, "item");
+    });
+}
+
+#[test]
+fn rows_pass_between_the_members_of_an_untracked_family() {
+    let fill = "INSERT INTO stage SELECT n FROM rate";
+    let joins = [
+        "CREATE TABLE whole (n int) PARTITION BY LIST (n); ALTER TABLE whole ATTACH PARTITION stage DEFAULT",
+        "CREATE TABLE whole (n int); ALTER TABLE stage INHERIT whole",
+    ];
+    check_each(&joins, |join| {
+        let s = after(&[join, fill, &take_from("whole")]);
+        assert_doubted(&s, "item");
+    });
+    assert_doubted(&after(&[fill, joins[0], &take_from("whole")]), "item");
+}
