@@ -3,6 +3,47 @@
 -- No name may resolve to what somebody else has put in the extension's schema.
 SET LOCAL search_path = pg_catalog, pg_temp;
 
+-- Writers lock these in any order, so waiting for one while holding another could deadlock. Each
+-- attempt waits only for the table that stopped the last one, and gives all back if it fails.
+DO $$
+DECLARE
+    command text;
+    is_table boolean;
+    awaited text;
+BEGIN
+    LOOP
+        command := NULL;
+        BEGIN
+            IF awaited IS NOT NULL THEN
+                EXECUTE awaited;
+            END IF;
+            FOR command, is_table IN
+                SELECT format('LOCK ONLY %s IN %s MODE', oid::regclass,
+                              CASE WHEN is_own THEN 'ACCESS EXCLUSIVE' ELSE 'SHARE ROW EXCLUSIVE' END),
+                       relkind <> 'v'
+                FROM pg_class c, LATERAL (SELECT EXISTS (
+                    SELECT FROM pg_depend JOIN pg_extension e ON e.oid = refobjid
+                    WHERE (classid, objid, deptype, extname) = (c.tableoid, c.oid, 'e', 'upprov'))) o(is_own)
+                WHERE is_own AND relkind IN ('r', 'v')
+                   OR oid IN (SELECT tgrelid FROM pg_trigger
+                              WHERE tgname ~ '^[!~]upprov_' AND tgenabled IN ('O', 'R'))
+                ORDER BY relkind = 'v', oid
+            LOOP
+                EXECUTE command || ' NOWAIT';
+            END LOOP;
+            EXIT;
+        EXCEPTION WHEN lock_not_available THEN
+            -- The wait itself has run into lock_timeout.
+            IF command IS NULL THEN
+                RAISE;
+            END IF;
+            -- Locking a view locks its tables too, one after another.
+            awaited := CASE WHEN is_table THEN command END;
+        END;
+        PERFORM pg_sleep(0.01);
+    END LOOP;
+END $$;
+
 -- A regclass, except that the name of a table that a dump left out is read as no table.
 CREATE TYPE upprov.dumped_regclass;
 

@@ -64,3 +64,28 @@ fn triggers_that_a_replica_passes_by_are_reported_and_then_mended() {
     db.run("ALTER EXTENSION upprov UPDATE");
     assert_sound(&db);
 }
+
+#[test]
+fn the_update_holds_no_table_of_history_while_it_waits_for_another() {
+    for held in ["tables", "shapes", "transactions", "journal", "undos"] {
+        let db = Db::bare("");
+        db.run(
+            "CREATE EXTENSION upprov VERSION '0.1.0'; CREATE TABLE t (v int); SELECT prov_track('t')",
+        );
+        let (writer, updater) = (db.connect(), db.connect());
+        writer.run(&format!("BEGIN; LOCK upprov.{held} IN ROW EXCLUSIVE MODE"));
+        updater.run("SET lock_timeout = '20ms'");
+        updater.fails("ALTER EXTENSION upprov UPDATE", "55P03");
+        updater.run("RESET lock_timeout");
+        let waits = format!(
+            "SELECT pg_blocking_pids({}) <> '{{}}'",
+            updater.backend_pid()
+        );
+        let update = std::thread::spawn(move || updater.run("ALTER EXTENSION upprov UPDATE"));
+        db.wait_for(&waits);
+        writer.run("INSERT INTO t VALUES (1); TABLE prov_tables; COMMIT");
+        update.join().unwrap();
+        assert_eq!(db.run("TABLE prov_transactions"), 1);
+        assert_sound(&db);
+    }
+}
