@@ -3,7 +3,9 @@
 use super::tokens;
 use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::expr::routine::{self, Body, PLPGSQL};
-use crate::pg::{Lock, Oid, Relation};
+use crate::pg::storage::spi::Query;
+use crate::pg::{Lock, Oid, Relation, Snapshot};
+use crate::table::triggers::has_own_triggers;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::ops::BitOr;
@@ -26,8 +28,8 @@ pub struct Code {
     /// Whether it calls `set_config`, and `current_setting`.
     pub writes_settings: bool,
     pub reads_settings: bool,
-    /// Whether it asks upprov about history, which no query shows.
-    pub reads_history: bool,
+    /// Whether it reads what no query shows: history, or a cursor that another command filled.
+    pub reads_unseen: bool,
 }
 
 thread_local! {
@@ -54,7 +56,7 @@ impl BitOr for Code {
             raises: self.raises || other.raises,
             writes_settings: self.writes_settings || other.writes_settings,
             reads_settings: self.reads_settings || other.reads_settings,
-            reads_history: self.reads_history || other.reads_history,
+            reads_unseen: self.reads_unseen || other.reads_unseen,
         }
     }
 }
@@ -69,7 +71,7 @@ impl Code {
         raises: true,
         writes_settings: true,
         reads_settings: true,
-        reads_history: false,
+        reads_unseen: false,
     };
 
     pub fn of_function(function: Function) -> Self {
@@ -114,17 +116,16 @@ impl Code {
         (code, words.iter().any(|word| word.text == "call"))
     }
 
-    /// Of the triggers of a relation that the caller has locked.
+    /// Of the triggers of a relation that the caller has locked, and of its partitions.
     #[inline]
     pub fn of_triggers(relation: Oid) -> Self {
         if let Some(known) = OF_RELATIONS.with_borrow(|known| known.get(&relation).copied()) {
             return known;
         }
-        let triggers = Relation::open(relation, Lock::AlreadyHeld).triggers();
-        let code = triggers
-            .iter()
-            .filter(|trigger| !trigger.is_disabled && !catalog::is_built_in(trigger.function.0))
-            .map(|trigger| Self::of_function(trigger.function))
+        let code = trigger_functions(&Relation::open(relation, Lock::AlreadyHeld))
+            .into_iter()
+            .filter(|function| !catalog::is_built_in(function.0))
+            .map(Self::of_function)
             .fold(Self::default(), BitOr::bitor);
         OF_RELATIONS.with_borrow_mut(|known| known.insert(relation, code));
         code
@@ -181,7 +182,7 @@ impl Code {
                 Some("upprov") if function.is_internal() => Self::default(),
                 Some("upprov") => Self {
                     runs: function.volatility() != Volatility::Immutable,
-                    reads_history: function.volatility() == Volatility::Stable,
+                    reads_unseen: function.volatility() == Volatility::Stable,
                     ..inert
                 },
                 Some(_) if function.signature().1 != pgrx::pg_sys::TRIGGEROID => Self::default(),
@@ -217,6 +218,11 @@ impl Code {
                 "raise" | "assert" | "strict" => code.raises = true,
                 "set_config" => code.writes_settings = true,
                 "current_setting" => code.reads_settings = true,
+                "fetch" if words.iter().all(|word| word.text != "open") => {
+                    let is_clause =
+                        |word: &tokens::Word| ["row", "rows"].contains(&word.text.as_str());
+                    code.reads_unseen |= !words[at + 1..].iter().take(3).any(is_clause);
+                }
                 "found" | "row_count" => code.counts_rows = true,
                 "when" if previous == "exception" => code.catches_errors = true,
                 name if word.is_called && names.insert(name) => {
@@ -227,4 +233,22 @@ impl Code {
         }
         code
     }
+}
+
+/// Those that are enabled. No partition is opened, so none is locked. The shapes of a tracked
+/// table tell of its partitions' triggers themselves.
+fn trigger_functions(relation: &Relation) -> Vec<Function> {
+    let sql = "WITH RECURSIVE below(relation) AS (
+                   SELECT $1 UNION SELECT inhrelid FROM below, pg_inherits WHERE inhparent = relation)
+               SELECT DISTINCT tgfoid FROM below, pg_trigger WHERE tgrelid = relation AND tgenabled <> 'D'";
+    if relation.kind() == pgrx::pg_sys::RELKIND_PARTITIONED_TABLE && !has_own_triggers(relation) {
+        let find = || {
+            Query::new(sql)
+                .oid(relation.oid())
+                .collect(|row| Function(row.get(1).as_oid()))
+        };
+        return Snapshot::latest_committed().run(find);
+    }
+    let enabled = relation.triggers().into_iter().filter(|it| !it.is_disabled);
+    enabled.map(|it| it.function).collect()
 }

@@ -90,7 +90,7 @@ impl Footprint {
             || self.has_skipped_reads
             || self.code.counts_rows
             || self.code.catches_errors
-            || self.code.reads_history
+            || self.code.reads_unseen
     }
 
     pub fn is_in_handler(&self) -> bool {

@@ -97,7 +97,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         return;
     }
     if command.has_skipped_reads && (wrote || !command.untracked_writes.is_empty())
-        || command.code.reads_history && command.could_write()
+        || command.code.reads_unseen && command.could_write()
     {
         command.read(Source::Unknown);
     }
@@ -134,10 +134,17 @@ fn pass_through_settings(command: &mut Footprint) {
                 .for_each(|source| command.read(source.clone()));
         }
         if command.code.writes_settings {
-            command
+            // A trigger is also given the rows that are written.
+            let written = command.writes.iter().map(|write| Source::Table {
+                id: write.table,
+                columns: None,
+            });
+            let given = command
                 .reads
                 .iter()
-                .for_each(|source| source.clone().add_to(sources));
+                .cloned()
+                .chain(written.filter(|_| command.code.runs));
+            given.for_each(|source| source.add_to(sources));
         }
     });
 }

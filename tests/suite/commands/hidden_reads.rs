@@ -216,3 +216,36 @@ fn through_a_setting() {
     check("", &format!("SELECT {set}; {take}"));
     check("", &format!("DO $$ BEGIN PERFORM {set}; END $$; {take}"));
 }
+
+#[test]
+fn through_a_setting_that_a_trigger_took_from_its_row() {
+    let objects = "CREATE FUNCTION keep() RETURNS trigger LANGUAGE plpgsql STABLE
+        AS $$ BEGIN PERFORM set_config('app.rate', new.n::text, true); RETURN NULL; END $$;
+        CREATE TRIGGER keep AFTER UPDATE ON rate FOR EACH ROW EXECUTE FUNCTION keep()";
+    let later = "UPDATE rate SET n = n + 1; UPDATE item SET n = current_setting('app.rate')::int";
+    check(objects, later);
+}
+
+#[test]
+fn through_a_held_cursor() {
+    let s = scenario("");
+    s.commit("slip", SLIP);
+    s.commit(
+        "opens",
+        "DECLARE held CURSOR WITH HOLD FOR SELECT n FROM rate",
+    );
+    s.commit(
+        "later",
+        "DO $$ DECLARE c refcursor := 'held'; v int; BEGIN FETCH c INTO v; UPDATE item SET n = v; END $$",
+    );
+    assert_doubted(&s, "item");
+}
+
+#[test]
+fn through_the_trigger_of_an_untracked_partition_that_got_no_row() {
+    let objects = function("pass", "trigger", "UPDATE item SET n = new.n; RETURN NULL")
+        + "CREATE TABLE inbox (n int) PARTITION BY LIST (n);
+           CREATE TABLE inbox_rest PARTITION OF inbox DEFAULT;
+           CREATE TRIGGER pass AFTER INSERT ON inbox_rest FOR EACH ROW EXECUTE FUNCTION pass()";
+    check(&objects, "INSERT INTO inbox SELECT n FROM rate WHERE n > 0");
+}
