@@ -5,7 +5,7 @@ use crate::past::snapshot;
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::{Error, Oid, State};
-use crate::what_if::caveat::Caveat;
+use crate::what_if::caveat::{Caveat, Kind};
 use crate::what_if::outcome::Outcome;
 use std::collections::BTreeSet;
 
@@ -103,6 +103,8 @@ pub fn refuse_caveats(caveats: &[Caveat], force: bool) {
         let also = caveat
             .transaction
             .as_ref()
+            // A schema caveat names a transaction that is off already.
+            .filter(|_| caveat.kind != Kind::Schema)
             .map(|name| format!(" Switching off \"{name}\" as well may remove this one."))
             .unwrap_or_default();
         let table = caveat

@@ -22,7 +22,8 @@ fn a_change_inside_the_switched_off_transaction_is_a_caveat() {
         s.labelled("slip", &format!("UPDATE item SET n = 0; {ddl}"));
         assert_eq!(s.caveats(&["slip"]), [format!("schema|{table}|slip")]);
         assert_eq!(s.caveats(&["before"]), [""; 0]);
-        s.fails("SELECT prov_undo(prov_without('slip'))", "55000");
+        let refusal = s.fails("SELECT prov_undo(prov_without('slip'))", "55000");
+        assert!(!refusal.mentions("as well"), "{refusal:#?}");
         s.run("SELECT prov_undo(prov_without('slip'), force => true)");
         assert_eq!(s.rows("SELECT n FROM item"), ["20"]);
     });
