@@ -3,8 +3,9 @@
 //! `upprov.local_tables` lists the tables whose history was begun or continued in this database.
 //! No dump holds it, and release 0.1.0 lacks it.
 
+use super::flow::NO_TABLE;
 use super::inputs::Inputs;
-use super::{Table, TableId};
+use super::{Table, TableId, definition, header, overflow};
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, counter};
 use crate::pg::storage::heap::Heap;
@@ -13,7 +14,7 @@ use std::ffi::CStr;
 
 pub(super) const LOCAL: &CStr = c"local_tables";
 
-/// What is empty while no table is tracked.
+/// What holds nothing but notes of no table while none is tracked.
 const PARTS: [&CStr; 7] = [
     c"columns",
     c"inputs",
@@ -61,11 +62,27 @@ pub fn has_local_history() -> bool {
 pub fn is_unfinished() -> bool {
     // Waits for the parts that are on their way in.
     Heap::open(LOCAL, Lock::RowExclusive);
-    let has_rows = |name| Heap::open(name, Lock::AccessShare).relation.has_rows();
     match Table::list().last() {
         Some(newest) => !has_arrived(newest.id),
-        None => !has_rows(c"tables") && PARTS.into_iter().any(has_rows),
+        None => !concerns_a_table(c"tables") && PARTS.into_iter().any(concerns_a_table),
     }
+}
+
+/// Whether this part of history has a row that belongs to some table.
+fn concerns_a_table(part: &'static CStr) -> bool {
+    let (heap, mut found) = (Heap::open(part, Lock::AccessShare), false);
+    heap.relation.scan(&Snapshot::COMMITTED, |row| {
+        let names_a_table = |column| row.get(column).as_integer() != i64::from(NO_TABLE);
+        found = if part == definition::HEAP {
+            names_a_table(definition::TABLE)
+        } else if part == overflow::HEAP {
+            names_a_table(overflow::TABLE)
+        } else {
+            part != header::HEAP || !header::tables_of(row).is_empty()
+        };
+        !found
+    });
+    found
 }
 
 /// Whether the table's inputs are here, and the sequences, which a dump sets last.

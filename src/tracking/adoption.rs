@@ -9,7 +9,7 @@ use super::{objects, track};
 use crate::history::inputs::Inputs;
 use crate::history::{Table, clock, restore};
 use crate::past::verify;
-use crate::pg::backend::transaction;
+use crate::pg::backend::{lock, transaction};
 use crate::pg::catalog::{self, session};
 use crate::pg::fmgr::trigger::{self, Fired, TriggerEvent};
 use crate::pg::hooks::callback;
@@ -42,7 +42,7 @@ fn needs_history(relation: Oid) -> bool {
 }
 
 /// The statement is then classified like any other, and sees the rows as they are numbered here.
-fn before_planning(relation: Oid) {
+fn before_planning(relation: Oid, check_privileges: &dyn Fn()) {
     if TrackedTable::is_untracked(relation)
         || transaction::is_read_only()
         || !needs_history(relation)
@@ -53,7 +53,8 @@ fn before_planning(relation: Oid) {
         .is_some_and(|relation| has_own_triggers(&relation) && objects::is_recording(&relation));
     // With --disable-triggers, a dump's rows come in before their history.
     if is_recording {
-        start_history(relation, true);
+        check_privileges();
+        start_history(relation, true, &|_| 0);
         transaction::next_command();
     }
 }
@@ -71,7 +72,14 @@ fn before_trigger(fired: &Fired) -> Rc<TrackedTable> {
             TriggerEvent::Truncate => true,
             TriggerEvent::Update | TriggerEvent::Delete => false,
         };
-        start_history(relation, meets_no_row);
+        let own_uses = |member| match fired.operation() {
+            TriggerEvent::Truncate => 1,
+            // The command opens its target, and so does its executor.
+            _ if trigger::client_is_copying() => 2 * i32::from(member == relation),
+            // A row that is replicated, beside which no query runs.
+            _ => i32::MAX,
+        };
+        start_history(relation, meets_no_row, &own_uses);
     }
     // Another writer may just have started it.
     tracked::invalidate(Some(relation));
@@ -106,7 +114,8 @@ fn refuse_as_unfinished(relation: Oid) -> ! {
     )
 }
 
-fn start_history(relation: Oid, may_renumber: bool) {
+/// `own_uses` tells how many times the write itself has a member of the table open.
+fn start_history(relation: Oid, may_renumber: bool, own_uses: &dyn Fn(Oid) -> i32) {
     if !restore::is_supported() {
         refuse(
             relation,
@@ -115,7 +124,7 @@ fn start_history(relation: Oid, may_renumber: bool) {
         );
     }
     let root = catalog::partition_root(relation);
-    // Every other first writer waits here, and no reader does.
+    take_turn(root);
     Lock::ShareUpdateExclusive.take(root);
     if restore::is_unfinished() {
         refuse_as_unfinished(relation);
@@ -139,12 +148,55 @@ fn start_history(relation: Oid, may_renumber: bool) {
             "Call prov_track.",
         );
     }
-    adopt(root, exact_only);
+    refuse_if_in_use(root, own_uses);
+    begin(root, exact_only);
+}
+
+/// Every other first writer waits here, and no reader does.
+fn take_turn(root: Oid) {
+    if lock::claim(root, false) {
+        return;
+    }
+    // The other must update every row, so it would wait for this one in turn.
+    let blocks = |member| Relation::open(member, Lock::AlreadyHeld).may_block_writers();
+    if catalog::family(root, Lock::AccessShare)
+        .into_iter()
+        .any(blocks)
+    {
+        let name = catalog::short_name(root);
+        Error::new(
+            State::ERRCODE_T_R_SERIALIZATION_FAILURE,
+            format!("another transaction is starting the history of table \"{name}\""),
+        )
+        .detail("It may need the locks that this transaction holds on the table or its rows.")
+        .hint("Retry the transaction.")
+        .raise();
+    }
+    lock::claim(root, true);
+}
+
+/// A query that locks or writes rows would skip those that are renumbered beneath it.
+fn refuse_if_in_use(root: Oid, own_uses: &dyn Fn(Oid) -> i32) {
+    for member in catalog::family(root, Lock::RowExclusive) {
+        let relation = Relation::open(member, Lock::AlreadyHeld);
+        if relation.other_uses() > own_uses(member) && relation.has_rows() {
+            refuse(
+                root,
+                "Its rows cannot be numbered while a query or cursor of this session uses it.",
+                "Call prov_track first, in a statement of its own.",
+            );
+        }
+    }
 }
 
 /// Starts the history of a table that has all that tracking adds. The caller keeps others from
 /// doing the same.
 pub fn adopt(root: Oid, exact_only: bool) {
+    refuse_if_in_use(root, &|_| 0);
+    begin(root, exact_only);
+}
+
+fn begin(root: Oid, exact_only: bool) {
     let members = catalog::family(root, Lock::RowExclusive);
     for member in &members {
         let relation = Relation::open(*member, Lock::AlreadyHeld);

@@ -177,6 +177,82 @@ fn two_first_writers_start_one_history() {
 }
 
 #[test]
+fn a_first_writer_whose_row_locks_hold_up_another_is_told_to_retry() {
+    for table in [PLAIN, PARTITIONED] {
+        let db = restored(&source(table), &["--table=t*"]);
+        let (first, second) = (db.connect(), db.connect());
+        second.run("BEGIN; SELECT FROM t WHERE id = 2 FOR UPDATE");
+        let waits = format!("SELECT pg_blocking_pids({}) <> '{{}}'", first.backend_pid());
+        let write = std::thread::spawn(move || first.run("UPDATE t SET v = 0 WHERE id = 1"));
+        db.wait_for(&waits);
+        second.fails("UPDATE t SET v = 0 WHERE id = 2", "40001");
+        second.run("ROLLBACK");
+        write.join().unwrap();
+        assert_eq!(db.live("t"), ["1|0", "2|21"]);
+        assert_tracks_from_here(&db);
+    }
+}
+
+#[test]
+fn rows_are_not_renumbered_beneath_a_running_query() {
+    for table in [PLAIN, PARTITIONED] {
+        let db = restored(&source(table), &["--table=t*"]);
+        db.run(
+            "CREATE FUNCTION bump(int) RETURNS void LANGUAGE plpgsql
+             AS 'BEGIN UPDATE t SET v = v + 1 WHERE id = $1; END'",
+        );
+        let locking = "SELECT bump(id) FROM (SELECT id FROM t FOR UPDATE) s";
+        let cursor = "DECLARE c CURSOR FOR SELECT id FROM t FOR UPDATE";
+        for sql in [
+            locking.to_owned(),
+            format!("{cursor}; INSERT INTO t VALUES (4, 4)"),
+            format!("{cursor}; COPY t (id, v) FROM PROGRAM 'echo 4,4' CSV"),
+            format!("{cursor}; SELECT prov_track('t')"),
+        ] {
+            let refusal = db.fails(&sql, NOT_IN_STATE);
+            assert!(refusal.hint.contains("prov_track first"), "{refusal:?}");
+        }
+        db.run("SELECT prov_track('t')");
+        db.run(locking);
+        assert_eq!(db.live("t"), ["1|12", "2|22"]);
+    }
+}
+
+#[test]
+fn a_role_that_may_not_write_starts_nothing() {
+    let db = restored(&source(PLAIN), &["--table=t"]);
+    let role = db.role("visitor");
+    db.run("CREATE VIEW through AS SELECT id, v FROM t");
+    let (visitor, numbered) = (db.connect_as(&role), "TABLE upprov.last_row");
+    let before = db.rows(numbered);
+    for write in [
+        "DELETE FROM t",
+        "EXPLAIN DELETE FROM t",
+        "DELETE FROM through",
+    ] {
+        visitor.fails(write, "42501");
+        assert_eq!(db.rows(numbered), before);
+    }
+    db.run(&format!("GRANT UPDATE (v) ON through TO {role}"));
+    visitor.run("UPDATE through SET v = 0");
+    assert_tracks_from_here(&db);
+}
+
+#[test]
+fn notes_of_no_table_are_not_taken_for_an_unfinished_restore() {
+    let source = source(PLAIN);
+    source.run("CREATE TABLE parent (v int) PARTITION BY LIST (v); CREATE TABLE child (v int)");
+    let late = source.connect();
+    late.run("BEGIN; ALTER TABLE parent ATTACH PARTITION child DEFAULT");
+    let db = restored(&source, &["--table=t"]);
+    source.run("SELECT prov_untrack('t'), prov_untrack('z.late')");
+    late.run("COMMIT");
+    copy(&source, &db, &["--data-only", "--table=upprov.*"]);
+    assert_ne!(db.run("SELECT FROM upprov.shapes WHERE table_id = 0"), 0);
+    assert_tracks_from_here(&db);
+}
+
+#[test]
 fn migrations_may_come_before_the_first_write() {
     let db = restored(&source(PARTITIONED), &["--schema-only"]);
     db.run("ALTER TABLE t RENAME v TO w; ALTER TABLE t RENAME w TO v");

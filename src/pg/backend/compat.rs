@@ -251,3 +251,14 @@ macro_rules! run_hook {
     };
 }
 pub(in crate::pg) use run_hook;
+
+/// Raises an error unless the privileges on the query's own range table are held.
+pub(in crate::pg) fn check_privileges(query: &pg_sys::Query) {
+    // SAFETY: only reads the lists, which are the query's.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        pg_sys::ExecCheckRTPerms(query.rtable, true);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::ExecCheckPermissions(query.rtable, query.rteperminfos, true);
+    }
+}

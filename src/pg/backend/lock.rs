@@ -44,3 +44,21 @@ impl Lock {
         unsafe { pg_sys::UnlockRelationOid(relation, self as i32) }
     }
 }
+
+/// Takes a lock that stands for the right to start the table's history, and that nothing else,
+/// such as a vacuum, takes. False if another has it and `wait` is false.
+pub fn claim(relation: Oid, wait: bool) -> bool {
+    // SAFETY: any object can be locked, and the tag is copied.
+    unsafe {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+            locktag_field2: pg_sys::RelationRelationId.to_u32(),
+            locktag_field3: relation.to_u32(),
+            locktag_field4: 0,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        };
+        pg_sys::LockAcquire(&tag, Lock::Exclusive as i32, false, !wait)
+            != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+}

@@ -2,15 +2,18 @@
 
 use crate::pg::Oid;
 use crate::pg::backend::error::guard;
-use crate::pg::backend::memory;
+use crate::pg::backend::{compat, memory};
 use pgrx::pg_sys::{self, UpperRelationKind, XactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
 
+type ReactToWrite = fn(Oid, &dyn Fn());
+
 /// Calls `react` with the target of each write that is being planned, before that is classified.
-pub fn on_planned_write(react: fn(Oid)) {
+/// Its second argument raises the error that the executor would if a privilege is missing.
+pub fn on_planned_write(react: ReactToWrite) {
     thread_local! {
-        static REACT: Cell<fn(Oid)> = const { Cell::new(|_| ()) };
+        static REACT: Cell<ReactToWrite> = const { Cell::new(|_, _| ()) };
         static PREVIOUS: Cell<pg_sys::create_upper_paths_hook_type> = const { Cell::new(None) };
     }
     unsafe extern "C-unwind" fn on_upper_paths(
@@ -27,7 +30,8 @@ pub fn on_planned_write(react: fn(Oid)) {
             if stage == UpperRelationKind::UPPERREL_FINAL && query.resultRelation > 0 {
                 guard(|| {
                     let target = memory::cells(query.rtable)[query.resultRelation as usize - 1];
-                    REACT.get()((*target.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid);
+                    let relation = (*target.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid;
+                    REACT.get()(relation, &|| compat::check_privileges(query));
                 });
             }
             if let Some(previous) = PREVIOUS.get() {

@@ -309,6 +309,20 @@ impl Relation {
         unsafe { pg_sys::CheckTableNotInUse(self.0, what.as_ptr()) }
     }
 
+    /// How many times this session has the relation open, apart from this one.
+    pub fn other_uses(&self) -> i32 {
+        self.entry().rd_refcnt - 1
+    }
+
+    /// Whether this transaction may have locked rows of the table, or keeps its writers out.
+    pub fn may_block_writers(&self) -> bool {
+        // SAFETY: see above.
+        unsafe {
+            pg_sys::CheckRelationLockedByMe(self.0, pg_sys::RowShareLock as i32, false)
+                || pg_sys::CheckRelationLockedByMe(self.0, Lock::Share as i32, true)
+        }
+    }
+
     /// Makes every backend forget its plans for this relation, and what it has cached of it.
     pub fn invalidate(&self) {
         // SAFETY: see above.
