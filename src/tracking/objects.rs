@@ -33,6 +33,10 @@ fn unstamped() -> Option<Upexpr> {
 
 /// Runs upprov's own DDL on a relation. Its event triggers leave that table alone meanwhile.
 pub fn alter(relation: Oid, sql: &str) {
+    altering(relation, || spi::execute(sql));
+}
+
+fn altering(relation: Oid, body: impl FnOnce()) {
     struct Leave;
     impl Drop for Leave {
         fn drop(&mut self) {
@@ -42,7 +46,7 @@ pub fn alter(relation: Oid, sql: &str) {
     let root = catalog::partition_root(relation);
     ALTERING.with_borrow_mut(|roots| roots.push(root));
     let _leave = Leave;
-    spi::execute(sql);
+    body();
 }
 
 pub fn is_altering(root: Oid) -> bool {
@@ -116,7 +120,8 @@ pub fn add(oid: Oid) {
         sql += &format!("CREATE INDEX {index} ON {table} ((1)) WHERE upprov.load_library();");
     }
     drop(relation);
-    user::as_superuser(|| alter(oid, &sql));
+    // A user's event trigger must not run with these rights.
+    user::as_superuser(|| altering(oid, || spi::execute_as_subcommands(&sql)));
 }
 
 /// `ENABLE TRIGGER` leaves a trigger that `session_replication_role` can switch off.

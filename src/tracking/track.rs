@@ -127,7 +127,7 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     }));
     let upexpr = catalog::type_name(objects::column_type());
     let label = label_column.map_or("NULL".into(), |column| {
-        format!("{}::text", quote_name(column))
+        format!("{}::pg_catalog.text", quote_name(column))
     });
     objects::alter(oid, &identity::sql_to_add(&name, &upexpr, &label));
     drop(finish);

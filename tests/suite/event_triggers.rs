@@ -96,3 +96,42 @@ fn a_command_inside_prov_track_is_followed() {
     db.run("SELECT prov_track('u')");
     assert_eq!(db.what_if("t", &["p"]), ["1|10|7", "2|20|7"]);
 }
+
+#[test]
+fn a_users_event_trigger_keeps_the_callers_path_and_rights() {
+    check_each(&PLACES, |(name, event)| {
+        let db = Db::new();
+        let role = db.role("owner");
+        db.run(&format!(
+            "GRANT CREATE ON SCHEMA public TO {role};
+             CREATE TABLE log (who name); GRANT INSERT ON log TO {role};
+             CREATE FUNCTION note() RETURNS event_trigger LANGUAGE plpgsql
+                 AS 'BEGIN INSERT INTO log VALUES (current_user); END';
+             CREATE EVENT TRIGGER {name} ON {event} EXECUTE FUNCTION note(); TRUNCATE log"
+        ));
+        let owner = db.connect_as(&role);
+        owner.run(
+            "CREATE TABLE t (v int); SELECT prov_track('t', 'v'); SELECT prov_untrack('t');
+             CREATE TABLE parts (v int) PARTITION BY LIST (v); SELECT prov_track('parts');
+             CREATE TABLE part PARTITION OF parts DEFAULT; INSERT INTO parts VALUES (1)",
+        );
+        owner.labelled("p", "DELETE FROM part");
+        assert_eq!(db.what_if("parts", &["p"]), ["1"]);
+        assert_eq!(db.rows("SELECT DISTINCT who FROM log"), [role]);
+    });
+}
+
+#[test]
+fn tracking_builds_an_index_under_the_path_that_alter_table_would() {
+    let db = Db::new();
+    db.run(
+        "CREATE FUNCTION g(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT $1';
+         CREATE FUNCTION f(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN g($1); END';
+         CREATE TABLE t (v int); CREATE INDEX ON t (f(v)); INSERT INTO t VALUES (1)",
+    );
+    assert_eq!(
+        db.try_run("SELECT prov_track('t')").is_ok(),
+        db.try_run("ALTER TABLE t ADD w float DEFAULT random()")
+            .is_ok()
+    );
+}

@@ -1,4 +1,4 @@
-//! SQL run from inside the server. Names in it resolve under the safe search path, or an owner's.
+//! SQL run from inside the server. A query's names resolve under the safe path, or an owner's.
 
 use super::rows::Spool;
 use super::tuple::{Slot, Tuple};
@@ -25,13 +25,56 @@ fn connected<R>(keeps_path: bool, body: impl FnOnce() -> R) -> R {
     })
 }
 
-/// Runs statements that change something.
+/// Runs statements that change something. Their names must be qualified: the caller's path stays,
+/// for the event triggers and index expressions that they run.
 pub fn execute(sql: &str) {
     // SAFETY: connected; takes a C string.
-    let status = connected(false, || unsafe {
+    let status = connected(true, || unsafe {
         pg_sys::SPI_execute(c_string(sql), false, 0)
     });
     assert!(status >= 0, "SPI status {status}");
+}
+
+/// Runs DDL as the server runs the parts of a command, for which no event trigger fires.
+pub fn execute_as_subcommands(sql: &str) {
+    struct Resume;
+    impl Drop for Resume {
+        fn drop(&mut self) {
+            // SAFETY: clears a flag of the running command's, if there is one.
+            unsafe { pg_sys::EventTriggerUndoInhibitCommandCollection() }
+        }
+    }
+    // SAFETY: the trees live until SPI is finished, and the parser returns a list of `RawStmt`s.
+    let run = || unsafe {
+        pg_sys::EventTriggerInhibitCommandCollection();
+        let (_resume, text) = (Resume, c_string(sql));
+        let list = pg_sys::pg_parse_query(text);
+        for at in 0..list.as_ref().map_or(0, |list| list.length as usize) {
+            let raw = (*(*list).elements.add(at))
+                .ptr_value
+                .cast::<pg_sys::RawStmt>();
+            let mut statement = pg_sys::PlannedStmt {
+                type_: pg_sys::NodeTag::T_PlannedStmt,
+                commandType: pg_sys::CmdType::CMD_UTILITY,
+                utilityStmt: (*raw).stmt,
+                stmt_location: (*raw).stmt_location,
+                stmt_len: (*raw).stmt_len,
+                ..Default::default()
+            };
+            pg_sys::ProcessUtility(
+                &raw mut statement,
+                text,
+                false,
+                pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND,
+                null_mut(),
+                null_mut(),
+                pg_sys::None_Receiver,
+                null_mut(),
+            );
+            pg_sys::CommandCounterIncrement();
+        }
+    };
+    Snapshot::active().run(|| connected(false, run));
 }
 
 /// A read-only query under the active snapshot. It needs no transaction ID, so it runs on a standby.
