@@ -369,10 +369,14 @@ impl Relation {
         mut visit: impl FnMut(&Tuple) -> bool,
     ) {
         use pg_sys::ScanOptions::{SO_ALLOW_PAGEMODE, SO_ALLOW_STRAT, SO_TYPE_SEQSCAN};
-        assert!(self.holds_rows() && self.is_heap(), "not a heap table");
+        let is_sequence = self.kind() == pg_sys::RELKIND_SEQUENCE;
+        assert!(
+            is_sequence || self.holds_rows() && self.is_heap(),
+            "not a heap table"
+        );
         let slot = Slot::for_table(self);
         let flags = SO_TYPE_SEQSCAN | SO_ALLOW_STRAT | SO_ALLOW_PAGEMODE;
-        // SAFETY: a heap, as checked; the relation, snapshot and slot outlive the scan.
+        // SAFETY: a heap, as a sequence is too; the relation, snapshot and slot outlive the scan.
         unsafe {
             let scan =
                 pg_sys::heap_beginscan(self.0, snapshot.raw(), 0, null_mut(), null_mut(), flags);

@@ -2,9 +2,12 @@
 
 use super::spi::Query;
 use crate::pg::backend::user;
-use crate::pg::{Lock, Oid, Value, catalog};
+use crate::pg::{Lock, Oid, Relation, Snapshot, Value};
 use pgrx::pg_sys;
 use std::ops::RangeInclusive;
+
+const LAST_VALUE: i16 = 1;
+const IS_CALLED: i16 = 3;
 
 pub struct Sequence {
     oid: Oid,
@@ -60,16 +63,15 @@ impl Sequence {
         }
     }
 
+    /// Read without SQL, in which the name could come to mean another relation.
     fn next(&self) -> i128 {
-        let name = catalog::relation_name(self.oid).unwrap_or_default();
-        Query::new(&format!("SELECT last_value, is_called FROM {name}")).collect(|row| {
-            i128::from(row.get(1).as_integer())
-                + i128::from(if row.get(2).is_true() {
-                    self.increment
-                } else {
-                    0
-                })
-        })[0]
+        let mut next = 0;
+        Relation::open(self.oid, Lock::AccessShare).scan(&Snapshot::COMMITTED, |row| {
+            let step = i64::from(row.get(IS_CALLED).is_true()) * self.increment;
+            next = i128::from(row.get(LAST_VALUE).as_integer()) + i128::from(step);
+            false
+        });
+        next
     }
 
     /// A value set as not yet given leaves `currval` and `lastval` alone. Only a sequence that is

@@ -83,3 +83,24 @@ fn cached_values_and_the_end_of_the_range_give_no_key_twice() {
     assert_eq!(restarted("CACHE 10").value(NEXT), "11");
     restarted("MAXVALUE 3").fails(NEXT, "2200H");
 }
+
+#[test]
+fn a_view_that_takes_a_sequences_name_meanwhile_is_not_read() {
+    let db = upprov_tests::Db::new();
+    db.run("CREATE TABLE t (id serial); INSERT INTO t VALUES (5); SELECT prov_track('t')");
+    db.labelled("p", "DELETE FROM t");
+    let (renamer, repairer) = (db.connect(), db.connect());
+    renamer.run(
+        "BEGIN; ALTER SEQUENCE t_id_seq RENAME TO moved;
+         CREATE VIEW t_id_seq AS SELECT 100::int8 AS last_value, true AS is_called",
+    );
+    let waiting = format!(
+        "SELECT pg_blocking_pids({}) <> '{{}}'",
+        repairer.backend_pid()
+    );
+    let undo = std::thread::spawn(move || repairer.undo_as("u", &["p"]));
+    db.wait_for(&waiting);
+    renamer.run("COMMIT");
+    undo.join().unwrap();
+    assert_eq!(db.rows("SELECT nextval('moved')"), ["6"]);
+}
