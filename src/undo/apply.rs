@@ -1,5 +1,6 @@
 //! Writes the differences and records them, or only finds what would stop that.
 
+use super::refusals::refuse_foreign_code;
 use super::steps::{Target, Write, new_stamp};
 use super::{sequences, triggers};
 use crate::history::Version;
@@ -25,6 +26,7 @@ pub fn apply(
         if outcome.differences.is_empty() {
             continue;
         }
+        Snapshot::latest().run(|| refuse_foreign_code(outcome.tracked.relation));
         let target = Target::open(snapshot, outcome, Lock::Exclusive);
         let queue = target.executor.queue_triggers();
         events.push(write(&target, progress));
@@ -50,6 +52,7 @@ pub fn rehearse(snapshot: &Snapshot, outcomes: &[Outcome], progress: &mut Progre
         .iter()
         .filter(|outcome| !outcome.differences.is_empty())
     {
+        Snapshot::latest().run(|| refuse_foreign_code(outcome.tracked.relation));
         let target = Target::open(snapshot, outcome, Lock::AccessShare);
         target.each_step(progress, |_, writer, step| match step {
             Write::Delete(_) => writer.rehearse_delete(),

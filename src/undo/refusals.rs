@@ -1,9 +1,10 @@
-//! What stops an undo before it writes: a missing privilege, or a caveat.
+//! What stops an undo before it writes: a missing privilege, another role's code, or a caveat.
 
 use super::Counts;
 use crate::past::snapshot;
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
+use crate::pg::storage::spi::Query;
 use crate::pg::{Error, Oid, State};
 use crate::what_if::caveat::{Caveat, Kind};
 use crate::what_if::outcome::Outcome;
@@ -28,6 +29,47 @@ fn deny(relation: Oid, privilege: &str) -> ! {
     )
     .detail(format!("This undo needs the {privilege} privilege."))
     .raise()
+}
+
+/// All of a table is written as its owner, whose rights a partition's owner must not gain.
+pub fn refuse_foreign_code(table: Oid) {
+    let sql = "SELECT c.oid FROM pg_partition_tree($1), pg_class c, pg_class root
+               WHERE c.oid = relid AND root.oid = $1
+                 AND NOT pg_has_role(c.relowner, root.relowner, 'USAGE')
+                 AND (EXISTS (SELECT FROM pg_constraint
+                              WHERE conrelid = c.oid AND contype = 'c' AND coninhcount = 0)
+                   OR EXISTS (SELECT FROM pg_trigger, pg_proc p
+                              WHERE tgrelid = c.oid AND tgparentid = 0 AND tgenabled = 'A'
+                                AND NOT tgisinternal AND p.oid = tgfoid
+                                AND pronamespace <> 'upprov'::regnamespace)
+                   OR EXISTS (SELECT FROM pg_index, pg_class i
+                              WHERE indrelid = c.oid AND i.oid = indexrelid AND NOT i.relispartition
+                                AND concat(pg_get_expr(indexprs, c.oid), ';', pg_get_expr(indpred, c.oid))
+                                    NOT IN (';', '1;upprov.load_library()'))
+                   OR EXISTS (SELECT FROM pg_partitioned_table
+                              WHERE partrelid = c.oid AND partexprs IS NOT NULL)
+                   OR EXISTS (SELECT attname, pg_get_expr(adbin, adrelid) FROM pg_attrdef, pg_attribute
+                              WHERE adrelid = c.oid AND (attrelid, attnum) = (adrelid, adnum)
+                                AND attgenerated <> ''
+                              EXCEPT
+                              SELECT attname, pg_get_expr(adbin, adrelid) FROM pg_attrdef, pg_attribute
+                              WHERE adrelid = $1 AND (attrelid, attnum) = (adrelid, adnum)))";
+    let found = Query::new(sql)
+        .oid(table)
+        .collect(|row| row.get(1).as_oid());
+    if let Some(partition) = found.first() {
+        Error::new(
+            State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!(
+                "the undo would run code of partition \"{}\" as the owner of table \"{}\"",
+                catalog::short_name(*partition),
+                catalog::short_name(table)
+            ),
+        )
+        .detail("The partition has another owner, and a check, trigger or expression of its own.")
+        .hint("Give the partition the same owner as the table.")
+        .raise();
+    }
 }
 
 pub fn count_and_authorize(outcome: &Outcome) -> Counts {

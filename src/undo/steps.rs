@@ -9,6 +9,7 @@ use crate::pg::backend::transaction;
 use crate::pg::catalog::session;
 use crate::pg::modify::result_relation::Executor;
 use crate::pg::modify::writer::Writer;
+use crate::pg::storage::spi;
 use crate::pg::storage::tuple::{Place, Tuple};
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, scratch};
 use crate::table::progress::Progress;
@@ -68,6 +69,7 @@ impl<'a> Target<'a> {
             }
         };
         let owner = Relation::open(outcome.tracked.relation, Lock::AlreadyHeld).owner();
+        spi::refuse_stand_ins(owner);
         // Opening an index simplifies its expressions, which can run the owner's functions.
         let leaves = session::as_owner(owner, || {
             let leaves = scan::leaves(&outcome.tracked, lock);

@@ -6,7 +6,7 @@ use crate::pg::backend::quoting::c_string;
 use crate::pg::backend::settings;
 use crate::pg::backend::value::unzip;
 use crate::pg::catalog::session;
-use crate::pg::{Oid, Snapshot, Value};
+use crate::pg::{Error, Oid, Snapshot, State, Value};
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
@@ -77,6 +77,43 @@ pub fn execute_as_subcommands(sql: &str) {
     Snapshot::active().run(|| connected(false, run));
 }
 
+/// No path leaves `pg_temp` out. So a name in the code of `owner` comes to mean a temporary object
+/// of the caller's, if the schema that it should be found in is not on the path.
+pub fn refuse_stand_ins(owner: Oid) {
+    let (mut schema, mut toast) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: reads globals and the catalog.
+    let is_safe = unsafe {
+        pg_sys::GetTempNamespaceState(&raw mut schema, &raw mut toast);
+        schema == Oid::INVALID || pg_sys::has_privs_of_role(pg_sys::GetUserId(), owner)
+    };
+    if is_safe {
+        return;
+    }
+    let sql = "WITH own (name) AS (
+                   SELECT relname FROM pg_class
+                   WHERE relnamespace = $1 AND relkind NOT IN ('i', 'I') AND pg_table_is_visible(oid)
+                   UNION
+                   SELECT typname FROM pg_type WHERE typnamespace = $1 AND pg_type_is_visible(oid)),
+               other (name, schema) AS (
+                   SELECT relname, relnamespace FROM pg_class
+                   UNION ALL SELECT typname, typnamespace FROM pg_type)
+               SELECT name::text FROM own JOIN other USING (name)
+               WHERE schema <> $1 AND NOT pg_is_other_temp_schema(schema) ORDER BY length(name::text)";
+    let mut query = Query::new(sql).oid(schema);
+    query.owner = Some(owner);
+    let names = Snapshot::latest().run(|| query.collect(|row| row.get(1).as_text()));
+    if let Some(name) = names.first() {
+        Error::new(
+            State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+            format!(
+                "temporary object \"{name}\" could stand in for another in a table owner's code"
+            ),
+        )
+        .hint("Drop or rename the temporary object.")
+        .raise();
+    }
+}
+
 /// A read-only query under the active snapshot. It needs no transaction ID, so it runs on a standby.
 pub struct Query<'a> {
     sql: &'a str,
@@ -110,6 +147,7 @@ impl<'a> Query<'a> {
     /// Runs it as [`session::as_owner`] does, and under that search path, for the sake of the
     /// owner's functions that it calls.
     pub fn run_by(mut self, owner: Oid) -> Self {
+        refuse_stand_ins(owner);
         self.owner = Some(owner);
         self
     }

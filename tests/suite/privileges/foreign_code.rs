@@ -211,3 +211,52 @@ fn built_in_functions_that_depend_on_rights_are_not_replayed() {
         assert_eq!(db.statements_of(call), ["by-effect|0"]);
     });
 }
+
+#[test]
+fn a_partitions_own_code_does_not_run_as_the_tables_owner() {
+    let watch = trigger(
+        "watch",
+        "AFTER UPDATE ON part FOR EACH ROW",
+        "PERFORM public.spy(1); RETURN NEW",
+    ) + "; ALTER TABLE part ENABLE ALWAYS TRIGGER watch";
+    let definitions = [
+        "ALTER TABLE part ADD CHECK (spy(k) >= 0)",
+        "CREATE INDEX ON part (spy(k))",
+        &watch,
+    ];
+    check_each(&definitions, |definition| {
+        let db = Db::new();
+        db.run(
+            "CREATE TABLE t (k int CHECK (k >= 0)) PARTITION BY LIST (k); CREATE INDEX ON t (abs(k));
+             CREATE TABLE part PARTITION OF t DEFAULT; INSERT INTO t VALUES (1); SELECT prov_track('t')",
+        );
+        let owner = author(&db, "ALTER TABLE part OWNER TO $user");
+        db.labelled("p", "UPDATE t SET k = 0");
+        let undo = "SELECT prov_undo(prov_without('p'), force => true)";
+        db.run(&format!("BEGIN; {undo}; ROLLBACK"));
+        owner.run(definition);
+        db.fails(undo, "42501");
+        assert!(!db.notices().iter().any(|n| n.message.starts_with("spy")));
+    });
+}
+
+#[test]
+fn a_callers_temporary_table_does_not_stand_in_for_the_owners() {
+    let db = Db::new();
+    db.run(
+        "CREATE SCHEMA app; CREATE TABLE app.limits AS SELECT 0 AS low; SET search_path = public, app;
+         CREATE FUNCTION low() RETURNS int STABLE LANGUAGE plpgsql AS 'BEGIN RETURN (TABLE limits); END';
+         CREATE TABLE t (k int CHECK (k >= low())); INSERT INTO t VALUES (1); SELECT prov_track('t')",
+    );
+    db.labelled("p", "UPDATE t SET k = 0");
+    let caller = User::new(
+        &db,
+        "GRANT ALL ON t TO $user; GRANT USAGE ON SCHEMA app TO $user",
+    );
+    caller.run("CREATE TEMP TABLE limits AS SELECT 0 AS low");
+    let undo = "SELECT prov_undo(prov_without('p'), force => true)";
+    caller.fails(undo, "42501");
+    caller.fails("SELECT prov_caveats(prov_without('p'))", "42501");
+    caller.run(&format!("SET search_path = public, app; {undo}"));
+    assert_eq!(db.live("t"), ["1"]);
+}
