@@ -1,7 +1,7 @@
 //! Hooks and triggers: classify each statement, keep the `prov` column current, and hand the facts
 //! to history.
 
-mod command;
+pub mod command;
 mod commit;
 pub mod label;
 mod prov_column;

@@ -9,6 +9,7 @@ mod triggers;
 
 pub use steps::Counts;
 
+use crate::capture::command::unobserved;
 use crate::history::undos::{Subject, Undone};
 use crate::history::{Part, Shape, StatementKind, buffer};
 use crate::past::snapshot::{self, HistorySnapshot};
@@ -41,7 +42,7 @@ pub fn undo(
         lock_and_resolve(valuation)
     };
     let mut progress = Progress::new("prov_undo");
-    let what_if = WhatIf::run(&past, &hypothesis, Scope::Everything, &mut progress);
+    let what_if = unobserved(|| WhatIf::run(&past, &hypothesis, Scope::Everything, &mut progress));
     for table in &what_if.hidden {
         snapshot::require_reader(*table);
     }

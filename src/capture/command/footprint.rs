@@ -8,6 +8,7 @@ use crate::history::{Part, TableId};
 use crate::pg::Oid;
 use crate::pg::backend::transaction::{self, Subtransaction};
 use crate::pg::hooks::plan::Scanned;
+use crate::pg::hooks::restraint::Restraint;
 use crate::statement::code::Code;
 use crate::statement::secrets::{self, Object};
 use std::rc::Rc;
@@ -106,6 +107,14 @@ impl Footprint {
         }
     }
 
+    /// What an undo's triggers write to a tracked table is muted or refused, in any world.
+    pub fn add_code(&mut self, mut code: Code) {
+        if Restraint::is_on() {
+            code.may_write_untracked |= std::mem::take(&mut code.may_write);
+        }
+        self.code = self.code | code;
+    }
+
     pub fn read(&mut self, source: Source) {
         source.add_to(&mut self.reads);
     }
@@ -113,7 +122,10 @@ impl Footprint {
     pub fn write_without_history(&mut self, role: Role) {
         match role {
             Role::Untracked(table, cascades) => {
-                self.code.may_write |= cascades;
+                self.add_code(Code {
+                    may_write: cascades,
+                    ..Code::default()
+                });
                 if !self.untracked_writes.contains(&table) {
                     self.untracked_writes.push(table);
                 }

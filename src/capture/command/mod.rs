@@ -12,7 +12,7 @@ mod notes;
 mod open;
 mod relations;
 
-pub use open::{before_commit, has_secret, is_idle, roll_back};
+pub use open::{before_commit, has_secret, is_idle, roll_back, unobserved};
 
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;
@@ -203,7 +203,7 @@ pub fn read_starts(query: Query) {
         command.code = command.code | code.unwrap_or_default();
         let is_needed =
             command.has_consequences() || is_planning(command) || query.fills_new_table();
-        command.has_skipped_reads |= !is_needed;
+        command.has_skipped_reads |= !is_needed && plan.relations().next().is_some();
         // The queries of a function are not seen where a worker calls it.
         if is_needed && plan.is_parallel() && plan.may_call_user_code() {
             command.read(Source::Unknown);

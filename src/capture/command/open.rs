@@ -59,7 +59,7 @@ pub fn current<R>(with: impl FnOnce(&mut Footprint) -> R) -> Option<R> {
 pub fn add_code(code: Code, object: Object) {
     let may_be_secret = secrets::are_possible();
     current(|command| {
-        command.code = command.code | code;
+        command.add_code(code);
         if may_be_secret {
             command.hand_values_to(object);
         }
@@ -175,10 +175,17 @@ pub fn allow_for_trigger() {
 
 /// Whether a value of the running commands could reach pgcrypto.
 pub fn has_secret() -> bool {
-    if !secrets::are_possible() {
-        return false;
-    }
-    // Looking runs queries, which must find no command borrowed.
+    let is_secret = |(_, command): &mut (usize, Footprint)| command.examine_for_secrets();
+    secrets::are_possible() && set_aside(|open| open.iter_mut().flatten().any(is_secret))
+}
+
+/// Runs queries of upprov's own that write nothing, as no part of the running commands.
+pub fn unobserved<R>(body: impl FnOnce() -> R) -> R {
+    set_aside(|_| body())
+}
+
+/// Lends the open commands to `body`, whose queries find none.
+fn set_aside<R>(body: impl FnOnce(&mut [Open; 2]) -> R) -> R {
     let mut open = STATE.with_borrow_mut(|state| [state.outer.take(), state.statement.take()]);
     struct PutBack<'a>(&'a mut [Open; 2]);
     impl Drop for PutBack<'_> {
@@ -187,7 +194,7 @@ pub fn has_secret() -> bool {
         }
     }
     let open = PutBack(&mut open);
-    (open.0.iter_mut().flatten()).any(|(_, command)| command.examine_for_secrets())
+    body(open.0)
 }
 
 pub fn before_commit() {
