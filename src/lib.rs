@@ -20,13 +20,13 @@
 //! Each depends only on those below it, and on the crate `upprov-algebra`.
 //!
 //! **A write** is classified by [`statement::classify`] when it is planned. [`capture::start`]
-//! records its constants, [`capture::prov_column`] gives each row its next version, and
-//! [`capture::triggers`] records the change. All of that waits in [`history::buffer`] until
-//! [`capture::commit`].
+//! records its constants, `capture::prov_column` gives each row its next version, and
+//! `capture::triggers` records the change. All of that waits in [`history::buffer`] until
+//! `capture::commit`.
 //!
 //! **A what-if** enters at [`api`], which takes a [`past::snapshot`]. [`what_if::run`] finds the
-//! [`what_if::affected_rows`] and has [`replay::walk`] take each through history.
-//! [`what_if::diff_builder`] gathers the differences, [`what_if::spread`] the caveats that follow
+//! `what_if::affected_rows` and has [`replay::walk`] take each through history.
+//! `what_if::diff_builder` gathers the differences, `what_if::spread` the caveats that follow
 //! from them, and [`what_if::constraints`] tests the result. [`undo`] can then write it.
 #![deny(unsafe_code)]
 #![allow(

@@ -2,7 +2,7 @@
 //!
 //! Three facts carry most of the safety arguments:
 //!
-//! - A backend has one thread, and enters this library only through [`error::guard`].
+//! - A backend has one thread, and enters this library only through [`backend::error::guard`].
 //! - pgrx turns an error inside a `pg_sys` call into a panic, so destructors run. One that holds
 //!   a server resource does nothing while panicking, since the abort releases it.
 //! - A [`Memory<'m>`](Memory) is a context that is not reset during `'m`. [`scratch`] and each

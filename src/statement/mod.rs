@@ -1,4 +1,4 @@
-//! What the text of a statement or a routine may do.
+//! What a statement or a routine may do: its class, its shape, and the program that replays it.
 
 pub mod classify;
 pub mod code;

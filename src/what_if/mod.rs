@@ -1,7 +1,7 @@
 //! The tables as they would be under a hypothesis.
 //!
-//! A [`what_if`] takes the rows within the hypothesis's [`affected`] through history, and its
-//! [`builder`] give each table an [`outcome`]. Where that may be inexact ([`spread`]) or
+//! A [`run`] takes the hypothesis's [`affected_rows`] through history, and a [`diff_builder`]
+//! gives each table an [`outcome`]. Where that may be inexact ([`spread`]) or
 //! breaks [`constraints`], there is a [`caveat`]. A [`world`] keeps one what-if for `prov_eval`.
 
 mod affected_rows;
