@@ -13,6 +13,15 @@ use std::ops::BitOr;
 /// Those of `RAISE` that are no error.
 const LEVELS: [&str; 5] = ["debug", "log", "info", "notice", "warning"];
 
+/// Conditions that a statement which tests no key and runs no code cannot raise.
+const NO_DATA_ERRORS: [&str; 5] = [
+    "unique_violation",
+    "raise_exception",
+    "no_data_found",
+    "too_many_rows",
+    "assert_failure",
+];
+
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Code {
     /// Whether there is any that could run queries, or raise errors of its own.
@@ -23,6 +32,8 @@ pub struct Code {
     /// Whether it can tell how many rows its statements met.
     pub counts_rows: bool,
     pub catches_errors: bool,
+    /// Whether a handler could catch the failure of an expression or a check on some row.
+    pub catches_data_errors: bool,
     /// Whether it raises errors on purpose.
     pub raises: bool,
     /// Whether it calls `set_config`, and `current_setting`.
@@ -53,6 +64,7 @@ impl BitOr for Code {
             may_write_untracked: self.may_write_untracked || other.may_write_untracked,
             counts_rows: self.counts_rows || other.counts_rows,
             catches_errors: self.catches_errors || other.catches_errors,
+            catches_data_errors: self.catches_data_errors || other.catches_data_errors,
             raises: self.raises || other.raises,
             writes_settings: self.writes_settings || other.writes_settings,
             reads_settings: self.reads_settings || other.reads_settings,
@@ -68,6 +80,7 @@ impl Code {
         may_write_untracked: true,
         counts_rows: true,
         catches_errors: true,
+        catches_data_errors: true,
         raises: true,
         writes_settings: true,
         reads_settings: true,
@@ -224,7 +237,15 @@ impl Code {
                     code.reads_unseen |= !words[at + 1..].iter().take(3).any(is_clause);
                 }
                 "found" | "row_count" => code.counts_rows = true,
-                "when" if previous == "exception" => code.catches_errors = true,
+                "when" | "or" if previous == "exception" || code.catches_errors => {
+                    // A later `CASE` looks like one more handler, which errs on the safe side.
+                    let is_harmless = |word: &str| NO_DATA_ERRORS.contains(&word);
+                    code.catches_errors = true;
+                    code.catches_data_errors |= (word.text == "when" || is_harmless(previous))
+                        && !words
+                            .get(at + 1)
+                            .is_some_and(|next| is_harmless(&next.text));
+                }
                 name if word.is_called && names.insert(name) => {
                     called.extend(Function::named(name));
                 }

@@ -278,8 +278,9 @@ pub fn add_statement(tracked: &TrackedTable, statement: &Statement, is_planned: 
     }
     let shape = &statement.shape.shape;
     let is_in_handler = current(|command| command.is_in_handler()) == Some(true);
+    let code = current(|command| command.code).unwrap_or(Code::UNKNOWN);
     let decisive = is_in_handler
-        .then(|| what_could_fail(tracked, statement))
+        .then(|| what_could_fail(tracked, statement, code))
         .flatten();
     if is_in_handler && decisive.is_none() && shape.matches_rows() {
         STATE.with_borrow_mut(|state| {
@@ -303,9 +304,8 @@ pub fn add_statement(tracked: &TrackedTable, statement: &Statement, is_planned: 
     });
 }
 
-/// What a statement inside a handler depends on, even if it succeeds here. A what-if evaluates a plain
-/// one and so meets its other errors, but it tests keys only at the end.
-fn what_could_fail(tracked: &TrackedTable, statement: &Statement) -> Option<Source> {
+/// What decides whether a statement that succeeds here would have entered a handler of `code`.
+fn what_could_fail(tracked: &TrackedTable, statement: &Statement, code: Code) -> Option<Source> {
     let (shape, relation) = (
         &statement.shape.shape,
         Relation::open(tracked.relation, Lock::AlreadyHeld),
@@ -317,13 +317,15 @@ fn what_could_fail(tracked: &TrackedTable, statement: &Statement) -> Option<Sour
     let is_written = |number: &i16| {
         (tracked.column_at(*number)).is_none_or(|(column, _)| shape.writes.contains(&column))
     };
-    let tests_no_key = shape.is_plain()
+    let is_safe = shape.is_plain()
+        && code.catches_errors
+        && !code.catches_data_errors
         && keys.is_some_and(|keys| !keys.iter().any(is_written))
         && relation
             .triggers()
             .iter()
             .all(|it| it.function.is_internal());
-    (!tests_no_key).then(|| relations::columns_of(tracked, None))
+    (!is_safe).then(|| relations::columns_of(tracked, None))
 }
 
 pub fn relation_changed(relation: Option<Oid>) {

@@ -249,3 +249,22 @@ fn through_the_trigger_of_an_untracked_partition_that_got_no_row() {
            CREATE TRIGGER pass AFTER INSERT ON inbox_rest FOR EACH ROW EXECUTE FUNCTION pass()";
     check(&objects, "INSERT INTO inbox SELECT n FROM rate WHERE n > 0");
 }
+
+#[test]
+fn through_an_error_that_a_handler_would_have_caught() {
+    let handlers = [
+        "division_by_zero",
+        "unique_violation OR data_exception",
+        "no_data_found THEN WHEN OTHERS",
+    ];
+    check_each(&handlers, |handler| {
+        let s = scenario("");
+        s.commit("slip", SLIP);
+        let body = format!(
+            "UPDATE rate SET n = 1 / (n - 7); EXCEPTION WHEN {handler} THEN DELETE FROM item"
+        );
+        s.commit("later", &format!("DO $$ BEGIN {body}; END $$"));
+        let what_if = "SELECT FROM prov_what_if(NULL::item, prov_without('slip'))";
+        s.fails(what_if, "22012");
+    });
+}
