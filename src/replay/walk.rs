@@ -50,6 +50,7 @@ pub fn walk<'a, S: UpdateStructure, W: Watcher>(
     };
     let mut candidates = Candidates::default();
     let mut changes = changes.iter().peekable();
+    let mut was_apart = walk.versions.len() != usize::from(walk.recorded.is_some());
     while let Some(order) = changes
         .peek()
         .map(|change| change.order)
@@ -87,7 +88,10 @@ pub fn walk<'a, S: UpdateStructure, W: Watcher>(
         if apart {
             walk.watcher
                 .apart(step, &walk.versions, walk.recorded.as_ref());
+        } else if was_apart {
+            walk.watcher.rejoined(step, walk.recorded.as_ref());
         }
+        was_apart = apart;
         if apart || W::THOROUGH {
             // Every other version has been watched since it arrived.
             let left_behind = change

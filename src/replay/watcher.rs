@@ -48,6 +48,8 @@ pub trait Watcher {
     ) {
     }
     fn doubt(&mut self, _step: Step, _doubt: CaveatCause) {}
+    /// After this step the row's versions are just the recorded one again.
+    fn rejoined(&mut self, _step: Step, _recorded: Option<&Image>) {}
     /// After this step the row's versions are not just the recorded one.
     fn apart<V>(
         &mut self,

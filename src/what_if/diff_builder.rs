@@ -5,6 +5,7 @@ use super::caveat::Kind;
 use super::constraints;
 use super::hypothesis::Hypothesis;
 use super::outcome::{Difference, Differences, Outcome, Scope, Verdicts};
+use super::passage::Passage;
 use super::spread::Spread;
 use crate::history::undos::Subject;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Version};
@@ -23,6 +24,28 @@ use upprov_algebra::rules::Move;
 use upprov_algebra::{Booleans, prov_value};
 
 const START: Order = Order::start_of(BEGINNING);
+
+/// Stands for the transaction where there is none.
+const NOBODY: Part = Part {
+    transaction: 0,
+    number: 0,
+};
+
+impl Watcher for Passage {
+    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
+        self.apart(
+            step.row,
+            step.order,
+            step.part,
+            versions.keys().next(),
+            recorded,
+        );
+    }
+
+    fn rejoined(&mut self, step: Step, recorded: Option<&Image>) {
+        self.apart(step.row, step.order, step.part, recorded, recorded);
+    }
+}
 
 /// A digest of all that happened to a row.
 #[derive(Default)]
@@ -55,6 +78,7 @@ struct DiffBuilder<'a, 'i> {
     spread: &'a mut Spread<'i>,
     is_constrained: &'a dyn Fn(&Image) -> bool,
     passing: Differences,
+    passage: Passage,
     /// The current row's version and its maker, if the table never held it.
     latest: Option<(Image, Part)>,
     /// The last row whose values a by-effect statement left in doubt.
@@ -134,7 +158,12 @@ impl Watcher for DiffBuilder<'_, '_> {
         }
     }
 
+    fn rejoined(&mut self, step: Step, recorded: Option<&Image>) {
+        self.passage.rejoined(step, recorded);
+    }
+
     fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
+        Watcher::apart(&mut self.passage, step, versions, recorded);
         let (table, taint) = (self.timeline.tracked.table.id, &mut self.spread.taint);
         match versions.keys().next().zip(recorded) {
             Some((own, recorded)) => own
@@ -169,6 +198,7 @@ pub fn examine(
         spread,
         is_constrained: &is_constrained,
         passing: Differences::new(),
+        passage: Passage::new(tracked, keeps_values),
         latest: None,
         uncertain_row: None,
     };
@@ -198,6 +228,9 @@ pub fn examine(
             actual,
             made_by: None,
         };
+        if let Some(input) = changes[0].old_image().filter(|_| is_input_off) {
+            builder.passage.apart(row, START, NOBODY, None, Some(input));
+        }
         if rows.incidental.binary_search(&row).is_err()
             || trace(timeline, &mut world, row, &changes)
                 != trace(timeline, &mut today, row, &changes)
@@ -224,12 +257,25 @@ pub fn examine(
             {
                 differences.push(&difference);
             }
+        } else if keeps_values {
+            builder.passage.fares_as_today(row);
+            walk(
+                timeline,
+                &mut world,
+                row,
+                &changes,
+                Order::END,
+                &mut builder.passage,
+            );
         }
         verdicts.set(at, &difference);
     }
     if !untouched.is_empty() {
         scan::each_of(tracked, past.snapshot(), &untouched, |row, actual| {
             builder.spread.taint.add_rows(tracked.table.id, START);
+            builder
+                .passage
+                .apart(row, START, NOBODY, None, Some(&actual.image));
             let version =
                 prov_value::anchor_of(&actual.prov_value).map_or(0, |anchor| anchor.version);
             let difference = Difference {
@@ -250,6 +296,7 @@ pub fn examine(
         tracked: Rc::clone(tracked),
         differences,
         passing: builder.passing,
+        passage: builder.passage,
         verdicts,
     }
 }

@@ -11,6 +11,7 @@ mod diff_builder;
 mod flows;
 pub mod hypothesis;
 pub mod outcome;
+mod passage;
 pub mod run;
 mod spread;
 mod taint;

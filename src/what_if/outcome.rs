@@ -1,5 +1,6 @@
 //! How one table differs between today and a hypothetical world.
 
+use super::passage::Passage;
 use crate::history::image::cells;
 use crate::history::{Cell, Image, Part, Version};
 use crate::pg::storage::rows::Spool;
@@ -180,6 +181,8 @@ pub struct Outcome {
     pub differences: Differences,
     /// The versions on the way that the table never held, where constraints must see them.
     pub passing: Differences,
+    #[expect(dead_code)]
+    pub passage: Passage,
     pub verdicts: Verdicts,
 }
 
