@@ -33,6 +33,9 @@ pub enum ByEffectReason {
     ByFunction,
     Unplanned,
     TriggersDisabled,
+    /// This and the next are found only when a statement is replayed.
+    Outdated,
+    ReadsPresent,
     /// Format 1 has only the words.
     #[serde(untagged)]
     Described(String),
@@ -90,6 +93,10 @@ impl fmt::Display for ByEffectReason {
             Self::ByFunction => "was issued by a function that another statement called",
             Self::Unplanned => "was not seen by the planner's hook",
             Self::TriggersDisabled => "let writes go unrecorded",
+            Self::Outdated => {
+                "names a type, value, function or collation that has since been renamed or dropped"
+            }
+            Self::ReadsPresent => "reads a time such as 'now' from text",
             Self::Described(words) => words,
         })
     }

@@ -22,6 +22,14 @@ pub struct Part {
     pub number: u32,
 }
 
+impl Part {
+    /// Stands for the transaction where there is none.
+    pub const NOBODY: Self = Self {
+        transaction: 0,
+        number: 0,
+    };
+}
+
 /// A statement's place in history.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Order {

@@ -2,6 +2,7 @@
 
 use super::timeline::{KnownShape, Timeline};
 use super::watcher::{CaveatCause, Step, Watcher};
+use crate::history::reason::ByEffectReason;
 use crate::history::shape::Departure;
 use crate::history::{Change, Image, Shape, StatementKind};
 use upprov_algebra::rules::Move;
@@ -45,7 +46,7 @@ impl RowStep<'_> {
         if program.may_read_clock(version, constants) {
             watcher.doubt(
                 self.step,
-                CaveatCause::ByEffect(&"reads a time such as 'now' from text"),
+                CaveatCause::ByEffect(ByEffectReason::ReadsPresent),
             );
         }
         if !self.could_match(version) {
@@ -60,7 +61,7 @@ impl RowStep<'_> {
             .as_ref()
             .filter(|target| !program.permits(target, constants))
         {
-            watcher.doubt(self.step, CaveatCause::Forbidden(target));
+            watcher.doubt(self.step, CaveatCause::Forbidden(target.clone()));
         }
         Some(Move {
             source: Some(version.clone()),
@@ -72,7 +73,7 @@ impl RowStep<'_> {
     pub fn apply_recorded(
         &self,
         version: &Image,
-        reason: &dyn std::fmt::Display,
+        reason: &ByEffectReason,
         watcher: &mut impl Watcher,
     ) -> Option<Move<Image>> {
         let shape = &self.known.shape;
@@ -81,7 +82,7 @@ impl RowStep<'_> {
             .zip(shape.reads.as_ref())
             .is_some_and(|(recorded, reads)| !recorded.differs_in(version, reads));
         if !looks_alike && (self.met_recorded() || self.could_match(version)) {
-            watcher.doubt(self.step, CaveatCause::ByEffect(reason));
+            watcher.doubt(self.step, CaveatCause::ByEffect(reason.clone()));
         }
         let change = self.change?;
         let target = change

@@ -8,67 +8,130 @@ use super::row_step::{RowStep, compare_effects};
 use super::timeline::{Candidates, Timeline};
 use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::reader::Record;
+use crate::history::reason::ByEffectReason;
 use crate::history::undos::Subject;
-use crate::history::{Change, Class, Image, Order, StatementKind};
+use crate::history::{BEGINNING, Change, Class, Image, Order, StatementKind};
 use crate::pg::backend::error;
-use std::fmt::Display;
-use upprov_algebra::UpdateStructure;
 use upprov_algebra::rules::{self, Annotated, Move};
+use upprov_algebra::{Booleans, UpdateStructure};
 
-const UNUSABLE: &str =
-    "names a type, value, function or collation that has since been renamed or dropped";
+/// One row at some point of history. Its recorded changes are passed to each call.
+pub struct Walk<S: UpdateStructure> {
+    row: u64,
+    versions: Annotated<Image, S>,
+    recorded: Option<Image>,
+    candidates: Candidates,
+    /// How many of the changes are behind it.
+    done: usize,
+}
 
-struct Walk<'a, 'v, S: UpdateStructure, W> {
+/// A walk, and what one step of it needs.
+struct Stride<'a, 'v, S: UpdateStructure, W> {
     timeline: &'a Timeline<'a>,
     annotations: &'a mut Annotations<'v, S>,
     watcher: &'a mut W,
-    versions: Annotated<Image, S>,
-    recorded: Option<Image>,
+    versions: &'a mut Annotated<Image, S>,
+    recorded: &'a mut Option<Image>,
 }
 
 /// The versions that `row` has just before `until`, given its recorded `changes`.
-pub fn walk<'a, S: UpdateStructure, W: Watcher>(
-    timeline: &'a Timeline<'a>,
-    annotations: &'a mut Annotations<S>,
+pub fn walk<S: UpdateStructure, W: Watcher>(
+    timeline: &Timeline,
+    annotations: &mut Annotations<S>,
     row: u64,
     changes: &[Change],
     until: Order,
-    watcher: &'a mut W,
+    watcher: &mut W,
 ) -> Annotated<Image, S> {
-    let recorded = changes.first().and_then(Change::old_image).cloned();
-    let mut versions = Annotated::<Image, S>::default();
-    if let Some(input) = &recorded {
-        let annotation = annotations.of(Subject::Row(row));
-        rules::set(&annotations.structure, &mut versions, input, annotation);
+    let input = changes.first().and_then(Change::old_image);
+    let mut walk = Walk::new(timeline, annotations, row, input);
+    while walk.next_order(changes).is_some_and(|next| next < until) {
+        walk.advance(timeline, annotations, changes, watcher);
     }
-    let mut walk = Walk {
-        timeline,
-        annotations,
-        watcher,
-        versions,
-        recorded,
-    };
-    let mut candidates = Candidates::default();
-    let mut changes = changes.iter().peekable();
-    let mut was_apart = walk.versions.len() != usize::from(walk.recorded.is_some());
-    while let Some(order) = changes
-        .peek()
-        .map(|change| change.order)
-        .into_iter()
-        .chain(candidates.next_order())
-        .min()
-        .filter(|order| *order < until)
-    {
+    walk.versions
+}
+
+impl<S: UpdateStructure> Walk<S> {
+    /// At the start, where the table held `input`.
+    pub fn new(
+        timeline: &Timeline,
+        annotations: &mut Annotations<S>,
+        row: u64,
+        input: Option<&Image>,
+    ) -> Self {
+        let mut walk = Self::at(row, input.cloned(), 0);
+        if let Some(input) = input {
+            let annotation = annotations.of(Subject::Row(row));
+            rules::set(
+                &annotations.structure,
+                &mut walk.versions,
+                input,
+                annotation,
+            );
+            if walk.is_apart() {
+                (walk.candidates).watch(timeline, input, Order::start_of(BEGINNING));
+            }
+        }
+        walk
+    }
+
+    /// With no version yet, after `done` of its changes have left it as `recorded`.
+    pub fn at(row: u64, recorded: Option<Image>, done: usize) -> Self {
+        Self {
+            row,
+            versions: Annotated::<Image, S>::default(),
+            recorded,
+            candidates: Candidates::default(),
+            done,
+        }
+    }
+
+    pub fn recorded(&self) -> Option<&Image> {
+        self.recorded.as_ref()
+    }
+
+    /// Whether its versions are not just the recorded one.
+    pub fn is_apart(&self) -> bool {
+        self.versions.len() != usize::from(self.recorded.is_some())
+            || (self.recorded.as_ref()).is_some_and(|own| !self.versions.contains_key(own))
+    }
+
+    /// The next statement that could concern it.
+    pub fn next_order(&self, changes: &[Change]) -> Option<Order> {
+        let change = changes.get(self.done).map(|change| change.order);
+        change.into_iter().chain(self.candidates.next_order()).min()
+    }
+
+    /// Takes it through that statement.
+    pub fn advance<W: Watcher>(
+        &mut self,
+        timeline: &Timeline,
+        annotations: &mut Annotations<S>,
+        changes: &[Change],
+        watcher: &mut W,
+    ) {
         error::check_interrupts();
-        let statement = (candidates.next_order() == Some(order))
-            .then(|| candidates.take(|record, key| walk.has_key(record, key)))
+        let Some(order) = self.next_order(changes) else {
+            return;
+        };
+        let (row, was_apart) = (self.row, self.is_apart());
+        let mut stride = Stride {
+            timeline,
+            annotations,
+            watcher,
+            versions: &mut self.versions,
+            recorded: &mut self.recorded,
+        };
+        let statement = (self.candidates.next_order() == Some(order))
+            .then(|| (self.candidates).take(|record, key| stride.has_key(record, key)))
             .flatten();
-        let change = changes.next_if(|change| change.order == order);
+        let change = (changes.get(self.done)).filter(|change| change.order == order);
+        self.done += usize::from(change.is_some());
         let Some(part) = change
             .map(|change| change.part)
             .or(statement.as_ref().map(|(record, _)| record.body().part))
         else {
-            continue;
+            return;
         };
         let step = Step { order, part, row };
         let describe = || {
@@ -79,39 +142,48 @@ pub fn walk<'a, S: UpdateStructure, W: Watcher>(
             )
         };
         let arrivals =
-            error::with_context(&describe, || walk.step(step, statement.as_ref(), change));
-        let apart = walk.versions.len() != usize::from(walk.recorded.is_some())
-            || walk
-                .recorded
-                .as_ref()
-                .is_some_and(|recorded| !walk.versions.contains_key(recorded));
-        if apart {
-            walk.watcher
-                .apart(step, &walk.versions, walk.recorded.as_ref());
-        } else if was_apart {
-            walk.watcher.rejoined(step, walk.recorded.as_ref());
+            error::with_context(&describe, || stride.step(step, statement.as_ref(), change));
+        let is_apart = self.is_apart();
+        if is_apart || was_apart {
+            watcher.apart(step, &self.versions, self.recorded.as_ref());
         }
-        was_apart = apart;
-        if apart || W::THOROUGH {
+        if is_apart || W::THOROUGH {
             // Every other version has been watched since it arrived.
             let left_behind = change
                 .and_then(Change::old_image)
-                .filter(|old| walk.versions.contains_key(*old));
+                .filter(|old| self.versions.contains_key(*old));
             for version in left_behind
                 .into_iter()
-                .chain(&walk.recorded)
+                .chain(&self.recorded)
                 .chain(&arrivals)
             {
-                candidates.watch(timeline, version, order);
+                self.candidates.watch(timeline, version, order);
             }
         } else {
-            candidates.clear();
+            self.candidates.clear();
         }
     }
-    walk.versions
 }
 
-impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
+/// Over Booleans, a row has one version at most.
+impl Walk<Booleans> {
+    pub fn version(&self) -> Option<&Image> {
+        self.versions.keys().next()
+    }
+
+    /// Gives it the version that something else than its steps left it in, just after `order`.
+    pub fn overrule(&mut self, timeline: &Timeline, version: Option<Image>, order: Order) {
+        self.versions = version.into_iter().map(|own| (own, true)).collect();
+        self.candidates.clear();
+        if self.is_apart() {
+            for version in self.versions.keys().chain(&self.recorded) {
+                self.candidates.watch(timeline, version, order);
+            }
+        }
+    }
+}
+
+impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
     fn has_key(&self, statement: &Record, key: i64) -> bool {
         let key_set = self.timeline.shape(statement.body().shape).key_set;
         key_set.is_some_and(|key_set| {
@@ -141,7 +213,7 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
         );
         let before = self.recorded.clone();
         if let Some(change) = change {
-            self.recorded = change.new_image().cloned();
+            *self.recorded = change.new_image().cloned();
         }
         let mut p = self.annotations.transaction(step.part);
         if known.shape.command == StatementKind::Undo || self.annotations.structure.is_zero(&p) {
@@ -181,7 +253,7 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
         }
         rules::apply(
             &mut self.annotations.structure,
-            &mut self.versions,
+            self.versions,
             &mut moves,
             &p,
         );
@@ -197,7 +269,7 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
             .recorded
             .as_ref()
             .and_then(|recorded| self.versions.remove(recorded));
-        self.recorded = change.old_image().cloned();
+        *self.recorded = change.old_image().cloned();
         self.versions.extend(self.recorded.clone().zip(carried));
     }
 
@@ -215,13 +287,13 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
         });
         let mut moves: Vec<Move<Image>> = fact.iter().filter(|_| has_recorded).cloned().collect();
         let needs_program = !others.is_empty() || W::THOROUGH && fact.is_none();
-        let reason: Option<&dyn Display> = match &shape.class {
+        let reason = match &shape.class {
             Class::ByEffect(reason) => Some(reason),
             _ if needs_program
                 && (row_step.constants.is_none()
                     || self.timeline.program(row_step.known).is_none()) =>
             {
-                Some(&UNUSABLE)
+                Some(&ByEffectReason::Outdated)
             }
             _ => None,
         };
@@ -246,7 +318,8 @@ impl<S: UpdateStructure, W: Watcher> Walk<'_, '_, S, W> {
             if let Some(reason) =
                 reason.filter(|_| shape.depends_on_presence() && row_step.met_recorded())
             {
-                self.watcher.doubt(step, CaveatCause::ByEffect(reason));
+                self.watcher
+                    .doubt(step, CaveatCause::ByEffect(reason.clone()));
             }
         }
         (moves, reason.is_none())

@@ -1,8 +1,8 @@
 //! What a walk tells its caller on the way.
 
+use crate::history::reason::ByEffectReason;
 use crate::history::{Image, Order, Part};
 use rustc_hash::FxHashMap;
-use std::fmt::Display;
 use upprov_algebra::rules::Move;
 
 /// A statement, as it meets one row.
@@ -14,9 +14,9 @@ pub struct Step {
 }
 
 /// Why a step may not be what PostgreSQL would have done.
-pub enum CaveatCause<'a> {
+pub enum CaveatCause {
     /// The statement could not be evaluated on a version that it might have treated differently.
-    ByEffect(&'a dyn Display),
+    ByEffect(ByEffectReason),
     /// The statement did not see the recorded version, which it would have changed.
     Concurrent,
     /// A trigger or function of the user's would have run on other values, or not at all.
@@ -28,17 +28,30 @@ pub enum CaveatCause<'a> {
     /// A foreign key's action would have started for other values, or not at all.
     Cascade,
     /// The statement would not have been allowed to make this version.
-    Forbidden(&'a Image),
+    Forbidden(Image),
     /// This version would have left the table with a partition, which still exists.
     Detached,
     /// The row changed outside history just before this step.
     Gap,
 }
 
+impl CaveatCause {
+    /// Whether running the statement's command again would settle it.
+    pub fn calls_for_rerun(&self) -> bool {
+        match self {
+            Self::ByEffect(_) | Self::UserCode | Self::MayFail | Self::Counted | Self::Cascade => {
+                true
+            }
+            Self::Concurrent | Self::Forbidden(_) | Self::Detached | Self::Gap => false,
+        }
+    }
+}
+
+/// In each method, `recorded` is what the table held after the step.
 pub trait Watcher {
     /// Whether to try statements on a row even while it is in its recorded state.
     const THOROUGH: bool = false;
-    /// `recorded` is what the table held afterwards. Moves are `exact` unless they were applied as recorded.
+    /// Moves are `exact` unless they were applied as recorded.
     fn moved(
         &mut self,
         _step: Step,
@@ -48,9 +61,7 @@ pub trait Watcher {
     ) {
     }
     fn doubt(&mut self, _step: Step, _doubt: CaveatCause) {}
-    /// After this step the row's versions are just the recorded one again.
-    fn rejoined(&mut self, _step: Step, _recorded: Option<&Image>) {}
-    /// After this step the row's versions are not just the recorded one.
+    /// Before or after this step, the row's versions are not just the recorded one.
     fn apart<V>(
         &mut self,
         _step: Step,
@@ -61,3 +72,39 @@ pub trait Watcher {
 }
 
 impl Watcher for () {}
+
+/// What a walk over Booleans told, kept until it is known whether a re-run overrules it.
+pub enum Event {
+    Moved {
+        step: Step,
+        /// The new version, unless the table held it too.
+        unheld: Option<Image>,
+    },
+    Doubt(Step, CaveatCause),
+    Apart {
+        step: Step,
+        hypothetical: Option<Image>,
+        recorded: Option<Image>,
+    },
+}
+
+impl Watcher for Vec<Event> {
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, _: bool) {
+        if let Some(Move { target, .. }) = moves.first() {
+            let unheld = target.clone().filter(|target| Some(target) != recorded);
+            self.push(Event::Moved { step, unheld });
+        }
+    }
+
+    fn doubt(&mut self, step: Step, cause: CaveatCause) {
+        self.push(Event::Doubt(step, cause));
+    }
+
+    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
+        self.push(Event::Apart {
+            step,
+            hypothetical: versions.keys().next().cloned(),
+            recorded: recorded.cloned(),
+        });
+    }
+}

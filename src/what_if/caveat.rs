@@ -13,6 +13,7 @@ pub enum Kind {
     Concurrent,
     Incomplete,
     Schema,
+    Error,
     Unique,
     Exclusion,
     ForeignKey,
@@ -27,6 +28,7 @@ impl Kind {
             Self::Concurrent => "concurrent",
             Self::Incomplete => "incomplete",
             Self::Schema => "schema",
+            Self::Error => "error",
             Self::Unique => "unique",
             Self::Exclusion => "exclusion",
             Self::ForeignKey => "foreign-key",
@@ -37,7 +39,7 @@ impl Kind {
 
     pub fn state(self) -> State {
         match self {
-            Self::ByEffect | Self::Concurrent | Self::Incomplete | Self::Schema => {
+            Self::ByEffect | Self::Concurrent | Self::Incomplete | Self::Schema | Self::Error => {
                 State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE
             }
             Self::Unique => State::ERRCODE_UNIQUE_VIOLATION,

@@ -1,126 +1,150 @@
-//! Works out one table's outcome, and notes what casts doubt on it.
+//! Gathers one table's outcome from what happens to its rows, and notes what casts doubt on it.
 
-use super::affected_rows::Rows;
 use super::caveat::Kind;
 use super::constraints;
-use super::hypothesis::Hypothesis;
 use super::outcome::{Difference, Differences, Outcome, Scope, Verdicts};
 use super::passage::Passage;
 use super::spread::Spread;
-use crate::history::undos::Subject;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Version};
+use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements;
-use crate::replay::annotations::Annotations;
-use crate::replay::timeline::Timeline;
-use crate::replay::walk::walk;
-use crate::replay::watcher::{CaveatCause, Step, Watcher};
-use crate::table::progress::Progress;
-use crate::table::scan;
-use rustc_hash::FxHashMap;
-use std::cell::LazyCell;
-use std::hash::Hash;
+use crate::replay::watcher::{CaveatCause, Event, Step};
+use crate::table::TrackedTable;
+use std::cell::OnceCell;
 use std::rc::Rc;
-use upprov_algebra::rules::Move;
-use upprov_algebra::{Booleans, prov_value};
+use upprov_algebra::prov_value;
 
-const START: Order = Order::start_of(BEGINNING);
-
-/// Stands for the transaction where there is none.
-const NOBODY: Part = Part {
-    transaction: 0,
-    number: 0,
-};
-
-impl Watcher for Passage {
-    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
-        self.apart(
-            step.row,
-            step.order,
-            step.part,
-            versions.keys().next(),
-            recorded,
-        );
-    }
-
-    fn rejoined(&mut self, step: Step, recorded: Option<&Image>) {
-        self.apart(step.row, step.order, step.part, recorded, recorded);
-    }
-}
-
-/// A digest of all that happened to a row.
+/// How a row has fared so far.
 #[derive(Default)]
-struct Trace(xxhash_rust::xxh3::Xxh3Default);
+pub struct Course {
+    /// Its version and the maker of that, if the table never held it.
+    unheld: Option<(Image, Part)>,
+    /// Whether it is apart only through an undo, and fares just as in today's world. Whatever
+    /// doubt lies on it there was accepted when the undo was made.
+    pub is_as_today: bool,
+}
 
-impl Watcher for Trace {
-    fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, _: bool) {
-        if !moves.is_empty() {
-            (step.order, moves).hash(&mut self.0);
+/// A row as the table holds it today.
+pub struct Live {
+    /// The number of its last version, which may be its deletion.
+    pub version: u64,
+    pub actual: Option<Version>,
+}
+
+impl Live {
+    pub const NEVER: Self = Self {
+        version: 0,
+        actual: None,
+    };
+
+    pub fn after(tracked: &TrackedTable, last: &Change) -> Self {
+        Self {
+            version: last.version,
+            actual: last.new.as_ref().map(|version| Version {
+                image: tracked.table.visible(&version.image),
+                prov_value: version.prov_value.clone(),
+            }),
+        }
+    }
+
+    pub fn unchanged(actual: Version) -> Self {
+        Self {
+            version: prov_value::anchor_of(&actual.prov_value).map_or(0, |anchor| anchor.version),
+            actual: Some(actual),
         }
     }
 }
 
-fn trace(
-    timeline: &Timeline,
-    world: &mut Annotations<Booleans>,
-    row: u64,
-    changes: &[Change],
-) -> u128 {
-    let mut trace = Trace::default();
-    let versions = walk(timeline, world, row, changes, Order::END, &mut trace);
-    versions
-        .keys()
-        .for_each(|version| version.hash(&mut trace.0));
-    trace.0.digest128()
+pub struct DiffBuilder<'a> {
+    past: &'a HistorySnapshot,
+    keeps_values: bool,
+    has_checks: OnceCell<bool>,
+    outcome: Outcome,
 }
 
-struct DiffBuilder<'a, 'i> {
-    timeline: &'a Timeline<'a>,
-    spread: &'a mut Spread<'i>,
-    is_constrained: &'a dyn Fn(&Image) -> bool,
-    passing: Differences,
-    passage: Passage,
-    /// The current row's version and its maker, if the table never held it.
-    latest: Option<(Image, Part)>,
-    /// The last row whose values a by-effect statement left in doubt.
-    uncertain_row: Option<u64>,
+/// What stands for the switching off of an input row.
+pub fn input_is_off(row: u64, input: &Image) -> Event {
+    Event::Apart {
+        step: Step {
+            order: Order::start_of(BEGINNING),
+            part: Part::NOBODY,
+            row,
+        },
+        hypothetical: None,
+        recorded: Some(input.clone()),
+    }
 }
 
-impl Watcher for DiffBuilder<'_, '_> {
-    fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, exact: bool) {
-        if !exact && !moves.is_empty() && self.uncertain_row == Some(step.row) {
-            self.doubt(step, CaveatCause::ByEffect(&"is by-effect too"));
+impl<'a> DiffBuilder<'a> {
+    pub fn new(past: &'a HistorySnapshot, tracked: &Rc<TrackedTable>, scope: Scope) -> Self {
+        let keeps_values = !matches!(scope, Scope::Verdicts);
+        Self {
+            past,
+            keeps_values,
+            has_checks: OnceCell::new(),
+            outcome: Outcome {
+                tracked: Rc::clone(tracked),
+                differences: Differences::new(),
+                passing: Differences::new(),
+                passage: Passage::new(tracked, keeps_values),
+                verdicts: Verdicts::new(Vec::new()),
+            },
         }
-        let Some(Move { target, .. }) = moves.first() else {
-            return;
-        };
-        if let Some((image, part)) = self
-            .latest
-            .take()
-            .filter(|(image, _)| (self.is_constrained)(image))
-        {
-            self.passing.push(&Difference {
-                row: step.row,
-                version: 0,
-                actual: None,
-                hypothetical: Some(image),
-                made_by: Some(part),
-            });
-        }
-        self.latest = target
-            .clone()
-            .filter(|target| Some(target) != recorded)
-            .map(|target| (target, step.part));
     }
 
-    fn doubt(&mut self, step: Step, doubt: CaveatCause) {
-        let (tracked, row) = (&self.timeline.tracked, step.row);
+    /// The events of one row come in their order.
+    pub fn take(&mut self, event: Event, course: &mut Course, spread: &mut Spread) {
+        match event {
+            Event::Apart {
+                step,
+                hypothetical,
+                recorded,
+            } => {
+                let (own, recorded) = (hypothetical.as_ref(), recorded.as_ref());
+                (self.outcome.passage).apart(step.row, step.order, step.part, own, recorded);
+                if !course.is_as_today {
+                    let table = self.outcome.tracked.table.id;
+                    spread
+                        .taint
+                        .add_difference(table, own, recorded, step.order);
+                }
+            }
+            _ if course.is_as_today => {}
+            Event::Moved { step, unheld } => {
+                let next = unheld.map(|image| (image, step.part));
+                if let Some((image, part)) = std::mem::replace(&mut course.unheld, next)
+                    && self.is_constrained(&image)
+                {
+                    self.outcome.passing.push(&Difference {
+                        row: step.row,
+                        version: 0,
+                        actual: None,
+                        hypothetical: Some(image),
+                        made_by: Some(part),
+                    });
+                }
+            }
+            Event::Doubt(step, cause) => self.doubt(step, cause, spread),
+        }
+    }
+
+    fn is_constrained(&self, image: &Image) -> bool {
+        let tracked = &self.outcome.tracked;
+        let has_checks = || (self.past.snapshot()).run(|| constraints::has_checks(tracked));
+        self.keeps_values
+            && (*self.has_checks.get_or_init(has_checks)
+                || constraints::null_in_required_column(tracked, image).is_some())
+    }
+
+    fn doubt(&self, step: Step, cause: CaveatCause, spread: &mut Spread) {
+        let (tracked, row) = (&self.outcome.tracked, step.row);
         let table = tracked.table.id;
-        if matches!(doubt, CaveatCause::ByEffect(_)) {
-            self.uncertain_row = Some(row);
+        if cause.calls_for_rerun() && spread.commands.want(table, step.order) {
+            return;
         }
         let mut note =
-            |kind, what: &dyn Fn() -> String| self.spread.doubt(kind, table, table, step, what);
-        match doubt {
+            |kind, what: &dyn Fn() -> String| spread.doubt(kind, table, table, step, what);
+        match cause {
             CaveatCause::ByEffect(reason) => note(Kind::ByEffect, &|| {
                 format!("{reason}, and row#{row} is different in that world")
             }),
@@ -140,163 +164,65 @@ impl Watcher for DiffBuilder<'_, '_> {
                 format!(
                     "would have turned row#{row} into {}, \
                      which its row security policy, view or partition does not allow",
-                    statements::row(tracked, image)
+                    statements::row(tracked, &image)
                 )
             }),
-            CaveatCause::UserCode => self.spread.user_code(table, step, &|| {
+            CaveatCause::UserCode => spread.user_code(table, step, &|| {
                 format!("would have fired a trigger or function differently for row#{row}")
             }),
-            CaveatCause::MayFail => self.spread.transaction(table, step, &|| {
-                format!("would have run a trigger or function differently for row#{row}, which could have failed")
+            CaveatCause::MayFail => spread.transaction(table, step, &|| {
+                format!(
+                    "would have run a trigger or function differently for row#{row}, \
+                     which could have failed"
+                )
             }),
-            CaveatCause::Counted => self.spread.user_code(table, step, &|| {
-                format!("would have met row#{row} differently, and the code that issued it counts rows")
+            CaveatCause::Counted => spread.user_code(table, step, &|| {
+                format!(
+                    "would have met row#{row} differently, and the code that issued it counts rows"
+                )
             }),
-            CaveatCause::Cascade => self.spread.cascade(table, step, &|| {
+            CaveatCause::Cascade => spread.cascade(table, step, &|| {
                 format!("would have started a foreign key's action differently for row#{row}")
             }),
         }
     }
 
-    fn rejoined(&mut self, step: Step, recorded: Option<&Image>) {
-        self.passage.rejoined(step, recorded);
+    /// Names all the rows that can be concluded, sorted.
+    pub fn expect(&mut self, rows: Vec<u64>) {
+        self.outcome.verdicts = Verdicts::new(rows);
     }
 
-    fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {
-        Watcher::apart(&mut self.passage, step, versions, recorded);
-        let (table, taint) = (self.timeline.tracked.table.id, &mut self.spread.taint);
-        match versions.keys().next().zip(recorded) {
-            Some((own, recorded)) => own
-                .differences(recorded)
-                .for_each(|column| taint.add_column(table, column, step.order)),
-            None => taint.add_rows(table, step.order),
-        }
+    pub fn rows(&self) -> &[u64] {
+        &self.outcome.verdicts.rows
     }
-}
 
-/// `rows.incidental` count only where they fare differently than in today's world: whatever doubt
-/// lies on them there was accepted when the undo was made.
-pub fn examine(
-    timeline: &Timeline,
-    hypothesis: &Hypothesis,
-    rows: Rows,
-    scope: Scope,
-    spread: &mut Spread,
-    progress: &mut Progress,
-) -> Outcome {
-    let (past, tracked) = (timeline.past, &timeline.tracked);
-    let no_hypothesis = Hypothesis::default();
-    let [mut world, mut today] = [hypothesis, &no_hypothesis].map(|world| world.annotations(past));
-    let has_checks = LazyCell::new(|| past.snapshot().run(|| constraints::has_checks(tracked)));
-    let keeps_values = !matches!(scope, Scope::Verdicts);
-    let is_constrained = |image: &Image| {
-        keeps_values
-            && (*has_checks || constraints::null_in_required_column(tracked, image).is_some())
-    };
-    let mut builder = DiffBuilder {
-        timeline,
-        spread,
-        is_constrained: &is_constrained,
-        passing: Differences::new(),
-        passage: Passage::new(tracked, keeps_values),
-        latest: None,
-        uncertain_row: None,
-    };
-    let (mut differences, mut verdicts, mut untouched) =
-        (Differences::new(), Verdicts::new(rows.all), Vec::new());
-    progress.begin(
-        format!("rows of {} examined", tracked.table.name()),
-        Some(verdicts.rows.len()),
-    );
-    for at in 0..verdicts.rows.len() {
-        progress.advance();
-        let row = verdicts.rows[at];
-        let changes = timeline.history(row);
-        let is_input_off = !world.of(Subject::Row(row));
-        let Some(last) = changes.last() else {
-            untouched.extend(is_input_off.then_some(row));
-            continue;
+    /// The row at index `at` of those ends as `version`.
+    pub fn conclude(&mut self, at: usize, live: Live, version: Option<&Image>, course: Course) {
+        let outcome = &mut self.outcome;
+        let hypothetical = if course.is_as_today {
+            live.actual.as_ref().map(|actual| actual.image.clone())
+        } else {
+            version.map(|image| outcome.tracked.table.visible(image))
         };
-        let actual = last.new.as_ref().map(|version| Version {
-            image: tracked.table.visible(&version.image),
-            prov_value: version.prov_value.clone(),
-        });
-        let mut difference = Difference {
-            row,
-            version: last.version,
-            hypothetical: actual.as_ref().map(|actual| actual.image.clone()),
-            actual,
-            made_by: None,
+        let difference = Difference {
+            row: outcome.verdicts.rows[at],
+            version: live.version,
+            actual: live.actual,
+            hypothetical,
+            made_by: course.unheld.map(|(_, part)| part),
         };
-        if let Some(input) = changes[0].old_image().filter(|_| is_input_off) {
-            builder.passage.apart(row, START, NOBODY, None, Some(input));
-        }
-        if rows.incidental.binary_search(&row).is_err()
-            || trace(timeline, &mut world, row, &changes)
-                != trace(timeline, &mut today, row, &changes)
+        let shows_path = |actual: &Version| prov_value::has_path(&actual.prov_value);
+        if course.is_as_today {
+            outcome.passage.fares_as_today(difference.row);
+        } else if self.keeps_values
+            && (difference.is_real() || difference.actual.as_ref().is_some_and(shows_path))
         {
-            if is_input_off && changes[0].old.is_some() {
-                builder.spread.taint.add_rows(tracked.table.id, START);
-            }
-            let versions = walk(
-                timeline,
-                &mut world,
-                row,
-                &changes,
-                Order::END,
-                &mut builder,
-            );
-            difference.hypothetical = versions
-                .into_keys()
-                .next()
-                .map(|image| tracked.table.visible(&image));
-            difference.made_by = builder.latest.take().map(|(_, part)| part);
-            let shows_path = |actual: &Version| prov_value::has_path(&actual.prov_value);
-            if keeps_values
-                && (difference.is_real() || difference.actual.as_ref().is_some_and(shows_path))
-            {
-                differences.push(&difference);
-            }
-        } else if keeps_values {
-            builder.passage.fares_as_today(row);
-            walk(
-                timeline,
-                &mut world,
-                row,
-                &changes,
-                Order::END,
-                &mut builder.passage,
-            );
+            outcome.differences.push(&difference);
         }
-        verdicts.set(at, &difference);
+        outcome.verdicts.set(at, &difference);
     }
-    if !untouched.is_empty() {
-        scan::each_of(tracked, past.snapshot(), &untouched, |row, actual| {
-            builder.spread.taint.add_rows(tracked.table.id, START);
-            builder
-                .passage
-                .apart(row, START, NOBODY, None, Some(&actual.image));
-            let version =
-                prov_value::anchor_of(&actual.prov_value).map_or(0, |anchor| anchor.version);
-            let difference = Difference {
-                row,
-                version,
-                actual: Some(actual),
-                hypothetical: None,
-                made_by: None,
-            };
-            if keeps_values {
-                differences.push(&difference);
-            }
-            let at = verdicts.index_of(row).expect("one of the rows asked for");
-            verdicts.set(at, &difference);
-        });
-    }
-    Outcome {
-        tracked: Rc::clone(tracked),
-        differences,
-        passing: builder.passing,
-        passage: builder.passage,
-        verdicts,
+
+    pub fn finish(self) -> Outcome {
+        self.outcome
     }
 }

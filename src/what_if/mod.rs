@@ -6,12 +6,14 @@
 
 mod affected_rows;
 pub mod caveat;
+mod commands;
 pub mod constraints;
 mod diff_builder;
 mod flows;
 pub mod hypothesis;
 pub mod outcome;
 mod passage;
+mod row_wise;
 pub mod run;
 mod spread;
 mod taint;

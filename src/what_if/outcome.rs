@@ -54,10 +54,7 @@ impl Differences {
     }
 
     pub fn push(&mut self, difference: &Difference) {
-        let part = difference.made_by.unwrap_or(Part {
-            transaction: 0,
-            number: 0,
-        });
+        let part = difference.made_by.unwrap_or(Part::NOBODY);
         let numbers = [
             difference.row,
             difference.version,

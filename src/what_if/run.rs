@@ -6,7 +6,7 @@ use super::flows::Flows;
 use super::hypothesis::Hypothesis;
 use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
-use super::{constraints, diff_builder};
+use super::{constraints, row_wise};
 use crate::history::{Header, Order, TableId};
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
@@ -62,7 +62,7 @@ impl WhatIf {
         }
         let examine = |(table, rows)| {
             let timeline = Timeline::new(past, past.tracked(table), affected.from);
-            diff_builder::examine(&timeline, hypothesis, rows, scope, &mut spread, progress)
+            row_wise::examine(&timeline, hypothesis, rows, scope, &mut spread, progress)
         };
         let outcomes: Vec<Outcome> = affected
             .rows(past, hypothesis, &readable)

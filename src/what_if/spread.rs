@@ -1,6 +1,7 @@
 //! How doubt spreads from table to table: through triggers, functions and cascades.
 
 use super::caveat::{Caveat, Caveats, Kind};
+use super::commands::Commands;
 use super::taint::Taint;
 use crate::history::definition::Definition;
 use crate::history::flow::{NO_TABLE, Untracked};
@@ -36,6 +37,7 @@ pub struct Spread<'a> {
     pub past: &'a HistorySnapshot,
     pub caveats: Caveats,
     pub taint: Taint,
+    pub commands: Commands,
     /// The tables that may be wrong in rows that are not known.
     uncertain: BTreeMap<TableId, Order>,
     /// Those that have a caveat about history that is gone.
@@ -83,6 +85,7 @@ impl<'a> Spread<'a> {
             past,
             caveats: Caveats::default(),
             taint: Taint::default(),
+            commands: Commands::default(),
             incomplete: BTreeSet::new(),
             uncertain: BTreeMap::new(),
             reactions: FxHashMap::default(),
@@ -122,10 +125,7 @@ impl<'a> Spread<'a> {
 
     /// For a table that may be wrong from some moment on, through no statement that can be named.
     pub fn assume_uncertain(&mut self, table: TableId, order: Order) {
-        let part = Part {
-            transaction: 0,
-            number: 0,
-        };
+        let part = Part::NOBODY;
         self.make_uncertain(
             table,
             Step {

@@ -1,7 +1,7 @@
 //! From when each table differs in a hypothetical world, or may.
 
 use crate::history::flow::{Source, Untracked};
-use crate::history::{Order, TableId};
+use crate::history::{Image, Order, TableId};
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
@@ -40,7 +40,24 @@ impl Taint {
         }
     }
 
-    pub fn add_column(&mut self, table: TableId, column: usize, from: Order) {
+    /// For a row that is so in the two worlds.
+    pub fn add_difference(
+        &mut self,
+        table: TableId,
+        own: Option<&Image>,
+        recorded: Option<&Image>,
+        from: Order,
+    ) {
+        match (own, recorded) {
+            (None, None) => {}
+            (Some(own), Some(recorded)) => {
+                (own.differences(recorded)).for_each(|column| self.add_column(table, column, from))
+            }
+            _ => self.add_rows(table, from),
+        }
+    }
+
+    fn add_column(&mut self, table: TableId, column: usize, from: Order) {
         let columns = &mut self.tables.entry(table).or_default().columns;
         if columns.len() <= column {
             columns.resize(column + 1, None);

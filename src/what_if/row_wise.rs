@@ -1,0 +1,104 @@
+//! A table that no re-run concerns: each of its affected rows goes through all of history in turn,
+//! so memory holds one at a time.
+
+use super::affected_rows::Rows;
+use super::diff_builder::{Course, DiffBuilder, Live, input_is_off};
+use super::hypothesis::Hypothesis;
+use super::outcome::{Outcome, Scope};
+use super::spread::Spread;
+use crate::history::undos::Subject;
+use crate::history::{Change, Image, Order};
+use crate::replay::annotations::Annotations;
+use crate::replay::timeline::Timeline;
+use crate::replay::walk::{Walk, walk};
+use crate::replay::watcher::{Step, Watcher};
+use crate::table::progress::Progress;
+use crate::table::scan;
+use std::hash::Hash;
+use upprov_algebra::Booleans;
+use upprov_algebra::rules::Move;
+
+/// A digest of all that happened to a row.
+#[derive(Default)]
+struct Trace(xxhash_rust::xxh3::Xxh3Default);
+
+impl Watcher for Trace {
+    fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, _: bool) {
+        if !moves.is_empty() {
+            (step.order, moves).hash(&mut self.0);
+        }
+    }
+}
+
+/// Whether the statements treat a row alike in two worlds.
+pub fn fares_alike(
+    timeline: &Timeline,
+    worlds: [&mut Annotations<Booleans>; 2],
+    row: u64,
+    changes: &[Change],
+) -> bool {
+    let [one, other] = worlds.map(|world| {
+        let mut trace = Trace::default();
+        let versions = walk(timeline, world, row, changes, Order::END, &mut trace);
+        (versions.keys()).for_each(|version| version.hash(&mut trace.0));
+        trace.0.digest128()
+    });
+    one == other
+}
+
+/// Stops early, with an outcome that is of no use, once the table wants a re-run.
+pub fn examine(
+    timeline: &Timeline,
+    hypothesis: &Hypothesis,
+    rows: Rows,
+    scope: Scope,
+    spread: &mut Spread,
+    progress: &mut Progress,
+) -> Outcome {
+    let (past, tracked) = (timeline.past, &timeline.tracked);
+    let no_hypothesis = Hypothesis::default();
+    let [mut world, mut today] = [hypothesis, &no_hypothesis].map(|world| world.annotations(past));
+    let (mut builder, mut events) = (DiffBuilder::new(past, tracked, scope), Vec::new());
+    let (count, mut untouched) = (rows.all.len(), Vec::new());
+    builder.expect(rows.all);
+    let stage = format!("rows of {} examined", tracked.table.name());
+    progress.begin(stage, Some(count));
+    for at in 0..count {
+        if spread.commands.wanted.contains(&tracked.table.id) {
+            return builder.finish();
+        }
+        progress.advance();
+        let row = builder.rows()[at];
+        let changes = timeline.history(row);
+        let Some(last) = changes.last() else {
+            untouched.extend((!world.of(Subject::Row(row))).then_some(row));
+            continue;
+        };
+        let mut course = Course::default();
+        course.is_as_today = rows.incidental.binary_search(&row).is_ok()
+            && fares_alike(timeline, [&mut world, &mut today], row, &changes);
+        let mut walk = Walk::new(timeline, &mut world, row, changes[0].old_image());
+        let input = walk.recorded().filter(|_| walk.is_apart());
+        events.extend(input.map(|input| input_is_off(row, input)));
+        while walk.next_order(&changes).is_some() {
+            walk.advance(timeline, &mut world, &changes, &mut events);
+            (events.drain(..)).for_each(|event| builder.take(event, &mut course, spread));
+        }
+        builder.conclude(at, Live::after(tracked, last), walk.version(), course);
+    }
+    if !untouched.is_empty() {
+        scan::each_of(tracked, past.snapshot(), &untouched, |row, actual| {
+            let (mut course, input) = (Course::default(), actual.image.clone());
+            let mut walk = Walk::new(timeline, &mut world, row, Some(&input));
+            events.push(input_is_off(row, &input));
+            while walk.next_order(&[]).is_some() {
+                walk.advance(timeline, &mut world, &[], &mut events);
+            }
+            (events.drain(..)).for_each(|event| builder.take(event, &mut course, spread));
+            let at = builder.rows().binary_search(&row);
+            let at = at.expect("one of the rows asked for");
+            builder.conclude(at, Live::unchanged(actual), None, course);
+        });
+    }
+    builder.finish()
+}
