@@ -32,6 +32,7 @@ struct Capture;
 
 pub fn install() {
     label::install();
+    command::install();
     planner::install::<Capture>();
     payload::install::<Capture>();
     activity::listen::<Capture>();

@@ -73,11 +73,15 @@ pub trait Definition: Serialize + DeserializeOwned {
     }
 
     fn load(id: i64) -> Self {
+        Self::find(id).unwrap_or_else(|| corrupt())
+    }
+
+    /// `None` if it is of another kind, or gone.
+    fn find(id: i64) -> Option<Self> {
         Heap::open(HEAP, Lock::AccessShare)
             .cursor(&[ID], &Snapshot::COMMITTED)
             .first([Bound::Equal(id)], read)
             .flatten()
-            .unwrap_or_else(|| corrupt())
     }
 }
 

@@ -1,8 +1,11 @@
 //! History under one snapshot: past states and statements, verifying and forgetting.
 
 pub mod as_of;
+pub mod command;
+pub mod environment;
 pub mod forget;
 pub mod references;
+mod renames;
 pub mod row_set;
 pub mod snapshot;
 pub mod statements;

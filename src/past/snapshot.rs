@@ -1,5 +1,7 @@
 //! The history of all tracked tables under one snapshot, and who may read it.
 
+use crate::history::context::Context;
+use crate::history::definition::Definition;
 use crate::history::inputs::{Inputs, RowLabels};
 use crate::history::undos::{Subject, Undone};
 use crate::history::{Order, Part, Reader, Table, TableId, clock};
@@ -7,6 +9,8 @@ use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State};
 use crate::table::{TrackedTable, scan};
+use rustc_hash::FxHashMap;
+use std::any::Any;
 use std::cell::{OnceCell, RefCell, RefMut};
 use std::rc::Rc;
 use upprov_algebra::Var;
@@ -23,6 +27,8 @@ pub struct HistorySnapshot {
     pub tables: Vec<Table>,
     labels: RefCell<RowLabels>,
     undos: OnceCell<Vec<Undo>>,
+    contexts: RefCell<FxHashMap<i64, Option<Rc<Context>>>>,
+    caches: RefCell<Vec<Rc<dyn Any>>>,
 }
 
 /// History shows whole rows, so it takes the right to select every column of every row.
@@ -84,6 +90,8 @@ impl HistorySnapshot {
             reader: Reader::new(snapshot),
             tables: Table::list(),
             undos: OnceCell::new(),
+            contexts: RefCell::default(),
+            caches: RefCell::default(),
         }
     }
 
@@ -99,6 +107,26 @@ impl HistorySnapshot {
 
     pub fn snapshot(&self) -> &Snapshot {
         &self.reader.snapshot
+    }
+
+    /// The definition of that number, if it is a context.
+    pub fn context(&self, id: i64) -> Option<Rc<Context>> {
+        let mut known = self.contexts.borrow_mut();
+        (known
+            .entry(id)
+            .or_insert_with(|| Context::find(id).map(Rc::new)))
+        .clone()
+    }
+
+    /// The one `T` that lasts as long as this does.
+    pub fn cache<T: Default + 'static>(&self) -> Rc<T> {
+        let mut caches = self.caches.borrow_mut();
+        let known = caches.iter().find_map(|it| Rc::clone(it).downcast().ok());
+        known.unwrap_or_else(|| {
+            let new = Rc::<T>::default();
+            caches.push(Rc::clone(&new) as _);
+            new
+        })
     }
 
     pub fn table(&self, id: TableId) -> Option<&Table> {

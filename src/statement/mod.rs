@@ -2,17 +2,20 @@
 
 pub mod classify;
 pub mod code;
+pub mod objects;
 pub mod program;
 pub mod replayable;
 pub mod secrets;
 pub mod shape_builder;
 mod shape_cache;
 pub mod template;
+pub mod terms;
 pub mod tokens;
 
 use crate::pg::expr::routine;
 
 pub fn install() {
+    objects::closure::install();
     routine::on_change(|| {
         code::forget();
         secrets::forget();

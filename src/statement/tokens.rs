@@ -6,7 +6,7 @@
 use crate::pg::backend::error;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub enum Kind {
     Name,
     QuotedName,
     /// A number, or a string in single quotes.
@@ -90,7 +90,7 @@ fn first(text: &str) -> (Kind, usize) {
     }
 }
 
-fn tokens(mut text: &str) -> impl Iterator<Item = (Kind, &str)> {
+pub fn tokens(mut text: &str) -> impl Iterator<Item = (Kind, &str)> {
     std::iter::from_fn(move || {
         error::check_interrupts();
         let (kind, length) = (!text.is_empty()).then(|| first(text))?;
@@ -98,6 +98,11 @@ fn tokens(mut text: &str) -> impl Iterator<Item = (Kind, &str)> {
         (token, text) = text.split_at(length);
         Some((kind, token))
     })
+}
+
+/// Without white space and comments.
+pub fn significant(text: &str) -> impl Iterator<Item = (Kind, &str)> {
+    tokens(text).filter(|(kind, token)| *kind != Kind::Comment && !token.trim_ascii().is_empty())
 }
 
 /// A keyword or an identifier, folded as the parser does.
@@ -112,9 +117,7 @@ pub fn words(text: &str) -> Vec<Word> {
     let (mut words, mut pending) = (Vec::<Word>::new(), vec![text]);
     while let Some(text) = pending.pop() {
         let mut follows_word = false;
-        let is_blank =
-            |(kind, token): &(Kind, &str)| *kind == Kind::Comment || token.trim().is_empty();
-        for (kind, token) in tokens(text).filter(|token| !is_blank(token)) {
+        for (kind, token) in significant(text) {
             let last = words.last_mut().filter(|_| follows_word);
             follows_word = matches!(kind, Kind::Name | Kind::QuotedName);
             let text = match (kind, last) {

@@ -1,6 +1,7 @@
 //! The triggers that tracking adds to a table.
 
 use crate::pg::Relation;
+use crate::pg::catalog::Function;
 use crate::pg::storage::relation::Trigger;
 
 pub struct TriggerDefinition {
@@ -59,7 +60,12 @@ pub fn has_own_triggers(relation: &Relation) -> bool {
         .any(|trigger| is_own_trigger(&trigger.name))
 }
 
-/// Whether a trigger is enabled, and neither upprov's nor a constraint's.
+/// Whether a trigger's function is upprov's, or a tool's that changes nothing an application sees.
+pub fn is_tools(function: Function) -> bool {
+    function.is_internal() || function.is_repacks()
+}
+
+/// Whether a trigger is enabled, and neither a tool's nor a constraint's.
 pub fn is_users(trigger: &Trigger) -> bool {
-    !trigger.is_internal && !trigger.is_disabled && !trigger.function.is_internal()
+    !trigger.is_internal && !trigger.is_disabled && !is_tools(trigger.function)
 }

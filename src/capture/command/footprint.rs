@@ -1,8 +1,9 @@
 //! All that one command has read, written and run so far.
 
 use super::relations::{self, Role};
+use super::session::Session;
 use crate::history::buffer::{self, Statement};
-use crate::history::context::CommandKind;
+use crate::history::context::{Access, CommandKind};
 use crate::history::flow::{Source, Untracked};
 use crate::history::{Part, TableId};
 use crate::pg::Oid;
@@ -10,7 +11,8 @@ use crate::pg::backend::transaction::{self, Subtransaction};
 use crate::pg::hooks::plan::Scanned;
 use crate::pg::hooks::restraint::Restraint;
 use crate::statement::code::Code;
-use crate::statement::secrets::{self, Object};
+use crate::statement::objects::description::Object;
+use crate::statement::secrets;
 use std::rc::Rc;
 
 /// The first statement that a command ran on a tracked table, under one label.
@@ -41,8 +43,12 @@ pub struct Footprint {
     /// Whether its statements are all there is to it: each is replayed row by row, and sets nothing off.
     pub is_plain: bool,
     pub has_committed: bool,
-    /// The functions and relations that it handed values to, and how many are known to keep them.
-    objects: (Vec<Object>, usize),
+    /// As it was when the command began.
+    pub session: Session,
+    /// The functions and relations that it was seen to use.
+    pub objects: Vec<Object>,
+    /// How many of those are known to keep the values that they are handed.
+    examined: usize,
     pub has_secret: bool,
 }
 
@@ -61,7 +67,9 @@ impl Footprint {
             untracked_writes: Vec::new(),
             is_plain: true,
             has_committed: false,
-            objects: Default::default(),
+            session: Session::current(),
+            objects: Vec::new(),
+            examined: 0,
             has_secret: false,
         }
     }
@@ -99,6 +107,9 @@ impl Footprint {
     }
 
     pub fn scan(&mut self, role: Role, scanned: &Scanned) {
+        if !scanned.is_member {
+            self.meet(Object::Relation(scanned.relation, Access::Read));
+        }
         match role {
             Role::Tracked(tracked) => self.read(relations::scan_of(&tracked, scanned)),
             Role::Untracked(table, _) => self.read(Source::Untracked(Untracked::clone(&table))),
@@ -150,6 +161,7 @@ impl Footprint {
     pub fn adopt(&mut self, child: &Self) {
         self.is_plain &= child.is_plain && child.reads.is_empty();
         self.has_secret |= child.has_secret;
+        child.objects.iter().for_each(|object| self.meet(*object));
         child.writes.iter().for_each(|write| self.add_write(*write));
     }
 
@@ -172,18 +184,24 @@ impl Footprint {
         (self.first, self.is_plain, self.has_committed) = (1, true, true);
     }
 
-    pub fn hand_values_to(&mut self, object: Object) {
-        if !self.has_secret && !self.objects.0.contains(&object) {
-            self.objects.0.push(object);
+    pub fn meet(&mut self, object: Object) {
+        if !self.objects.iter().rev().any(|known| *known == object) {
+            self.objects.push(object);
         }
     }
 
     /// Whether a value of the command's could reach pgcrypto.
     pub fn examine_for_secrets(&mut self) -> bool {
-        let (all, examined) = &mut self.objects;
-        let new = &all[std::mem::replace(examined, all.len())..];
-        self.has_secret =
-            self.has_secret || new.iter().cloned().any(secrets::could_be_reached_from);
+        let is_handed_values = |object: &Object| match *object {
+            Object::Relation(_, Access::Read) | Object::Type(_) => None,
+            Object::Relation(relation, _) => Some(secrets::Object::Relation(relation)),
+            Object::Function(function) => Some(secrets::Object::Function(function)),
+        };
+        if !self.has_secret && secrets::are_possible() {
+            let new = &self.objects[std::mem::replace(&mut self.examined, self.objects.len())..];
+            let mut new = new.iter().filter_map(is_handed_values);
+            self.has_secret = new.any(secrets::could_be_reached_from);
+        }
         self.has_secret
     }
 }

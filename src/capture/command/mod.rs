@@ -11,12 +11,15 @@ mod footprint;
 mod notes;
 mod open;
 mod relations;
+mod session;
+mod whole;
 
 pub use open::{before_commit, has_secret, is_idle, roll_back, unobserved};
+pub use session::install;
 
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;
-use crate::history::context::CommandKind;
+use crate::history::context::{Access, CommandKind};
 use crate::history::flow::Source;
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};
@@ -24,7 +27,9 @@ use crate::pg::hooks::payload::trigger_depth;
 use crate::pg::hooks::plan::Scanned;
 use crate::pg::{Lock, Oid, Relation};
 use crate::statement::code::{self, Code};
-use crate::statement::secrets::{self, Object};
+use crate::statement::objects::closure;
+use crate::statement::objects::description::Object;
+use crate::statement::secrets;
 use crate::table::TrackedTable;
 use footprint::Footprint;
 use open::{
@@ -79,7 +84,14 @@ pub fn query_starts(query: Query) {
     }
     push(query.id(), true);
     for target in plan.targets() {
-        add_triggers_of(target.relation);
+        let accesses = [
+            (target.may_insert, Access::Insert),
+            (target.may_update, Access::Update),
+            (target.may_delete, Access::Delete),
+        ];
+        for (_, access) in accesses.into_iter().filter(|(may, _)| *may) {
+            add_triggers_of(target.relation, access);
+        }
     }
 }
 
@@ -144,6 +156,9 @@ pub fn query_started(query: Query) {
 }
 
 fn note_scans(query: Query) {
+    for view in query.plan().views() {
+        current(|command| command.meet(Object::Relation(view, Access::Read)));
+    }
     for scanned in query.plan().scanned() {
         let role = Role::of(scanned.relation);
         current(|command| command.scan(role, &scanned));
@@ -274,7 +289,13 @@ pub fn counts_rows() -> bool {
 pub fn add_statement(tracked: &TrackedTable, statement: &Statement, is_planned: bool) {
     if !is_planned {
         ensure_command();
-        add_triggers_of(tracked.relation);
+        let accesses: &[Access] = match statement.shape.shape.command {
+            StatementKind::Insert => &[Access::Insert],
+            StatementKind::Update => &[Access::Update],
+            StatementKind::Delete | StatementKind::Truncate => &[Access::Delete],
+            _ => &[Access::Insert, Access::Update, Access::Delete],
+        };
+        (accesses.iter()).for_each(|access| add_triggers_of(tracked.relation, *access));
     }
     let shape = &statement.shape.shape;
     let is_in_handler = current(|command| command.is_in_handler()) == Some(true);
@@ -330,6 +351,7 @@ fn what_could_fail(tracked: &TrackedTable, statement: &Statement, code: Code) ->
 
 pub fn relation_changed(relation: Option<Oid>) {
     relations::forget(relation);
+    closure::relation_changed(relation);
     code::forget();
     secrets::forget_relations();
 }

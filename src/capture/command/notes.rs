@@ -1,37 +1,21 @@
 //! Writes down a command that has ended: its text, and the flows from what it read to what it wrote.
 
 use super::footprint::{Footprint, Write};
+use super::whole::Whole;
 use crate::capture::label::Label;
 use crate::capture::side_effects;
 use crate::history::buffer::{self, Note};
-use crate::history::context::{CommandKind, Context, Omission};
+use crate::history::context::CommandKind;
 use crate::history::definition::id_of;
 use crate::history::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
-use crate::history::shape::ConstantType;
-use crate::history::{Cell, Table, TableId, image};
-use crate::pg::backend::settings;
+use crate::history::{Table, TableId};
+use crate::pg::Oid;
 use crate::pg::backend::transaction::{self, Subtransaction};
-use crate::pg::catalog::codec::Codec;
-use crate::pg::catalog::{self, session};
 use crate::pg::hooks::plan::Sql;
-use crate::pg::{Oid, Value, scratch};
-use crate::statement::{replayable, secrets};
-use pgrx::pg_sys;
 use std::cell::RefCell;
 
-/// The most bytes of a command's text and parameters that are kept.
-const LONGEST: usize = 1 << 20;
 /// How many queries keep their text while their transaction has written nothing.
 const MOST_HELD: usize = 64;
-
-/// Beside [`replayable::SETTINGS`], those that decide what a text means and which triggers it fires.
-const SETTINGS: [&str; 5] = [
-    "search_path",
-    "standard_conforming_strings",
-    "transform_null_equals",
-    "session_replication_role",
-    "row_security",
-];
 
 /// A command, ready to be written.
 struct Ended {
@@ -45,7 +29,7 @@ struct Ended {
     flows: Vec<(Option<Write>, Flow)>,
     /// Those between tables that have no history.
     timeless: Vec<Flow>,
-    whole: Option<(Context, Vec<u8>)>,
+    whole: Option<Whole>,
 }
 
 /// What its transaction must do for a command to be recorded.
@@ -106,7 +90,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     if !is_timed && timeless.is_empty() {
         return;
     }
-    let has_own_record = has_own_record && is_timed && command.could_write();
+    let has_own_record = has_own_record && is_timed;
     let ended = Ended {
         condition: Condition::of(command),
         first: command.first,
@@ -116,7 +100,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         writes: command.writes.clone(),
         flows,
         timeless,
-        whole: has_own_record.then(|| scratch(|_| whole(command, sql))),
+        whole: has_own_record.then(|| Whole::of(command, sql)),
     };
     if ended.condition.holds() {
         ended.write();
@@ -210,67 +194,15 @@ fn flows(command: &Footprint) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
     (timed, timeless)
 }
 
-/// The command's context, and its cells: the two start times, the text, and the parameters.
-fn whole(command: &mut Footprint, sql: Option<Sql>) -> (Context, Vec<u8>) {
-    let mut cells = Vec::with_capacity(256);
-    for time in transaction::start_times() {
-        let codec = Codec::new(pg_sys::TIMESTAMPTZOID);
-        image::put_value(&mut cells, &codec, Value::integer(time));
-    }
-    let times = cells.len();
-    let parameters = sql
-        .ok_or(Omission::NoText)
-        .and_then(|sql| put_text(command, sql, &mut cells))
-        .inspect_err(|_| cells.truncate(times));
-    let names = SETTINGS.iter().chain(&replayable::SETTINGS);
-    let context = Context {
-        kind: command.kind,
-        omission: parameters.as_ref().err().copied(),
-        role: session::role_name().to_string(),
-        settings: names
-            .map(|name| (name.to_string(), settings::get(name)))
-            .collect(),
-        parameters: parameters.unwrap_or_default(),
-    };
-    (context, cells)
-}
-
-fn put_text(
-    command: &mut Footprint,
-    sql: Sql,
-    cells: &mut Vec<u8>,
-) -> Result<Vec<ConstantType>, Omission> {
-    let text = sql.text();
-    if command.has_committed {
-        return Err(Omission::Commits);
-    } else if text.len() > LONGEST {
-        return Err(Omission::TooLong);
-    } else if command.examine_for_secrets() || secrets::could_be_in(&text) {
-        return Err(Omission::Secret);
-    }
-    Cell::Bytes(text.as_bytes()).put(cells);
-    let put = |number| {
-        let (type_oid, value) = sql
-            .parameter(number)
-            .filter(|(type_oid, _)| !catalog::is_pseudo_type(*type_oid))
-            .ok_or(Omission::UntypedParameter)?;
-        let codec = Codec::new(type_oid);
-        image::put_value(cells, &codec, value);
-        (cells.len() <= LONGEST)
-            .then(|| ConstantType::named(&codec))
-            .ok_or(Omission::TooLong)
-    };
-    (1..=sql.parameter_count()).map(put).collect()
-}
-
 impl Ended {
-    fn write(self) {
+    fn write(mut self) {
         if buffer::is_empty() && !Table::exists() {
             return;
         }
         for flow in &self.timeless {
             id_of(NO_TABLE, flow);
         }
+        let whole = self.whole.take();
         let note = |write: Option<Write>, id_of: &dyn Fn(TableId) -> i64| {
             let table = write.map_or(NO_TABLE, |write| write.table);
             Note {
@@ -285,12 +217,12 @@ impl Ended {
             let note = note(*write, &|table| id_of(table, flow));
             buffer::add_note(note, flow.source.key(), None);
         }
-        if let Some((context, cells)) = &self.whole {
+        if let Some(Whole { context, cells }) = whole {
             let note = Note {
                 statements: self.first..=self.last,
-                ..note(self.writes.first().copied(), &|table| id_of(table, context))
+                ..note(self.writes.first().copied(), &|_| context.id())
             };
-            buffer::add_note(note, None, Some(cells.clone()));
+            buffer::add_note(note, None, Some(cells));
         }
         buffer::relieve();
     }

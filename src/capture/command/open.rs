@@ -2,7 +2,7 @@
 
 use super::footprint::Footprint;
 use super::notes;
-use crate::history::context::CommandKind;
+use crate::history::context::{Access, CommandKind};
 use crate::history::flow::Source;
 use crate::pg::Oid;
 use crate::pg::backend::transaction::{self, Subtransaction};
@@ -10,7 +10,8 @@ use crate::pg::hooks::activity;
 use crate::pg::hooks::payload::trigger_depth;
 use crate::pg::hooks::plan::Sql;
 use crate::statement::code::Code;
-use crate::statement::secrets::{self, Object};
+use crate::statement::objects::description::Object;
+use crate::statement::secrets;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 
@@ -36,6 +37,8 @@ pub struct State {
     pub statement: Open,
     /// Of the triggers that this transaction may have left for later.
     pub deferred: Code,
+    /// The writes that may have left them.
+    pub deferring: Vec<Object>,
     /// What functions read while the next command was planned.
     pub early_reads: Vec<Source>,
     /// The client's query that is starting.
@@ -57,12 +60,9 @@ pub fn current<R>(with: impl FnOnce(&mut Footprint) -> R) -> Option<R> {
 }
 
 pub fn add_code(code: Code, object: Object) {
-    let may_be_secret = secrets::are_possible();
     current(|command| {
         command.add_code(code);
-        if may_be_secret {
-            command.hand_values_to(object);
-        }
+        command.meet(object);
     });
 }
 
@@ -150,10 +150,18 @@ pub fn is_outer(id: usize) -> bool {
     STATE.with_borrow(|state| state.outer.as_ref().is_some_and(|(own, _)| *own == id))
 }
 
-pub fn add_triggers_of(relation: Oid) {
-    let code = Code::of_triggers(relation);
-    add_code(code, Object::Relation(relation));
-    STATE.with_borrow_mut(|state| state.deferred = state.deferred | code);
+pub fn add_triggers_of(relation: Oid, access: Access) {
+    let (code, object) = (
+        Code::of_triggers(relation),
+        Object::Relation(relation, access),
+    );
+    add_code(code, object);
+    STATE.with_borrow_mut(|state| {
+        state.deferred = state.deferred | code;
+        if code.runs && !state.deferring.contains(&object) {
+            state.deferring.push(object);
+        }
+    });
 }
 
 /// A trigger that is running may be one that an earlier command deferred, or one that was not seen.
@@ -163,6 +171,9 @@ pub fn allow_for_trigger() {
             if let Some((_, command)) = state.statement.as_mut().or(state.outer.as_mut()) {
                 if command.kind != CommandKind::Statement {
                     command.code = command.code | state.deferred;
+                }
+                if command.kind == CommandKind::Triggers {
+                    state.deferring.iter().for_each(|it| command.meet(*it));
                 }
                 command.runs_triggers = true;
                 if !command.code.runs {
@@ -243,6 +254,7 @@ pub fn roll_back(subtransaction: Subtransaction) {
         }
         if subtransaction == 0 {
             state.deferred = Code::default();
+            state.deferring.clear();
             state.early_reads.clear();
             state.suspended.clear();
         }

@@ -262,3 +262,20 @@ pub(in crate::pg) fn check_privileges(query: &pg_sys::Query) {
         pg_sys::ExecCheckPermissions(query.rtable, query.rteperminfos, true);
     }
 }
+
+/// The record of one of the server's own settings.
+pub fn built_in_setting(name: &str) -> *const pg_sys::config_generic {
+    // SAFETY: the server returns that many records, each with its name.
+    crate::pg::scratch(|_| unsafe {
+        #[cfg(feature = "pg15")]
+        let (all, count) = (pg_sys::get_guc_variables(), pg_sys::GetNumConfigOptions());
+        #[cfg(not(feature = "pg15"))]
+        let (all, count) = {
+            let mut count = 0;
+            (pg_sys::get_guc_variables(&raw mut count), count)
+        };
+        let mut all = std::slice::from_raw_parts(all, count as usize).iter();
+        *all.find(|it| std::ffi::CStr::from_ptr((***it).name).to_bytes() == name.as_bytes())
+            .expect("a built-in setting")
+    })
+}

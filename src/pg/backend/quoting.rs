@@ -49,3 +49,24 @@ pub fn quote_literal(text: &str) -> String {
     scratch(|_| unsafe { read_c_string(pg_sys::quote_literal_cstr(c_string(text))) })
         .unwrap_or_default()
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keyword {
+    /// It names no table or column, unless it is quoted or follows a dot.
+    Reserved,
+    Unreserved,
+}
+
+pub fn keyword(word: &str) -> Option<Keyword> {
+    // SAFETY: takes a C string, and returns an index into the categories, or -1.
+    scratch(|_| unsafe {
+        let at = pg_sys::ScanKeywordLookup(c_string(word), &raw const pg_sys::ScanKeywords);
+        let categories = (&raw const pg_sys::ScanKeywordCategories).cast::<u8>();
+        Some(
+            match u32::from(*categories.add(usize::try_from(at).ok()?)) {
+                pg_sys::UNRESERVED_KEYWORD | pg_sys::COL_NAME_KEYWORD => Keyword::Unreserved,
+                _ => Keyword::Reserved,
+            },
+        )
+    })
+}

@@ -1,5 +1,6 @@
 //! Configuration parameters.
 
+use super::compat;
 use super::quoting::c_string;
 use super::text::{read_c_string, read_unless_empty};
 use crate::pg::scratch;
@@ -15,6 +16,52 @@ pub fn get(name: &str) -> String {
     // SAFETY: takes and returns a C string.
     scratch(|_| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), false, false)) })
         .unwrap_or_default()
+}
+
+/// `None` if this session has no such setting.
+pub fn find(name: &str) -> Option<String> {
+    // SAFETY: takes a C string, and returns null or another.
+    scratch(|_| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), true, false)) })
+}
+
+/// Where the server keeps the values of some of its own settings, to see cheaply that they are the same.
+pub struct Watch(Vec<*const pg_sys::config_generic>);
+
+impl Watch {
+    pub fn new<'a>(names: impl Iterator<Item = &'a str>) -> Self {
+        Self(names.map(compat::built_in_setting).collect())
+    }
+
+    /// Appends bytes that differ if any value does.
+    #[inline]
+    pub fn put(&self, out: &mut Vec<u8>) {
+        use pg_sys::config_type::{PGC_BOOL, PGC_ENUM, PGC_INT, PGC_STRING};
+        for setting in self.0.iter().copied() {
+            // SAFETY: a built-in setting's record and variable are static. Each cast follows a
+            // check of its type, and a string is null or a C string.
+            unsafe {
+                match (*setting).vartype {
+                    PGC_BOOL => {
+                        out.push((*(*setting.cast::<pg_sys::config_bool>()).variable).into())
+                    }
+                    PGC_INT => out
+                        .extend((*(*setting.cast::<pg_sys::config_int>()).variable).to_ne_bytes()),
+                    PGC_ENUM => out
+                        .extend((*(*setting.cast::<pg_sys::config_enum>()).variable).to_ne_bytes()),
+                    PGC_STRING => {
+                        let value = *(*setting.cast::<pg_sys::config_string>()).variable;
+                        let value = if value.is_null() {
+                            c""
+                        } else {
+                            CStr::from_ptr(value)
+                        };
+                        out.extend_from_slice(value.to_bytes_with_nul());
+                    }
+                    _ => unreachable!("no setting that is watched is a real number"),
+                }
+            }
+        }
+    }
 }
 
 /// Runs `body` under `settings`, as a function's `SET` clause does.
@@ -54,7 +101,7 @@ pub fn with_safe_search_path<R>(body: impl FnOnce() -> R) -> R {
     with(&[SAFE_SEARCH_PATH], body)
 }
 
-/// A text setting of this extension's, which any user may set.
+/// A text setting of this extension's.
 pub struct TextSetting(Cell<*mut c_char>);
 
 // SAFETY: a backend has one thread.
@@ -65,9 +112,22 @@ impl TextSetting {
         Self(Cell::new(null_mut()))
     }
 
+    /// For any user to set.
     pub fn define(&'static self, name: &'static CStr, description: &'static CStr) {
+        self.define_for(pg_sys::GucContext::PGC_USERSET, name, description);
+    }
+
+    pub fn define_for_superusers(&'static self, name: &'static CStr, description: &'static CStr) {
+        self.define_for(pg_sys::GucContext::PGC_SUSET, name, description);
+    }
+
+    fn define_for(
+        &'static self,
+        context: pg_sys::GucContext::Type,
+        name: &'static CStr,
+        description: &'static CStr,
+    ) {
         let (name, description, none) = (name.as_ptr(), description.as_ptr(), std::ptr::null());
-        let context = pg_sys::GucContext::PGC_USERSET;
         // SAFETY: every pointer is static.
         unsafe {
             pg_sys::DefineCustomStringVariable(

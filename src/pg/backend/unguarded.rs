@@ -13,6 +13,7 @@ unsafe extern "C" {
     pub safe fn GetCurrentTimestamp() -> TimestampTz;
     pub safe fn GetDatabaseEncoding() -> c_int;
     pub safe fn GetOuterUserId() -> Oid;
+    pub safe fn GetSessionUserId() -> Oid;
     pub safe fn GetUserId() -> Oid;
     pub fn pg_trigger_depth(call: FunctionCallInfo) -> Datum;
 }

@@ -127,14 +127,25 @@ impl Codec {
         }
     }
 
+    /// Reads a value in [`Encoding::Integer`], unless it is too long.
+    #[inline]
+    pub fn integer(bytes: &[u8]) -> Option<i64> {
+        let negative = bytes.last().is_some_and(|last| *last >= 0x80);
+        let mut word = [if negative { 0xff } else { 0 }; 8];
+        word.get_mut(..bytes.len())?.copy_from_slice(bytes);
+        Some(i64::from_le_bytes(word))
+    }
+
+    /// Whether a value that was stored could be invalid by now.
+    pub fn may_refuse(&self) -> bool {
+        self.encoding == Encoding::Text
+    }
+
     /// Reads bytes that [`Self::encode`] gave.
     pub fn decode<'m>(&self, memory: Memory<'m>, bytes: &[u8]) -> Value<'m> {
         let datum = match self.encoding {
             Encoding::Integer if bytes.len() <= 8 => {
-                let negative = bytes.last().is_some_and(|last| *last >= 0x80);
-                let mut word = [if negative { 0xff } else { 0 }; 8];
-                word[..bytes.len()].copy_from_slice(bytes);
-                Datum::from(i64::from_le_bytes(word))
+                Datum::from(Self::integer(bytes).unwrap_or_default())
             }
             Encoding::Raw if self.length == VARLENA => return Value::bytes(memory, bytes),
             Encoding::Raw if bytes.len() == self.length as usize => {

@@ -2,6 +2,7 @@
 
 pub mod codec;
 pub mod counter;
+pub mod rows;
 pub mod session;
 
 use super::backend::quoting::c_string;
@@ -137,6 +138,11 @@ impl Function {
             pg_sys::get_func_namespace(self.0)
                 == pg_sys::get_namespace_oid(c"upprov".as_ptr(), true)
         }
+    }
+
+    /// Whether it is pg_repack's trigger, which logs the changes to a table that is being rebuilt.
+    pub fn is_repacks(self) -> bool {
+        self.name() == "repack_trigger" && self.extension().as_deref() == Some("pg_repack")
     }
 
     pub fn returns_set(self) -> bool {
@@ -340,7 +346,7 @@ pub fn family(relation: Oid, lock: Lock) -> Vec<Oid> {
     }
 }
 
-pub(in crate::pg) fn role_name(role: Oid) -> String {
+pub fn role_name(role: Oid) -> String {
     // SAFETY: see above.
     name(|| unsafe { pg_sys::GetUserNameFromId(role, true) }).unwrap_or_default()
 }

@@ -31,6 +31,12 @@ pub fn role_name() -> Rc<str> {
     name
 }
 
+/// That role, and the one that the session began with.
+#[inline]
+pub fn roles() -> [Oid; 2] {
+    [unguarded::GetOuterUserId(), unguarded::GetSessionUserId()]
+}
+
 pub fn application_name() -> Option<String> {
     // SAFETY: the server keeps null or a C string here.
     unsafe { read_unless_empty(pg_sys::application_name) }

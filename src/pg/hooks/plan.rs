@@ -21,6 +21,9 @@ pub struct Target {
     /// False for an `INSERT` that has no `ON CONFLICT`.
     pub meets_rows: bool,
     pub returns_rows: bool,
+    pub may_insert: bool,
+    pub may_update: bool,
+    pub may_delete: bool,
     index: u32,
 }
 
@@ -47,6 +50,13 @@ impl<'a> Plan<'a> {
         self.entries().map(|(_, entry)| entry.relid)
     }
 
+    pub fn views(self) -> impl Iterator<Item = Oid> {
+        // SAFETY: see the type.
+        let all = unsafe { pointers::<RangeTblEntry>(self.0.rtable).map(|entry| &*entry) };
+        all.filter(|entry| entry.relkind as u8 == pg_sys::RELKIND_VIEW)
+            .map(|entry| entry.relid)
+    }
+
     /// That of the statement, and those of its `WITH` queries.
     pub fn targets(self) -> impl Iterator<Item = Target> {
         // SAFETY: see the type; the cast follows a check of the tag. A subplan may be null.
@@ -60,7 +70,12 @@ impl<'a> Plan<'a> {
                     let node = &*plan.cast::<pg_sys::ModifyTable>();
                     let index = node.nominalRelation;
                     let entry = cells(self.0.rtable)[index as usize - 1].ptr_value;
+                    let may = |verb| [verb, CmdType::CMD_MERGE].contains(&node.operation);
                     Target {
+                        may_insert: may(CmdType::CMD_INSERT),
+                        may_update: may(CmdType::CMD_UPDATE)
+                            || node.onConflictAction == pg_sys::OnConflictAction::ONCONFLICT_UPDATE,
+                        may_delete: may(CmdType::CMD_DELETE),
                         relation: (*entry.cast::<RangeTblEntry>()).relid,
                         meets_rows: node.operation != CmdType::CMD_INSERT
                             || node.onConflictAction != pg_sys::OnConflictAction::ONCONFLICT_NONE,

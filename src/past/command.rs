@@ -1,0 +1,116 @@
+//! A command as its note holds it.
+
+use super::environment::Environment;
+use super::snapshot::HistorySnapshot;
+use crate::history::context::Context;
+use crate::history::reader::Record;
+use crate::history::{Cell, Part, corrupt, image};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::{self, codec::Codec};
+use crate::pg::{Memory, Oid, Value, scratch};
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+
+/// The cells before this are the two start times.
+const TEXT: usize = 2;
+
+/// A command that has a context note.
+#[derive(Clone)]
+pub struct Command {
+    /// No statement has the last number.
+    pub statements: RangeInclusive<u32>,
+    pub part: Part,
+    /// The number of its definition.
+    pub context: i64,
+    pub record: Record,
+    pub definition: Rc<Context>,
+}
+
+impl Command {
+    /// `None` if the record is not a context note.
+    pub fn of(past: &HistorySnapshot, record: &Record) -> Option<Self> {
+        let body = record.body();
+        // A flow's note has no cells.
+        let first = body.first.filter(|_| body.constants.is_some())?;
+        Some(Self {
+            statements: first..=body.statement,
+            part: record.part,
+            context: body.shape,
+            definition: past.context(body.shape)?,
+            record: record.clone(),
+        })
+    }
+
+    fn cells(&self) -> impl Iterator<Item = Cell<'_>> {
+        image::cells(self.record.body().constants.unwrap_or_default())
+    }
+
+    /// The start times of its transaction and of itself.
+    pub fn clock(&self) -> [i64; 2] {
+        let mut cells = self.cells();
+        [(); 2].map(|()| match cells.next() {
+            Some(Cell::Bytes(bytes)) => Codec::integer(bytes).unwrap_or_else(|| corrupt()),
+            _ => corrupt(),
+        })
+    }
+
+    /// As the client sent it, for messages. `None` if it was omitted.
+    pub fn source(&self) -> Option<String> {
+        match self.cells().nth(TEXT) {
+            Some(Cell::Bytes(text)) => Some(String::from_utf8_lossy(text).into()),
+            _ => self.definition.text.clone(),
+        }
+    }
+
+    /// One for each of its context's types.
+    pub fn parameters(&self) -> impl Iterator<Item = Cell<'_>> {
+        (self.cells().skip(TEXT + 1)).take(self.definition.parameters.len())
+    }
+
+    /// With today's names of tracked tables and columns, and the parameters. An error is the end of
+    /// a sentence that starts with "it".
+    #[allow(clippy::type_complexity, reason = "a text and its parameters")]
+    pub fn sql<'m>(
+        &self,
+        memory: Memory<'m>,
+        environment: &Environment,
+    ) -> Result<(String, Vec<(Oid, Value<'m>)>), String> {
+        if let Some(omission) = self.definition.omission {
+            return Err(omission.to_string());
+        }
+        let text = environment.rename(self.source().unwrap_or_else(|| corrupt()))?;
+        let parameter = |(cell, codec): (Cell, &Codec)| {
+            let type_oid = codec.base_type();
+            let try_out = || transaction::attempt(|| scratch(|it| _ = cell.decode(it, codec)));
+            if codec.may_refuse() && try_out().is_none() {
+                let name = catalog::type_name(type_oid);
+                return Err(format!(
+                    "has a value that type {name} does not accept any more"
+                ));
+            }
+            Ok((type_oid, cell.decode(memory, codec)))
+        };
+        let parameters = self.parameters().zip(&environment.codecs).map(parameter);
+        Ok((text, parameters.collect::<Result<_, _>>()?))
+    }
+
+    /// Each of `upprov.recorded_settings`, with its value unless it was unset.
+    pub fn recorded_settings(&self) -> impl Iterator<Item = (&str, Option<String>)> {
+        let values = self
+            .cells()
+            .skip(TEXT + 1 + self.definition.parameters.len());
+        let text = |cell| match cell {
+            Cell::Bytes(value) => Some(String::from_utf8_lossy(value).into()),
+            Cell::Null | Cell::Absent => None,
+        };
+        let names = self.definition.recorded_settings.iter().map(String::as_str);
+        names.zip(values.map(text))
+    }
+
+    /// All the settings for a run, apart from the recorded ones that were unset.
+    pub fn settings(&self, environment: &Environment) -> Vec<(String, String)> {
+        let set =
+            (self.recorded_settings()).filter_map(|(name, value)| Some((name.into(), value?)));
+        environment.settings.iter().cloned().chain(set).collect()
+    }
+}
