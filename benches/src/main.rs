@@ -22,22 +22,25 @@ use std::process::ExitCode;
 
 type Benchmark = (&'static str, fn(&Lab) -> Report);
 
-const BENCHMARKS: [Benchmark; 18] = [
+const BENCHMARKS: [Benchmark; 21] = [
     ("writes pgbench", writes::pgbench::run),
     ("writes loop", writes::updates::one_row),
     ("writes unprepared", writes::updates::unprepared),
+    ("writes stamped", writes::updates::stamped),
     ("writes bulk", writes::updates::bulk),
     ("writes untracked", writes::bystanders::untracked_table),
     ("writes reads", writes::bystanders::point_reads),
     ("what-if unindexed", what_if::synthetic::unindexed),
     ("what-if indexed", what_if::synthetic::indexed),
     ("what-if tpcc", what_if::tpcc::run),
+    ("what-if stamped", what_if::stamped::run),
     ("what-if eval", what_if::eval::run),
     ("growth unrelated", growth::long_history::unrelated),
     ("growth find", growth::long_history::find),
     ("growth hot-row", growth::hot_row::run),
     ("growth rows", growth::large::rows),
     ("growth statements", growth::large::statements),
+    ("growth stamped", growth::large::stamped),
     ("paper updates", paper::against_updates),
     ("paper affected", paper::against_affected_rows),
     ("paper tpcc", paper::on_tpcc),

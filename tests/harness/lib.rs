@@ -9,6 +9,7 @@
 //! - [`Scenario`], for a history that the test writes out;
 //! - [`history`], for random ones of plain statements, and [`differential`] for the rest of SQL;
 //! - [`deleted_rows`], for one statement;
+//! - [`rental_shop`], for accidents in an application with triggers;
 //! - [`shop`], for a database that is copied, moved or reorganised.
 
 pub mod cases;
@@ -23,6 +24,7 @@ mod process;
 mod questions;
 mod random;
 pub mod release;
+pub mod rental_shop;
 mod scenario;
 mod session;
 pub mod shop;

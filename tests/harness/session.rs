@@ -3,6 +3,7 @@
 use postgres::error::DbError;
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
 use std::cell::{RefCell, RefMut};
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, channel};
 
@@ -71,16 +72,29 @@ impl Session {
     }
 
     fn send(&self, sql: &str) -> Result<Vec<SimpleQueryMessage>, Box<Report>> {
-        self.client().simple_query(sql).map_err(|error| {
-            Box::new(error.as_db_error().map_or_else(
-                || Report {
-                    message: error.to_string(),
-                    detail: self.end_of_server_log(),
-                    ..Report::default()
-                },
-                Report::from,
-            ))
-        })
+        let replies = self.client().simple_query(sql);
+        replies.map_err(|error| self.report(&error))
+    }
+
+    fn report(&self, error: &postgres::Error) -> Box<Report> {
+        Box::new(error.as_db_error().map_or_else(
+            || Report {
+                message: error.to_string(),
+                detail: self.end_of_server_log(),
+                ..Report::default()
+            },
+            Report::from,
+        ))
+    }
+
+    /// Runs `COPY … FROM STDIN` with a little data.
+    pub fn try_copy_in(&self, sql: &str, data: &str) -> Result<(), Box<Report>> {
+        let mut client = self.client();
+        let copied = client.copy_in(sql).and_then(|mut writer| {
+            writer.write_all(data.as_bytes()).expect("it is buffered");
+            writer.finish()
+        });
+        copied.map(drop).map_err(|error| self.report(&error))
     }
 
     fn end_of_server_log(&self) -> String {

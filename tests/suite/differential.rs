@@ -1,5 +1,6 @@
 //! Random histories: every answer equals a real replay on untracked tables.
 
+use upprov_tests::differential::Verdict;
 use upprov_tests::history::{History, Layout, TABLES};
 use upprov_tests::{differential, seeds};
 
@@ -88,23 +89,41 @@ fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
     assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
 }
 
-/// Each seed gives about 750 what-ifs, so `UPPROV_SEEDS=0..140` is the long run.
+/// Each seed gives about 1,000 what-ifs, so `UPPROV_SEEDS=0..100` is the long run.
 #[test]
-fn no_family_of_sql_has_a_silently_wrong_answer() {
-    let tallies = differential::run(seeds(differential::seeds_for_every_idiom()));
+fn every_family_of_sql_is_exact() {
+    let seeds = seeds(differential::seeds_for_every_idiom());
+    let is_whole = seeds.clone().count() as u64 >= differential::seeds_for_every_idiom();
+    let tallies = differential::run(seeds);
     let mut faults = Vec::new();
     for tally in &tallies {
         let name = tally.family.name;
-        if let Some(script) = &tally.reproduction {
+        for script in &tally.reproductions {
             println!("{script}");
         }
         for (verdict, seeds) in &tally.faulty_seeds {
             faults.push(format!("{name}: {verdict:?} with seeds {seeds:?}"));
         }
+        let (right, measured) = (tally.count(Verdict::Right), tally.measured());
+        if right * 100 < measured * 99 {
+            faults.push(format!(
+                "{name}: only {right} of {measured} are right with no caveat"
+            ));
+        }
         if tally.compared() == 0 {
             faults.push(format!("{name} compared nothing"));
         } else if tally.mattered == 0 {
             faults.push(format!("{name} had no what-if that changes a table"));
+        }
+        let mix = tally.mix;
+        let counts = [
+            mix.undos,
+            mix.undos_of_undos,
+            mix.rollbacks,
+            mix.forgettings,
+        ];
+        if is_whole && counts.contains(&0) {
+            faults.push(format!("{name} lacks a kind of step: {mix:?}"));
         }
     }
     println!("{}", differential::table(&tallies));

@@ -35,10 +35,55 @@ pub fn statements(lab: &Lab) -> Report {
     })
 }
 
+/// Every row differs, and each of the later updates fires a trigger.
+pub fn stamped(lab: &Lab) -> Report {
+    let (rows, transactions) = (lab.size(5_000_000, 20_000), lab.size(100_000, 1_000));
+    progress::step(&format!("loading {} rows", grouped(rows)));
+    let database = lab.database();
+    accounts::create_stamped(&database, rows);
+    accounts::track(&database);
+    database.labelled("mistake", "UPDATE accounts SET balance = balance - 100");
+    database.run("VACUUM ANALYZE");
+    accounts::deposit(&database, 1..=rows, transactions);
+
+    let valuation = without("mistake");
+    let diff = step(&database, "`prov_diff`", |session| {
+        let differences = session.value(&format!(
+            "SELECT (hypothetical).balance - (actual).balance, count(*)
+             FROM prov_diff(NULL::accounts, {valuation}) GROUP BY 1"
+        ));
+        assert_eq!(differences, format!("100|{rows}"));
+    });
+    let undo = step(&database, "`prov_undo`", |session| {
+        let counts = session.value(&format!("SELECT * FROM prov_undo({valuation})"));
+        assert_eq!(counts, format!("accounts|0|{rows}|0"));
+    });
+    assert_eq!(accounts::total(&database), i64::from(transactions));
+
+    let mut report = Report::new(format!(
+        "{} differing rows with an `updated_at` trigger, and {} later transactions",
+        grouped(rows),
+        grouped(transactions)
+    ));
+    for step in [diff, undo] {
+        step.report_memory(&mut report);
+        report.note(format!("{} took {:.1} s.", step.name, step.seconds));
+    }
+    report
+}
+
 struct Step {
     name: &'static str,
     seconds: f64,
     peak_bytes: u64,
+}
+
+impl Step {
+    fn report_memory(&self, report: &mut Report) {
+        let figure = format!("{}, peak private memory / the limit", self.name);
+        let bytes = [self.peak_bytes as f64, MEMORY_LIMIT];
+        report.ratio(&figure, Unit::Bytes, bytes, Target::Below(1.0));
+    }
 }
 
 fn compare(title: String, unit: &str, size: u32, run: impl Fn(u32) -> Vec<Step>) -> Report {
@@ -49,9 +94,7 @@ fn compare(title: String, unit: &str, size: u32, run: impl Fn(u32) -> Vec<Step>)
         let figure = format!("{name}, time a {unit}: at this size / at a tenth");
         let each = [large.seconds, small.seconds * 10.0].map(|time| time / f64::from(size));
         report.times(&figure, each, LINEAR);
-        let figure = format!("{name}, peak private memory / the limit");
-        let bytes = [large.peak_bytes as f64, MEMORY_LIMIT];
-        report.ratio(&figure, Unit::Bytes, bytes, Target::Below(1.0));
+        large.report_memory(&mut report);
     }
     report.note("Each step is long, so it is timed once.");
     report

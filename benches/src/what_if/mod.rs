@@ -2,5 +2,6 @@
 
 pub mod eval;
 mod scenario;
+pub mod stamped;
 pub mod synthetic;
 pub mod tpcc;

@@ -3,7 +3,7 @@
 use crate::lab::{Database, Lab, Numbers};
 use crate::measure::timing::seconds;
 use std::ops::RangeInclusive;
-use upprov_tests::Session;
+use upprov_tests::{Session, trigger};
 
 pub const TABLE: &str = "accounts";
 
@@ -25,6 +25,17 @@ pub fn create(session: &Session, rows: u32) {
            END LOOP;
          END $$;
          SELECT setseed(0)"
+    ));
+}
+
+/// The same, with a column `updated_at` that a trigger keeps.
+pub fn create_stamped(session: &Session, rows: u32) {
+    create(session, rows);
+    session.run("ALTER TABLE accounts ADD updated_at timestamptz DEFAULT now()");
+    session.run(&trigger(
+        "touch",
+        "BEFORE UPDATE ON accounts FOR EACH ROW",
+        "NEW.updated_at := now(); RETURN NEW",
     ));
 }
 

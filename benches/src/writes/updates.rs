@@ -5,6 +5,7 @@ use crate::lab::Lab;
 use crate::measure::timing::{Rounds, seconds};
 use crate::report::{Report, Target, grouped};
 use crate::workloads::accounts;
+use upprov_tests::Session;
 
 fn rows(lab: &Lab) -> u32 {
     lab.size(100_000, 2_000)
@@ -18,7 +19,7 @@ pub fn one_row(lab: &Lab) -> Report {
         run: &|database| accounts::deposit(database, 1..=rows(lab), transactions),
         tidy: "",
     };
-    let costs = measure(lab, &workload, Rounds::new(60, 45.0));
+    let costs = measure(lab, accounts::create, &workload, Rounds::new(60, 45.0));
     let mut report = Report::new(format!(
         "A loop of {} one-row `UPDATE` transactions",
         grouped(transactions)
@@ -45,9 +46,30 @@ pub fn unprepared(lab: &Lab) -> Report {
         run: &|database| seconds(|| database.run(&script)) / f64::from(transactions),
         tidy: "",
     };
-    let costs = measure(lab, &workload, Rounds::new(30, 35.0));
+    let costs = measure(lab, accounts::create, &workload, Rounds::new(30, 35.0));
     let mut report = Report::new("The same loop, planning each `UPDATE` anew");
     costs.report_time(&mut report, "a transaction", Target::None);
+    costs.report_method(&mut report);
+    report
+}
+
+pub fn stamped(lab: &Lab) -> Report {
+    let transactions = lab.size(5_000, 500);
+    let workload = Workload {
+        updated: transactions,
+        inserted: 0,
+        run: &|database| accounts::deposit(database, 1..=rows(lab), transactions),
+        tidy: "",
+    };
+    let costs = measure(
+        lab,
+        accounts::create_stamped,
+        &workload,
+        Rounds::new(30, 25.0),
+    );
+    let mut report = Report::new("The same loop, on a table with an `updated_at` trigger");
+    costs.report_time(&mut report, "a transaction", Target::None);
+    costs.report_bytes(&mut report);
     costs.report_method(&mut report);
     report
 }
@@ -59,7 +81,7 @@ pub fn bulk(lab: &Lab) -> Report {
         run: &|database| seconds(|| database.run("UPDATE accounts SET balance = balance + 1")),
         tidy: "VACUUM accounts",
     };
-    let costs = measure(lab, &workload, Rounds::new(7, 15.0));
+    let costs = measure(lab, accounts::create, &workload, Rounds::new(7, 15.0));
     let mut report = Report::new(format!("One `UPDATE` of {} rows", grouped(rows(lab))));
     costs.report_time(&mut report, "time", Target::AtMost(2.5));
     costs.report_bytes(&mut report);
@@ -67,9 +89,9 @@ pub fn bulk(lab: &Lab) -> Report {
     report
 }
 
-fn measure(lab: &Lab, workload: &Workload, rounds: Rounds) -> Costs {
+fn measure(lab: &Lab, create: fn(&Session, u32), workload: &Workload, rounds: Rounds) -> Costs {
     let contenders = contenders(lab, &[accounts::TABLE], |database| {
-        accounts::create(database, rows(lab));
+        create(database, rows(lab));
     });
     let contenders: Vec<&Contender> = contenders.iter().collect();
     let costs = workload.measure(&contenders, lab.size(rounds, Rounds::QUICK));

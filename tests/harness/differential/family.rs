@@ -5,8 +5,9 @@ use super::verdict::Verdict;
 /// Commands of one kind, and the objects that they need. All texts are in the grammar, and `@` in a
 /// name keeps it apart from another idiom's.
 ///
-/// Every table has the columns `id`, `k` and `v`. The tables `l`, `t` and `log` always exist, and only
-/// `log` has no key. Those in the schema `app` are tracked, and those in `aside` are not.
+/// Only the columns `id`, `k` and `v`, which every table has, are compared. The tables `l`, `t` and
+/// `log` always exist, and only `log` has no key. Those in the schema `app` are tracked, and those in
+/// `aside` are not.
 ///
 /// No result may depend on the order in which a statement meets rows, even with other idioms at work.
 /// So code that runs for each row reads only `l` and that row, and what it writes commutes. No such
@@ -17,7 +18,12 @@ pub struct Idiom {
     pub tables: &'static [&'static str],
     /// Runs after `setup` and before each episode, so that tables neither run dry nor grow.
     pub refill: &'static str,
+    /// Runs before each transaction, whose number is `#`, so that it draws the same values from a
+    /// sequence in every world.
+    pub prelude: &'static str,
     pub commands: &'static [&'static str],
+    /// A command that holds one of these texts reads a table without history.
+    pub untracked_reads: &'static [&'static str],
     /// Early writes that are likely to change what its commands do.
     pub accidents: &'static [&'static str],
 }
@@ -30,8 +36,17 @@ impl Idiom {
             setup,
             tables: &[],
             refill: "",
+            prelude: "",
             commands,
+            untracked_reads: &[],
             accidents: &[],
+        }
+    }
+
+    pub const fn reading_untracked(self, untracked_reads: &'static [&'static str]) -> Self {
+        Self {
+            untracked_reads,
+            ..self
         }
     }
 
@@ -59,9 +74,12 @@ impl Family {
 
     pub fn forbids(&self, verdict: Verdict) -> bool {
         match verdict {
-            Verdict::Right | Verdict::WouldFail | Verdict::PassingClash => false,
+            Verdict::Right | Verdict::WouldFail | Verdict::ReadsUntracked => false,
             Verdict::FalseAlarm | Verdict::WrongWithCaveat => self.is_exact,
-            Verdict::Inconsistent | Verdict::SilentlyWrong => true,
+            Verdict::PassingClash
+            | Verdict::Inconsistent
+            | Verdict::BadUndo
+            | Verdict::SilentlyWrong => true,
         }
     }
 }

@@ -3,10 +3,14 @@
 //! A [`Family`] is data: idioms, written in a small grammar. A seed makes a script of it, the lab
 //! runs that on tracked tables and on an untracked copy, and each what-if gets a [`Verdict`].
 //!
-//! `UPPROV_FAMILY` chooses one family, and `UPPROV_SEEDS` the seeds.
+//! Undos, undos of undos, savepoints and `prov_forget` are mixed into every script.
+//!
+//! `UPPROV_FAMILY` chooses one family, and `UPPROV_SEEDS` the seeds. `UPPROV_SHOW` is how many faults,
+//! and how many needless caveats, each family cuts down to a short script: one of each by default.
 
 mod families;
 mod family;
+mod generator;
 mod grammar;
 mod keys;
 mod lab;
@@ -14,12 +18,14 @@ mod recording;
 mod replay;
 mod script;
 mod shrink;
+mod step;
 mod tables;
 mod tally;
 mod verdict;
 
 pub use families::seeds_for_every_idiom;
 pub use family::Family;
+pub use lab::Mix;
 pub use tally::{Tally, table};
 pub use verdict::Verdict;
 
@@ -52,28 +58,31 @@ pub fn run(seeds: Range<u64>) -> Vec<Tally> {
 
 fn run_family(family: &'static Family, seeds: Range<u64>) -> Tally {
     let (mut lab, mut tally) = (Lab::new(), Tally::new(family));
-    let mut shortest: Option<(Verdict, u64, Script)> = None;
+    let shown = std::env::var("UPPROV_SHOW").map_or(1, |n| n.parse().expect("a number"));
+    let (mut faults, mut misses) = (Vec::new(), Vec::new());
     for seed in seeds {
-        let script = Script::generate(family, &families::idioms_for(family, seed), seed);
-        for trial in lab.run(&script) {
-            tally.add(seed, &trial);
-            if family.forbids(trial.verdict) {
-                let script = script.only(trial.episode, &trial.off);
-                if shortest
-                    .as_ref()
-                    .is_none_or(|s| (trial.verdict, script.len()) < (s.0, s.2.len()))
-                {
-                    shortest = Some((trial.verdict, seed, script));
-                }
-            }
+        let script = generator::generate(family, &families::idioms_for(family, seed), seed);
+        let outcome = lab.run(&script);
+        tally.add(seed, &outcome);
+        for trial in outcome.trials {
+            let examples: &mut Vec<(Verdict, u64, Script)> = match trial.verdict {
+                verdict if family.forbids(verdict) => &mut faults,
+                Verdict::FalseAlarm | Verdict::WrongWithCaveat => &mut misses,
+                _ => continue,
+            };
+            examples.push((trial.verdict, seed, script.only(trial.after, &trial.off)));
+            // The shortest are the quickest to cut down.
+            examples.sort_by_key(|(_, _, script)| script.steps().count());
+            examples.truncate(shown);
         }
     }
-    tally.reproduction = shortest.map(|(verdict, seed, script)| {
-        let script = shrink::reproduction(&mut lab, verdict, script);
-        format!(
-            "-- UPPROV_FAMILY={} UPPROV_SEEDS={seed}\n{script}",
-            family.name
-        )
-    });
+    for (verdict, seed, script) in faults.into_iter().chain(misses) {
+        let (name, script) = (
+            family.name,
+            shrink::reproduction(&mut lab, verdict, &script),
+        );
+        let heading = format!("-- UPPROV_FAMILY={name} UPPROV_SEEDS={seed}");
+        tally.reproductions.push(format!("{heading}\n{script}"));
+    }
     tally
 }

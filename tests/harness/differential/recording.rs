@@ -1,9 +1,11 @@
 //! The tracked side: runs transactions as a client would, and asks upprov about them.
 
-use super::script::{TRACKED, Transaction};
-use super::verdict::{Answer, Caveat, TableAnswer};
+use super::script::TRACKED;
+use super::step::{Command, Transaction, copy_in, forget_before};
+use super::verdict::{Answer, Caveat, TableAnswer, is_intended};
 use crate::examples::without;
-use crate::{Db, Report, unique_name};
+use crate::{Db, Report, literal, unique_name};
+use std::ops::Range;
 
 /// What became of a transaction in the recorded run.
 pub enum Fate {
@@ -37,24 +39,70 @@ impl<'a> Recording<'a> {
         format!("{}_{number}", self.prefix)
     }
 
-    pub fn run(&self, transaction: &Transaction) -> Fate {
-        self.try_run(transaction).unwrap_or_else(|report| {
+    fn valuation(&self, off: &[usize]) -> String {
+        let labels: Vec<String> = off.iter().map(|&number| self.label(number)).collect();
+        without(&labels.iter().map(String::as_str).collect::<Vec<_>>())
+    }
+
+    fn begin(&self, number: usize) {
+        let label = self.label(number);
+        self.db
+            .run(&format!("BEGIN; SET LOCAL upprov.label = '{label}'"));
+    }
+
+    pub fn undo(&self, number: usize, undone: &[usize]) -> Result<(), Box<Report>> {
+        self.begin(number);
+        let undo = format!("SELECT prov_undo({}); COMMIT", self.valuation(undone));
+        let outcome = self.db.try_run(&undo);
+        if outcome.is_err() {
+            self.db.run("ROLLBACK");
+        }
+        outcome.map(drop)
+    }
+
+    /// Forgets what came before these steps. Returns 1 if that was any transaction, and else 0.
+    pub fn forget(&self, kept: Range<usize>) -> usize {
+        let names: Vec<String> = kept.map(|number| literal(&self.label(number))).collect();
+        let before = self.recorded().len();
+        self.db.run(&forget_before(&names.join(", ")));
+        usize::from(self.recorded().len() < before)
+    }
+
+    fn send(&self, command: &Command) -> Result<(), Box<Report>> {
+        match command {
+            Command::Sql(sql) => self.db.try_run(sql).map(drop),
+            Command::Copy { table, rows } => {
+                let (statement, data) = copy_in(table, rows);
+                self.db.try_copy_in(&statement, &data)
+            }
+            Command::RolledBack(commands) => {
+                self.db.run("SAVEPOINT back");
+                match commands.iter().try_for_each(|command| self.send(command)) {
+                    Err(report) if !is_intended(&report) => Err(report),
+                    _ => self.db.try_run("ROLLBACK TO back").map(drop),
+                }
+            }
+        }
+    }
+
+    pub fn run(&self, number: usize, transaction: &Transaction) -> Fate {
+        self.try_run(number, transaction).unwrap_or_else(|report| {
             assert!(!report.code.is_empty(), "lost the server: {report:#?}");
             self.db.run("ROLLBACK");
             Fate::Failed(report)
         })
     }
 
-    fn try_run(&self, transaction: &Transaction) -> Result<Fate, Box<Report>> {
-        let Transaction { number, commands } = transaction;
-        let selects = commands.iter().any(|sql| sql.starts_with("SELECT"));
-        let before = selects.then(|| self.versions());
-        let label = self.label(*number);
-        self.db
-            .run(&format!("BEGIN; SET LOCAL upprov.label = '{label}'"));
-        for command in commands {
-            self.db.try_run(command)?;
+    fn try_run(&self, number: usize, transaction: &Transaction) -> Result<Fate, Box<Report>> {
+        let Transaction { prelude, commands } = transaction;
+        for sql in prelude {
+            self.db.run(sql);
         }
+        let mut kept = commands.iter().filter_map(Command::for_replay);
+        let selects = kept.any(|sql| sql.starts_with("SELECT"));
+        let before = selects.then(|| self.versions());
+        self.begin(number);
+        commands.iter().try_for_each(|command| self.send(command))?;
         let wrote_nothing = before.is_some_and(|before| before == self.versions());
         // Beside writes that met no row, it is left open whether a `SELECT` counts as a read.
         if wrote_nothing && commands.len() > 1 {
@@ -63,7 +111,7 @@ impl<'a> Recording<'a> {
         }
         self.db.try_run("COMMIT")?;
         // Its function's own writes can get it recorded, though they met no row.
-        if wrote_nothing && !self.recorded().contains(number) {
+        if wrote_nothing && !self.recorded().contains(&number) {
             return Ok(Fate::Read);
         }
         Ok(Fate::Committed)
@@ -87,8 +135,7 @@ impl<'a> Recording<'a> {
     }
 
     pub fn ask(&self, off: &[usize]) -> Answer {
-        let labels: Vec<String> = off.iter().map(|&number| self.label(number)).collect();
-        let valuation = without(&labels.iter().map(String::as_str).collect::<Vec<_>>());
+        let valuation = self.valuation(off);
         self.db.notices();
         let ask = |table: &String| {
             let sql = format!("SELECT id, k, v FROM prov_what_if(NULL::{table}, {valuation})");
@@ -101,10 +148,11 @@ impl<'a> Recording<'a> {
             }
         };
         let tables = self.tables.iter().map(ask).collect();
-        let caveats = format!("SELECT kind, relation FROM prov_caveats({valuation})");
+        let caveats = format!("SELECT kind, relation, detail FROM prov_caveats({valuation})");
         let caveat = |row: Vec<Option<String>>| Caveat {
             kind: row[0].clone().expect("a caveat has a kind"),
             table: row[1].clone(),
+            detail: row[2].clone().unwrap_or_default(),
         };
         let caveats = self.db.try_cells(&caveats);
         Answer {

@@ -1,6 +1,6 @@
 //! The oracle: PostgreSQL runs the same commands on untracked tables.
 
-use super::script::Transaction;
+use super::step::Transaction;
 use super::tables::{self, World};
 use crate::{Db, Report};
 
@@ -16,8 +16,7 @@ pub struct Replayed {
 /// Really runs a transaction, to keep the copy level with the recorded run.
 pub fn commit(copy: &Db, transaction: &Transaction) -> Result<u64, Box<Report>> {
     // Without its own `COMMIT`, a stable deferred trigger would not see the last command's work.
-    let sql = format!("BEGIN; {}; COMMIT", transaction.commands.join(";"));
-    let outcome = copy.try_run(&sql);
+    let outcome = copy.try_run(&format!("BEGIN; {}; COMMIT", transaction.for_replay()));
     if outcome.is_err() {
         copy.run("ROLLBACK");
     }
@@ -25,15 +24,11 @@ pub fn commit(copy: &Db, transaction: &Transaction) -> Result<u64, Box<Report>> 
 }
 
 /// Runs the transactions, leaves out those that fail, and then takes them all back.
-pub fn explore<'a>(
-    copy: &Db,
-    tables: &[String],
-    transactions: impl Iterator<Item = &'a Transaction>,
-) -> Replayed {
+pub fn explore(copy: &Db, tables: &[String], transactions: &[(usize, &Transaction)]) -> Replayed {
     copy.run("BEGIN");
     let mut failure = None;
-    for Transaction { number, commands } in transactions {
-        let commands = commands.join(";");
+    for (number, transaction) in transactions {
+        let commands = transaction.for_replay();
         let sql = format!("SAVEPOINT one; {commands}; {AS_IF_COMMITTED}");
         if let Err(report) = copy.try_run(&sql) {
             copy.run("ROLLBACK TO one");

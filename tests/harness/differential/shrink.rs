@@ -1,48 +1,75 @@
-//! Cuts a failing script down to the transactions and commands that its fault needs.
+//! Cuts a script down to the steps and commands that its verdict needs.
 
-use super::lab::{Lab, Trial};
-use super::script::{Script, Transaction};
+use super::lab::Lab;
+use super::script::Script;
+use super::step::Command;
 use super::verdict::Verdict;
 
-/// `script` has one episode and one what-if. Returns it for psql, with what is wrong as a comment.
-pub fn reproduction(lab: &mut Lab, verdict: Verdict, mut script: Script) -> String {
-    let mut fault = |script: &Script| -> Option<Trial> {
-        let trial = lab.run(script).pop();
-        trial.filter(|trial| trial.verdict == verdict)
-    };
-    let Some(mut trial) = fault(&script) else {
-        return format!("-- It did not recur when run alone.\n{}", script.for_psql());
-    };
-    let mut attempt = |script: &mut Script, cut: &dyn Fn(&mut Vec<Transaction>)| {
-        let mut smaller = script.clone();
-        cut(&mut smaller.episodes[0].transactions);
-        if let Some(found) = fault(&smaller) {
-            smaller.episodes[0].what_ifs = vec![found.off.clone()];
-            (*script, trial) = (smaller, found);
-        }
-    };
-    for size in [16, 4, 1] {
-        for start in (0..script.len().saturating_sub(size - 1))
-            .step_by(size)
-            .rev()
-        {
-            attempt(&mut script, &|all| drop(all.drain(start..start + size)));
-        }
-    }
-    for place in 0..script.len() {
-        let commands = script.episodes[0].transactions[place].commands.clone();
-        // Any other may be what a later command needs in order to make sense.
-        let is_write = |sql: &str| {
-            ["INSERT", "UPDATE", "DELETE"]
-                .iter()
-                .any(|w| sql.starts_with(w))
+struct Shrinker<'a> {
+    lab: &'a mut Lab,
+    verdict: Verdict,
+    script: Script,
+    explanation: String,
+}
+
+impl Shrinker<'_> {
+    /// Keeps `smaller` if it still ends with the verdict.
+    fn attempt(&mut self, smaller: &Script) -> bool {
+        let mut outcome = self.lab.run(smaller);
+        let Some(trial) = outcome.trials.pop().filter(|t| t.verdict == self.verdict) else {
+            return false;
         };
-        for (at, _) in commands.iter().enumerate().rev().filter(|c| is_write(c.1)) {
-            if script.episodes[0].transactions[place].commands.len() > 1 {
-                attempt(&mut script, &|all| drop(all[place].commands.remove(at)));
+        let made = smaller.retain(|step| !outcome.left_out.contains(&step.number));
+        self.script = made.only(trial.after, &trial.off);
+        self.explanation = trial.explanation;
+        true
+    }
+
+    fn numbers(&self) -> Vec<usize> {
+        self.script.steps().map(|step| step.number).collect()
+    }
+
+    fn cut_commands(&mut self, number: usize) {
+        let count = self.script.commands_mut(number).map_or(0, |all| all.len());
+        for place in (0..count).rev() {
+            let mut smaller = self.script.clone();
+            if let Some(all) = smaller.commands_mut(number)
+                && all.len() > 1
+                && stands_alone(&all.remove(place))
+            {
+                self.attempt(&smaller);
             }
         }
     }
-    let explanation = trial.explanation.replace('\n', "\n-- ");
-    format!("{}-- {verdict:?}: {explanation}\n", script.for_psql())
+}
+
+/// Any other may be what a later command needs in order to make sense.
+fn stands_alone(command: &Command) -> bool {
+    let writes = ["INSERT", "UPDATE", "DELETE"];
+    let sql = command.for_replay();
+    sql.is_none_or(|sql| writes.iter().any(|word| sql.starts_with(word)))
+}
+
+/// `script` ends with the verdict. Returns it for psql, with what is wrong as a comment.
+pub fn reproduction(lab: &mut Lab, verdict: Verdict, script: &Script) -> String {
+    let mut shrinker = Shrinker {
+        lab,
+        verdict,
+        script: script.clone(),
+        explanation: String::new(),
+    };
+    if !shrinker.attempt(script) {
+        return format!("-- It did not recur when run alone.\n{}", script.for_psql());
+    }
+    for size in [16, 4, 1] {
+        for cut in shrinker.numbers().chunks_exact(size).rev() {
+            shrinker.attempt(&shrinker.script.retain(|step| !cut.contains(&step.number)));
+        }
+    }
+    for number in shrinker.numbers() {
+        shrinker.cut_commands(number);
+    }
+    let explanation = shrinker.explanation.replace('\n', "\n-- ");
+    let script = shrinker.script.for_psql();
+    format!("{script}-- {verdict:?}: {explanation}\n")
 }

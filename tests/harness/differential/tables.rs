@@ -1,4 +1,4 @@
-//! The contents of the tracked tables in one world.
+//! The contents of tables in one world.
 
 use crate::Session;
 use std::collections::BTreeMap;
@@ -15,4 +15,12 @@ pub fn read(session: &Session, tables: &[String]) -> World {
         world.entry(table.into()).or_default().push(row.into());
     }
     world
+}
+
+/// The names of the relations that hold rows and have no history.
+pub fn untracked(session: &Session) -> Vec<String> {
+    session.bag(
+        "SELECT oid::regclass FROM pg_class
+         WHERE relkind IN ('r', 'm') AND relnamespace IN ('aside'::regnamespace, pg_my_temp_schema())",
+    )
 }

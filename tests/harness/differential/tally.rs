@@ -1,17 +1,19 @@
 //! Counts a family's verdicts, and prints the table of them.
 
 use super::family::Family;
-use super::lab::Trial;
+use super::lab::{Mix, Outcome};
 use super::verdict::Verdict;
 use std::collections::{BTreeMap, BTreeSet};
 
-const COLUMNS: [(Verdict, &str); 7] = [
+const COLUMNS: [(Verdict, &str); 9] = [
     (Verdict::Right, "right"),
     (Verdict::FalseAlarm, "false alarm"),
     (Verdict::WrongWithCaveat, "wrong, caveat"),
     (Verdict::WouldFail, "would fail, caveat"),
+    (Verdict::ReadsUntracked, "reads untracked"),
     (Verdict::PassingClash, "passing clash"),
     (Verdict::Inconsistent, "inconsistent"),
+    (Verdict::BadUndo, "bad undo"),
     (Verdict::SilentlyWrong, "silently wrong"),
 ];
 
@@ -22,8 +24,9 @@ pub struct Tally {
     pub mattered: usize,
     /// For each verdict that the family forbids, the seeds that gave it.
     pub faulty_seeds: BTreeMap<Verdict, BTreeSet<u64>>,
-    /// One of the faults, as a script for psql.
-    pub reproduction: Option<String>,
+    pub mix: Mix,
+    /// Some of the faults and needless caveats, as scripts for psql.
+    pub reproductions: Vec<String>,
 }
 
 impl Tally {
@@ -33,19 +36,26 @@ impl Tally {
             verdicts: Vec::new(),
             mattered: 0,
             faulty_seeds: BTreeMap::new(),
-            reproduction: None,
+            mix: Mix::default(),
+            reproductions: Vec::new(),
         }
     }
 
-    pub(super) fn add(&mut self, seed: u64, trial: &Trial) {
-        self.verdicts.push(trial.verdict);
-        self.mattered += usize::from(trial.matters);
-        if self.family.forbids(trial.verdict) {
-            self.faulty_seeds
-                .entry(trial.verdict)
-                .or_default()
-                .insert(seed);
+    pub(super) fn add(&mut self, seed: u64, outcome: &Outcome) {
+        for trial in &outcome.trials {
+            self.verdicts.push(trial.verdict);
+            self.mattered += usize::from(trial.matters);
+            if self.family.forbids(trial.verdict) {
+                let seeds = self.faulty_seeds.entry(trial.verdict).or_default();
+                seeds.insert(seed);
+            }
         }
+        self.mix += outcome.mix;
+    }
+
+    /// The what-ifs that ought to be right with no caveat.
+    pub fn measured(&self) -> usize {
+        self.verdicts.iter().filter(|v| v.is_measured()).count()
     }
 
     pub fn compared(&self) -> usize {
@@ -59,7 +69,7 @@ impl Tally {
 
 /// In Markdown, with a last row for the sums.
 pub fn table(tallies: &[Tally]) -> String {
-    let mut headings = vec!["what-ifs", "unlike live"];
+    let mut headings = vec!["what-ifs", "unlike live", "undos"];
     headings.extend(COLUMNS.map(|(_, heading)| heading));
     let line = |name: &str, cells: Vec<String>| {
         let cells = cells.iter().zip(&headings);
@@ -68,7 +78,11 @@ pub fn table(tallies: &[Tally]) -> String {
     };
     let counts = |name: &str, tallies: &[Tally]| {
         let sum = |of: &dyn Fn(&Tally) -> usize| tallies.iter().map(of).sum::<usize>().to_string();
-        let mut cells = vec![sum(&Tally::compared), sum(&|tally| tally.mattered)];
+        let mut cells = vec![
+            sum(&Tally::compared),
+            sum(&|tally| tally.mattered),
+            sum(&|tally| tally.mix.undos),
+        ];
         cells.extend(COLUMNS.map(|(verdict, _)| sum(&|tally| tally.count(verdict))));
         line(name, cells)
     };

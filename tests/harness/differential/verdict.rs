@@ -2,7 +2,6 @@
 
 use super::keys::Keys;
 use super::replay::Replayed;
-use super::tables::World;
 use crate::Report;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -15,12 +14,22 @@ pub enum Verdict {
     WrongWithCaveat,
     /// A later transaction fails in the replay, and some table has a caveat or raises an error.
     WouldFail,
-    /// A later transaction fails on a unique or foreign key that the answer satisfies. Keys are
-    /// tested on the final state only.
+    /// One of the first three, in a history with a command that reads a table without history.
+    ReadsUntracked,
+    /// A later transaction fails on a unique or foreign key, and there is no caveat.
     PassingClash,
     /// `prov_caveats` disagrees with the warnings, or a question raised an error that no command can.
     Inconsistent,
+    /// An undo whose what-if was right was refused, or left other rows.
+    BadUndo,
     SilentlyWrong,
+}
+
+impl Verdict {
+    /// Whether it counts towards the share of what-ifs that must be right with no caveat.
+    pub fn is_measured(self) -> bool {
+        matches!(self, Self::Right | Self::FalseAlarm | Self::WrongWithCaveat)
+    }
 }
 
 pub struct TableAnswer {
@@ -33,6 +42,7 @@ pub struct TableAnswer {
 pub struct Caveat {
     pub kind: String,
     pub table: Option<String>,
+    pub detail: String,
 }
 
 pub struct Answer {
@@ -58,11 +68,9 @@ pub fn judge(answer: &Answer, replayed: &Replayed, keys: &Keys) -> (Verdict, Str
     let wrong: Vec<&TableAnswer> = answer.tables.iter().filter(is_wrong).collect();
     let has_caveat = !answer.caveats.as_ref().is_ok_and(Vec::is_empty);
     let verdict = match &replayed.failure {
-        _ if wrong.is_empty() && !has_caveat => Verdict::Right,
         Some(_) if has_caveat => Verdict::WouldFail,
-        Some((_, report)) if is_key(report) && keys.hold_in(&answer.world()) => {
-            Verdict::PassingClash
-        }
+        Some((_, report)) if is_key(report) => Verdict::PassingClash,
+        _ if wrong.is_empty() && !has_caveat => Verdict::Right,
         _ if wrong.iter().any(is_silent) => Verdict::SilentlyWrong,
         _ if wrong.is_empty() => Verdict::FalseAlarm,
         _ => Verdict::WrongWithCaveat,
@@ -79,18 +87,14 @@ pub fn judge(answer: &Answer, replayed: &Replayed, keys: &Keys) -> (Verdict, Str
     if let Some((number, report)) = &replayed.failure {
         lines.push(format!("p{number} fails in the replay: {}", report.message));
     }
+    for Caveat { kind, detail, .. } in answer.caveats.iter().flatten() {
+        lines.push(format!("caveat {kind}: {detail}"));
+    }
     (verdict, lines.join("\n"))
 }
 
 fn is_key(report: &Report) -> bool {
     ["23001", "23503", "23505"].contains(&report.code.as_str())
-}
-
-impl Answer {
-    fn world(&self) -> World {
-        let entry = |own: &TableAnswer| (own.table.clone(), own.rows.clone().unwrap_or_default());
-        self.tables.iter().map(entry).collect()
-    }
 }
 
 fn inconsistency(answer: &Answer, keys: &Keys) -> Option<String> {

@@ -13,6 +13,7 @@ const CHILDREN: Idiom = Idiom {
     refill: "INSERT INTO c@ SELECT id, id, {v} FROM t ON CONFLICT DO NOTHING",
     commands: PARENT_CHANGES,
     accidents: &["{UPDATE c@ SET k = {1|2} WHERE {where}|DELETE FROM c@ WHERE {where}}"],
+    ..Idiom::NONE
 };
 
 pub const CASCADES: &[Idiom] = &[

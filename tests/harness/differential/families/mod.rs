@@ -2,6 +2,7 @@
 
 mod cascades;
 mod routines;
+mod schemas;
 mod statements;
 mod triggers;
 mod untracked;
@@ -34,6 +35,10 @@ static FAMILIES: &[Family] = &[
     Family::new("straight-routines", routines::STRAIGHT),
     Family::new("handlers", routines::HANDLERS),
     Family::new("policies", views::POLICIES),
+    Family::new("drawn-keys", schemas::DRAWN_KEYS),
+    Family::new("updated-at", schemas::UPDATED_AT),
+    Family::new("partitions", schemas::PARTITIONS),
+    Family::new("copy", schemas::COPY),
     Family::new("untracked", untracked::UNTRACKED),
     Family::new("mixed", &[]),
 ];

@@ -85,6 +85,10 @@ pub const INSERT_SELECT: &[Idiom] = &[Idiom::new(
     ],
 )];
 
+/// Shifting a unique `k` in several rows would fail or not by their order, so `{plain}` will not do.
+const WRITE_U: &str = "{UPDATE u@ SET {k = {k}|v = {v}|v = (v + 1) % 4|id = {id}} WHERE {where}|
+    UPDATE u@ SET k = k % 4 + 1 WHERE k = {k}|INSERT INTO u@ VALUES {row}|DELETE FROM u@ WHERE {where}}";
+
 pub const UPSERTS: &[Idiom] = &[
     Idiom::new(
         "",
@@ -102,25 +106,28 @@ pub const UPSERTS: &[Idiom] = &[
     ),
     Idiom {
         setup: "CREATE TABLE u@ (id int, k int UNIQUE NULLS NOT DISTINCT, v int)",
-        tables: &["u@", "u@", "u@"],
         refill: "DELETE FROM u@; INSERT INTO u@ VALUES ({id}, {k}, {v})",
         commands: &[
             "INSERT INTO u@ VALUES ({id}, {NULL|NULL|{k}}, {v}) ON CONFLICT {|(k)} DO NOTHING",
             "INSERT INTO u@ VALUES ({id}, {NULL|NULL|{k}}, {v}) ON CONFLICT (k) DO UPDATE SET v = excluded.v",
+            WRITE_U,
         ],
         accidents: &[
+            WRITE_U,
             "INSERT INTO u@ VALUES ({id}, NULL, {v})",
             "INSERT INTO u@ VALUES ({id}, NULL, {v})",
         ],
+        ..Idiom::NONE
     },
     Idiom {
         setup: "CREATE TABLE u@ (id int PRIMARY KEY, k int UNIQUE, v int)",
-        tables: &["u@", "u@", "u@"],
         refill: "INSERT INTO u@ VALUES {row} ON CONFLICT DO NOTHING",
         commands: &[
             "INSERT INTO u@ VALUES {row} ON CONFLICT DO NOTHING",
             "INSERT INTO u@ VALUES {row} ON CONFLICT ({id|k}) DO UPDATE SET v = excluded.v",
+            WRITE_U,
         ],
+        accidents: &[WRITE_U, WRITE_U],
         ..Idiom::NONE
     },
 ];

@@ -45,6 +45,7 @@ const fn totals(setup: &'static str) -> Idiom {
             "DELETE FROM t WHERE id = {ID}; INSERT INTO t VALUES ({ID}, {1|2}, {v})",
         ],
         accidents: &["INSERT INTO t VALUES ({4|5}, {1|2}, {v})"],
+        ..Idiom::NONE
     }
 }
 

@@ -51,13 +51,16 @@ pub const UNTRACKED: &[Idiom] = &[
             "CREATE TABLE aside.x AS SELECT id FROM l WHERE {where};
              DELETE FROM t WHERE k IN (TABLE aside.x); DROP TABLE aside.x",
         ],
-    ),
+    )
+    .reading_untracked(&["DROP TABLE"]),
     Idiom {
         refill: "INSERT INTO s@ VALUES {row}, {row} ON CONFLICT DO NOTHING",
+        untracked_reads: &["FROM s@", "UPDATE s@"],
         ..Idiom::new("CREATE TEMP TABLE s@ (id int PRIMARY KEY, k int, v int); GRANT ALL ON s@ TO clerk", through!("s@"))
     },
     Idiom {
         refill: "INSERT INTO aside.s@ VALUES {row}, {row} ON CONFLICT DO NOTHING",
+        untracked_reads: &["aside.s@"],
         ..Idiom::new(
             "CREATE {|UNLOGGED} TABLE aside.s@ (id int PRIMARY KEY, k int, v int)",
             through!("aside.s@"),
@@ -69,7 +72,8 @@ pub const UNTRACKED: &[Idiom] = &[
             "REFRESH MATERIALIZED VIEW aside.m@; {|INSERT INTO log TABLE aside.m@}",
             "{REFRESH MATERIALIZED VIEW aside.m@|UPDATE t SET v = m.v FROM aside.m@ m WHERE m.id = t.k}",
         ],
-    ),
+    )
+    .reading_untracked(&["aside.m@"]),
     // A trigger carries the value out.
     Idiom {
         setup: "CREATE TABLE aside.audit@ (id int, k int, v int);
@@ -82,6 +86,7 @@ pub const UNTRACKED: &[Idiom] = &[
             "INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.audit@",
             "UPDATE l SET v = {v} WHERE id IN (SELECT k FROM aside.audit@)",
         ],
+        untracked_reads: &["FROM aside.audit@"],
         ..Idiom::NONE
     },
     // The value takes two steps, or leaves by a cascade.
@@ -95,6 +100,8 @@ pub const UNTRACKED: &[Idiom] = &[
              {|INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.b@}",
             "INSERT INTO log SELECT {id}, count(*), max(v) FROM aside.{a|b}@",
         ],
+        // The foreign key's actions read it too.
+        untracked_reads: &["aside.a@", "aside.b@", "DELETE FROM l ", "UPDATE l SET id"],
         ..Idiom::NONE
     },
 ];
