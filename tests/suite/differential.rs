@@ -89,7 +89,7 @@ fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
     assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
 }
 
-/// Each seed gives about 1,000 what-ifs, so `UPPROV_SEEDS=0..100` is the long run.
+/// Each seed gives about 1,100 what-ifs, so `UPPROV_SEEDS=0..100` is the long run.
 #[test]
 fn every_family_of_sql_is_exact() {
     let seeds = seeds(differential::seeds_for_every_idiom());

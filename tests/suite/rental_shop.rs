@@ -24,12 +24,12 @@ fn assert_undoes(shop: &RentalShop, accident: &str, others: &[&str]) {
     let valuation = without(&[accident]);
     let caveats = shop.rows(&format!("SELECT * FROM prov_caveats({valuation})"));
     assert!(caveats.is_empty(), "without {accident}: {caveats:#?}");
-    shop.run("CREATE TEMP TABLE numbered AS SELECT ticket, id FROM rental");
+    let ids = shop.value("SELECT jsonb_object_agg(ticket, id) FROM rental");
     shop.run(&format!("SELECT prov_undo({valuation})"));
     assert_same(shop, &oracle);
-    let renumbered = "SELECT * FROM numbered n JOIN rental r USING (ticket) WHERE n.id <> r.id";
-    assert_eq!(shop.rows(renumbered), [""; 0]);
-    shop.run("DROP TABLE numbered");
+    let renumbered =
+        format!("SELECT * FROM rental WHERE id <> ('{ids}'::jsonb -> ticket::text)::int");
+    assert_eq!(shop.rows(&renumbered), [""; 0]);
     assert_sound(shop);
 }
 
