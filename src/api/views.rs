@@ -2,7 +2,7 @@
 
 use crate::history::definition::Definition;
 use crate::history::undos::Subject;
-use crate::history::{Class, Part, Shape, Table, buffer, header};
+use crate::history::{Part, Shape, Table, buffer, header};
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::past::statements;
 use crate::pg::fmgr::call::{Call, sql_functions};
@@ -101,19 +101,14 @@ fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): T
     });
     let summaries = header
         .into_iter()
-        .flat_map(|header| statements::summaries(&past.reader, &header).into_values());
+        .flat_map(|header| statements::summaries(&past, &header).into_values());
     for summary in summaries.filter(|summary| past.may_read(summary.table)) {
         scratch(|memory| {
             let (tracked, shape) = (past.tracked(summary.table), Shape::load(summary.shape));
-            let class = match shape.class {
-                Class::Hyperplane => "hyperplane",
-                Class::RowLocal => "row-local",
-                Class::ByEffect(_) => "by-effect",
-            };
             let sql = statements::statement(&past, &tracked, &shape, &summary);
             rows.push(&[
                 Value::oid(tracked.relation),
-                Value::text(memory, class),
+                Value::text(memory, summary.class(&shape)),
                 Value::text(memory, &sql),
                 Value::integer(summary.rows as i64),
             ]);

@@ -7,22 +7,18 @@ use crate::history::definition::Definition;
 use crate::history::reason::ByEffectReason;
 use crate::history::shape::{Departure, Interned};
 use crate::history::{Cell, Shape, StatementKind, image, inputs};
-use crate::past::statements;
+use crate::past::statements::{self, SOURCE_CHARACTERS};
+use crate::pg::backend::settings;
 use crate::pg::backend::transaction::{self, CommandId};
-use crate::pg::backend::{quoting, settings};
 use crate::pg::catalog::codec::Codec;
 use crate::pg::expr::node::Kind;
 use crate::pg::hooks::payload::{self, Started};
 use crate::pg::hooks::plan::Sql;
-use crate::pg::{Error, Lock, Memory, Node, Relation, State, Value, catalog, scratch};
+use crate::pg::{Error, Lock, Memory, Node, Relation, State, catalog, scratch};
 use crate::statement::shape_builder::ShapeBuilder;
 use crate::statement::{secrets, tokens};
 use crate::table::TrackedTable;
 use std::rc::Rc;
-
-/// How much of a by-effect statement's text, and of each parameter in it, is kept.
-const SOURCE_CHARACTERS: usize = 2000;
-const PARAMETER_CHARACTERS: usize = 200;
 
 pub fn planned(started: &Started) -> Option<u32> {
     let tracked = TrackedTable::of(started.target)?;
@@ -55,11 +51,17 @@ pub fn planned(started: &Started) -> Option<u32> {
         refuse_if_exact_only(&tracked, &shape.shape);
         let (sql, text) = (started.sql(), started.sql().text());
         let source = if is_secret {
-            statements::shortened(&tokens::without_literals(&text), SOURCE_CHARACTERS)
+            Some(statements::shortened(
+                &tokens::without_literals(&text),
+                SOURCE_CHARACTERS,
+            ))
         } else {
-            scratch(|_| with_parameters(sql, &text))
+            (!command::keeps_text(sql, &text)).then(|| scratch(|_| with_parameters(sql, &text)))
         };
-        Cell::Bytes(source.as_bytes()).put(&mut constants);
+        (source
+            .as_ref()
+            .map_or(Cell::Null, |it| Cell::Bytes(it.as_bytes())))
+        .put(&mut constants);
         let is_own = |relation| catalog::partition_root(relation) == tracked.table.relation;
         if started.plan().may_concern_others(is_own) {
             Cell::Null.put(&mut constants);
@@ -212,13 +214,9 @@ fn cannot_fail(expression: Node) -> bool {
 }
 
 fn with_parameters(sql: Sql, text: &str) -> String {
-    let literal = |(type_oid, value): (_, Value)| {
-        value.print(type_oid).map_or("NULL".into(), |value| {
-            quoting::quote_literal(&statements::shortened(&value, PARAMETER_CHARACTERS))
-        })
-    };
-    tokens::substitute(&statements::shortened(text, SOURCE_CHARACTERS), |number| {
-        sql.parameter(number).map(literal)
+    statements::with_parameters(text, |number| {
+        let (type_oid, value) = sql.parameter(number)?;
+        Some(value.print(type_oid))
     })
 }
 

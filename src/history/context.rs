@@ -32,6 +32,8 @@ pub enum Omission {
     Commits,
     /// A parameter is of a type such as `record`.
     UntypedParameter,
+    /// Its text stands for more than it did, or for something that only its session knew.
+    Indirect,
 }
 
 /// The end of a sentence that starts with "it".
@@ -42,6 +44,7 @@ impl std::fmt::Display for Omission {
             Self::Secret => "could pass pgcrypto a value, which history does not keep",
             Self::TooLong => "is longer than history keeps",
             Self::Commits => "spans several transactions",
+            Self::Indirect => "was run by way of a rule, a cursor or another statement",
             Self::UntypedParameter => "has a parameter of no fixed type",
         })
     }
@@ -111,7 +114,7 @@ pub struct Used {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Context {
     pub kind: CommandKind,
-    /// Where there is one, the record has no text and no parameters.
+    /// Where there is one, the record holds no text and no parameters.
     pub omission: Option<Omission>,
     /// Outside any `SECURITY DEFINER` function.
     pub role: String,

@@ -53,8 +53,8 @@ pub struct Formula {
 pub struct Shape {
     pub command: StatementKind,
     pub class: Class,
-    /// A by-effect statement has its source text in one more cell after these, and then a NULL if
-    /// that may concern other tables.
+    /// A by-effect statement has its source text in one more cell after these, or a NULL if its
+    /// command's note holds that; and then a NULL if the text may concern other tables.
     pub constants: Vec<ConstantType>,
     /// All of the predicate; for a by-effect statement, only part.
     pub conditions: Vec<Formula>,

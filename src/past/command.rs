@@ -8,6 +8,7 @@ use crate::history::{Cell, Part, corrupt, image};
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, codec::Codec};
 use crate::pg::{Memory, Oid, Value, scratch};
+use crate::statement::terms;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
@@ -78,7 +79,8 @@ impl Command {
         if let Some(omission) = self.definition.omission {
             return Err(omission.to_string());
         }
-        let text = environment.rename(self.source().unwrap_or_else(|| corrupt()))?;
+        let source = self.source().unwrap_or_else(|| corrupt());
+        let text = environment.rename(terms::write_within(&source).unwrap_or(&source).into())?;
         let parameter = |(cell, codec): (Cell, &Codec)| {
             let type_oid = codec.base_type();
             let try_out = || transaction::attempt(|| scratch(|it| _ = cell.decode(it, codec)));

@@ -1,16 +1,16 @@
 //! Recorded statements and rows, as text for people.
 
+use super::command::Command;
 use super::snapshot::HistorySnapshot;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
+use crate::history::reason::ByEffectReason;
 use crate::history::shape::{Formula, Input};
 use crate::history::undos::Subject;
-use crate::history::{
-    Cell, Class, Header, Image, Part, Reader, Shape, StatementKind, TableId, image,
-};
+use crate::history::{Cell, Class, Header, Image, Part, Shape, StatementKind, TableId, image};
 use crate::pg::backend::quoting::{quote_literal, quote_name};
 use crate::pg::backend::transaction;
-use crate::pg::catalog::codec::Codec;
+use crate::pg::catalog::codec::{Codec, Encoding};
 use crate::pg::catalog::{self, session};
 use crate::pg::expr::deparse::ASSIGNED;
 use crate::statement::secrets::{self, Object};
@@ -24,27 +24,47 @@ use std::collections::BTreeMap;
 const SHOWN_ROWS: usize = 10;
 const SHOWN_UNDONE: usize = 20;
 
+/// How much of a by-effect statement's text, and of each parameter in it, is kept.
+pub const SOURCE_CHARACTERS: usize = 2000;
+const PARAMETER_CHARACTERS: usize = 200;
+
 /// One statement, gathered from its records.
 pub struct Summary {
     pub table: TableId,
     pub shape: i64,
     pub rows: u64,
     first: Option<Record>,
+    /// The command that it belongs to, if that has a note.
+    pub command: Option<Command>,
+}
+
+impl Summary {
+    pub fn class(&self, shape: &Shape) -> &'static str {
+        let is_whole = |command: &Command| command.definition.is_whole();
+        match &shape.class {
+            Class::Hyperplane => "hyperplane",
+            Class::RowLocal => "row-local",
+            Class::ByEffect(ByEffectReason::TriggersDisabled) => "by-effect",
+            Class::ByEffect(_) if self.command.as_ref().is_some_and(is_whole) => "re-run",
+            Class::ByEffect(_) => "by-effect",
+        }
+    }
 }
 
 /// The statements of one part, by their numbers.
-pub fn summaries(reader: &Reader, header: &Header) -> BTreeMap<u32, Summary> {
-    let mut all = BTreeMap::new();
-    reader.each_record_of(header, |record| {
+pub fn summaries(past: &HistorySnapshot, header: &Header) -> BTreeMap<u32, Summary> {
+    let (mut all, mut commands) = (BTreeMap::new(), Vec::new());
+    past.reader.each_record_of(header, |record| {
         let body = record.body();
         if body.is_note() {
-            return;
+            return commands.extend(Command::of(past, record));
         }
         let summary = all.entry(body.statement).or_insert(Summary {
             table: record.table,
             shape: body.shape,
             rows: 0,
             first: None,
+            command: None,
         });
         summary.rows += body.rows;
         if body.constants.is_some() {
@@ -55,6 +75,21 @@ pub fn summaries(reader: &Reader, header: &Header) -> BTreeMap<u32, Summary> {
             summary.shape = body.shape;
         }
     });
+    let hand_out = |all: &mut BTreeMap<u32, Summary>, command: Command| {
+        for (_, summary) in all.range_mut(command.statements.clone()) {
+            summary.command = Some(command.clone());
+        }
+    };
+    (commands.into_iter()).for_each(|command| hand_out(&mut all, command));
+    // A command that changed the label has its note in the part that it began with.
+    if all.values().any(|summary| summary.command.is_none()) {
+        let parts = past.reader.transaction(header.part.transaction);
+        for other in parts.iter().filter(|other| other.part != header.part) {
+            past.reader.each_record_of(other, |record| {
+                (Command::of(past, record).into_iter()).for_each(|it| hand_out(&mut all, it));
+            });
+        }
+    }
     all
 }
 
@@ -67,7 +102,7 @@ pub struct Texts {
 impl Texts {
     pub fn get(&mut self, past: &HistorySnapshot, part: Part, number: u32) -> Option<String> {
         if self.last.as_ref().is_none_or(|(last, _)| *last != part) {
-            self.last = Some((part, summaries(&past.reader, &past.reader.header(part)?)));
+            self.last = Some((part, summaries(past, &past.reader.header(part)?)));
         }
         let summary = self
             .last
@@ -88,6 +123,31 @@ pub fn shortened(text: &str, characters: usize) -> String {
     text.char_indices()
         .nth(characters)
         .map_or_else(|| text.into(), |(end, _)| format!("{}...", &text[..end]))
+}
+
+/// A statement's text with its parameters in it. `value` gives the printed form of one that is bound.
+pub fn with_parameters(text: &str, value: impl Fn(usize) -> Option<Option<String>>) -> String {
+    let literal = |value: String| quote_literal(&shortened(&value, PARAMETER_CHARACTERS));
+    tokens::substitute(&shortened(text, SOURCE_CHARACTERS), |number| {
+        Some(value(number)?.map_or("NULL".into(), literal))
+    })
+}
+
+/// The same for a command.
+fn command_text(command: &Command) -> Option<String> {
+    let cells: Vec<Cell> = command.parameters().collect();
+    let value = |number: usize| {
+        let kind = command.definition.parameters.get(number.checked_sub(1)?)?;
+        let Cell::Bytes(bytes) = cells[number - 1] else {
+            return Some(None);
+        };
+        // Only a built-in type is sure to be there still.
+        match kind.encoding {
+            Encoding::Text => Some(Some(String::from_utf8_lossy(bytes).into())),
+            encoding => Some(Some(Codec::named(&kind.name, encoding)?.print(bytes))),
+        }
+    };
+    Some(with_parameters(&command.source()?, value))
 }
 
 pub fn row(tracked: &TrackedTable, image: &Image) -> String {
@@ -141,10 +201,14 @@ pub fn statement(
         Cell::Bytes(source) if may_see_source => {
             return without_secrets(tracked, shape, String::from_utf8_lossy(source).into());
         }
-        Cell::Bytes(_) => {
+        Cell::Null if may_see_source => {
+            let text = summary.command.as_ref().and_then(command_text);
+            return text.unwrap_or_else(|| "/* its command has not ended */".into());
+        }
+        Cell::Bytes(_) | Cell::Null => {
             return "/* names other tables, so only this one's owner may read it */".into();
         }
-        Cell::Null | Cell::Absent => {}
+        Cell::Absent => {}
     }
     let table = catalog::visible_name(tracked.relation);
     let name = |column: usize| {

@@ -5,7 +5,7 @@ use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::expr::routine::{self, Body, PLPGSQL};
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, Snapshot};
-use crate::table::triggers::has_own_triggers;
+use crate::table::triggers::{has_own_triggers, is_tools};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::ops::BitOr;
@@ -137,7 +137,7 @@ impl Code {
         }
         let code = trigger_functions(&Relation::open(relation, Lock::AlreadyHeld))
             .into_iter()
-            .filter(|function| !catalog::is_built_in(function.0))
+            .filter(|function| !catalog::is_built_in(function.0) && !is_tools(*function))
             .map(Self::of_function)
             .fold(Self::default(), BitOr::bitor);
         OF_RELATIONS.with_borrow_mut(|known| known.insert(relation, code));

@@ -29,17 +29,30 @@ impl Term {
 
 pub struct Terms(pub Vec<Term>);
 
-/// Whether a statement's strings are code.
-pub fn is_block(statement: &str) -> bool {
-    tokens::significant(statement)
-        .next()
-        .is_some_and(|(_, token)| token.eq_ignore_ascii_case("do"))
+pub fn begins_with(statement: &str, keyword: &str) -> bool {
+    (tokens::significant(statement).next()).is_some_and(|(_, it)| it.eq_ignore_ascii_case(keyword))
+}
+
+/// The statement that writes, without any `PREPARE` or `EXPLAIN` around it. `None` unless the text
+/// is that one alone.
+pub fn write_within(text: &str) -> Option<&str> {
+    let is_any = |token: &str, all: &[&str]| all.iter().any(|it| token.eq_ignore_ascii_case(it));
+    let is_verb = |token: &&str| is_any(token, &["insert", "update", "delete", "merge", "with"]);
+    let all = || tokens::significant(text).map(|(_, token)| token);
+    let first = all().next()?;
+    let verb = match first {
+        _ if is_any(first, &["prepare"]) => all().skip_while(|it| !is_any(it, &["as"])).nth(1),
+        _ if is_any(first, &["explain"]) => all().find(is_verb),
+        _ => Some(first).filter(|it| is_verb(it) || *it == "("),
+    }?;
+    let has_more = text.contains(';') && all().skip_while(|it| *it != ";").any(|it| it != ";");
+    (!has_more).then(|| &text[verb.as_ptr().addr() - text.as_ptr().addr()..])
 }
 
 impl Terms {
     /// Of a statement as a client sends it.
     pub fn of_statement(text: &str) -> Self {
-        Self::read(text, is_block(text))
+        Self::read(text, begins_with(text, "do"))
     }
 
     /// Of a routine's body. Its strings count as code if it runs dynamic SQL.

@@ -114,7 +114,7 @@ impl Footprint {
             Role::Tracked(tracked) => self.read(relations::scan_of(&tracked, scanned)),
             Role::Untracked(table, _) => self.read(Source::Untracked(Untracked::clone(&table))),
             Role::Unknown => self.read(Source::Unknown),
-            Role::None => {}
+            Role::None | Role::Tools => {}
         }
     }
 
@@ -141,7 +141,7 @@ impl Footprint {
                     self.untracked_writes.push(table);
                 }
             }
-            Role::Tracked(_) | Role::Unknown | Role::None => {}
+            Role::Tracked(_) | Role::Unknown | Role::None | Role::Tools => {}
         }
     }
 

@@ -24,7 +24,7 @@ use crate::history::flow::Source;
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};
 use crate::pg::hooks::payload::trigger_depth;
-use crate::pg::hooks::plan::Scanned;
+use crate::pg::hooks::plan::{Scanned, Sql, Target};
 use crate::pg::{Lock, Oid, Relation};
 use crate::statement::code::{self, Code};
 use crate::statement::objects::closure;
@@ -48,8 +48,17 @@ fn is_of_concern(query: Query) -> bool {
         || !plan.relations().all(catalog::is_built_in)
 }
 
+/// Whether a tool's trigger runs it, for the tool's own ends.
+fn is_tools(query: Query) -> bool {
+    let is_tools = |target: Target| matches!(Role::of(target.relation), Role::Tools);
+    trigger_depth() > 0 && query.plan().writes() && query.plan().targets().all(is_tools)
+}
+
 pub fn query_starts(query: Query) {
     let plan = query.plan();
+    if is_tools(query) {
+        return;
+    }
     if !plan.writes() {
         if is_clients(query.sql()) {
             end_outer(None);
@@ -97,6 +106,9 @@ pub fn query_starts(query: Query) {
 
 pub fn query_started(query: Query) {
     let plan = query.plan();
+    if is_tools(query) {
+        return;
+    }
     if !plan.writes() {
         pop(query.id());
         return STATE.with_borrow_mut(|state| {
@@ -277,6 +289,17 @@ pub fn function_used(function: Function) {
     if current(|_| ()).is_some() {
         add_code(Code::of_function(function), Object::Function(function.0));
     }
+}
+
+/// Whether the statement that is starting is a command, whose note will hold its text.
+pub fn keeps_text(sql: Sql, text: &str) -> bool {
+    let is_alone = STATE.with_borrow(|state| {
+        let is_new = |(_, command): &(usize, Footprint)| command.writes.is_empty();
+        state.outer.is_none()
+            && state.frames.len() == 1
+            && state.statement.as_ref().is_some_and(is_new)
+    });
+    is_alone && whole::is_shared(sql, text)
 }
 
 /// Whether the code that issues a statement now can tell how many rows it meets.

@@ -19,6 +19,8 @@ pub enum Role {
     Unknown,
     /// A catalog, a view, a sequence, or a table of history.
     None,
+    /// Where pg_repack keeps rows while it rebuilds a table.
+    Tools,
 }
 
 thread_local! {
@@ -62,6 +64,7 @@ impl Role {
             pg_sys::RELKIND_MATVIEW => Self::Unknown,
             _ if relation.persistence() == pg_sys::RELPERSISTENCE_TEMP => Self::Unknown,
             _ if relation.is_internal() => Self::None,
+            _ if relation.is_repacks() => Self::Tools,
             _ => Self::Untracked(
                 Rc::new(Untracked::of(top_of(relation))),
                 relation.triggers().iter().any(|trigger| trigger.cascades()),

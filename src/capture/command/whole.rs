@@ -40,6 +40,10 @@ struct Outline {
     digest: u128,
     is_shared: bool,
     is_secret: bool,
+    /// Whether it is, or holds, one statement that may write.
+    is_write: bool,
+    /// Whether it goes on with a prepared statement or a cursor.
+    resumes: bool,
 }
 
 /// By digests. It holds for one generation of the catalogs.
@@ -117,13 +121,22 @@ impl Outline {
             rest.extend_from_slice(if is_value { b"\0" } else { token.as_bytes() });
         }
         let is_shared = has_parameters && !has_values && text.len() <= LONGEST_SHARED;
-        let is_all = is_shared || terms::is_block(text);
+        let is_all = is_shared || terms::begins_with(text, "do");
         Self {
             digest: xxh3_128(if is_all { text.as_bytes() } else { &rest }),
             is_shared,
             is_secret: secrets::could_be_in(text),
+            is_write: terms::write_within(text).is_some(),
+            resumes: ["execute", "fetch", "move"]
+                .iter()
+                .any(|it| terms::begins_with(text, it)),
         }
     }
+}
+
+/// Whether the context of a statement's command will hold its text.
+pub fn is_shared(sql: Sql, text: &str) -> bool {
+    sql.parameter_count() > 0 && text.len() <= LONGEST_SHARED && Outline::of(text, true).is_shared
 }
 
 impl Whole {
@@ -136,10 +149,15 @@ impl Whole {
             image::put_value(&mut cells, &clock, Value::integer(time));
         }
         let times = cells.len();
-        let kept = match sql {
+        let outline = (sql.filter(|_| text.len() <= LONGEST))
+            .map(|sql| Outline::of(&text, sql.parameter_count() > 0));
+        let kept = match (sql, outline) {
             _ if command.has_committed => Err(Omission::Commits),
-            Some(sql) => scratch(|_| put_text(command, sql, &text, &mut cells)),
-            None => Err(Omission::NoText),
+            (None, _) => Err(Omission::NoText),
+            (_, None) => Err(Omission::TooLong),
+            (Some(sql), Some(outline)) => {
+                scratch(|_| put_text(command, sql, (&text, outline), &mut cells))
+            }
         };
         if kept.is_err() {
             cells.truncate(times);
@@ -152,9 +170,17 @@ impl Whole {
         }
         let table = command.writes.first().map_or(NO_TABLE, |write| write.table);
         let mut key = Key(Vec::with_capacity(192));
-        (table, kind, &kept, session.lasting.digest, &command.objects).hash(&mut key);
+        (
+            table,
+            kind,
+            outline,
+            &kept,
+            session.lasting.digest,
+            &command.objects,
+        )
+            .hash(&mut key);
         let make = || {
-            let (lasting, (outline, types)) = (&session.lasting, kept.clone().ok().unzip());
+            let (lasting, types) = (&session.lasting, kept.clone().ok());
             let name = |type_oid| ConstantType::named(&Codec::new(type_oid));
             let mut start = command.objects.clone();
             start.extend(types.iter().flatten().copied().map(Object::Type));
@@ -179,19 +205,21 @@ impl Whole {
     }
 }
 
-/// Also returns the types of the parameters.
+/// Returns the types of the parameters.
 fn put_text(
     command: &mut Footprint,
     sql: Sql,
-    text: &str,
+    (text, outline): (&str, Outline),
     cells: &mut Vec<u8>,
-) -> Result<(Outline, Vec<Oid>), Omission> {
-    if text.len() > LONGEST {
-        return Err(Omission::TooLong);
-    }
-    let outline = Outline::of(text, sql.parameter_count() > 0);
+) -> Result<Vec<Oid>, Omission> {
+    let is_direct = match command.kind {
+        CommandKind::Statement => outline.is_write && !sql.has_company(),
+        _ => !outline.resumes,
+    };
     if outline.is_secret || command.examine_for_secrets() {
         return Err(Omission::Secret);
+    } else if !is_direct {
+        return Err(Omission::Indirect);
     }
     match outline.is_shared {
         true => Cell::Absent.put(cells),
@@ -208,6 +236,5 @@ fn put_text(
             .then_some(type_oid)
             .ok_or(Omission::TooLong)
     };
-    let types = (1..=sql.parameter_count()).map(put);
-    Ok((outline, types.collect::<Result<_, _>>()?))
+    (1..=sql.parameter_count()).map(put).collect()
 }

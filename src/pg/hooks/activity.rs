@@ -309,6 +309,17 @@ impl Utility<'_> {
 }
 
 impl Sql<'_> {
+    /// Whether rules made several statements of its text.
+    pub fn has_company(self) -> bool {
+        // SAFETY: the active portal and its statements outlive the call.
+        unsafe {
+            pg_sys::ActivePortal.as_ref().is_some_and(|portal| {
+                let all = || pointers::<pg_sys::PlannedStmt>(portal.stmts);
+                all().count() > 1 && all().any(|it| it.addr() == self.plan)
+            })
+        }
+    }
+
     /// Whether the client sent this very statement. A routine's cursor has a portal too, but with
     /// a text of its own.
     pub fn is_clients(self) -> bool {

@@ -128,6 +128,12 @@ impl Relation {
         })
     }
 
+    /// Whether it is in the schema of pg_repack, where only a superuser creates any.
+    pub fn is_repacks(&self) -> bool {
+        catalog::rows::schema_name(self.class().relnamespace) == "repack"
+            && catalog::has_extension(c"pg_repack")
+    }
+
     pub fn has_checks(&self) -> bool {
         self.class().relchecks > 0
     }
