@@ -56,7 +56,8 @@ pub fn planned(started: &Started) -> Option<u32> {
                 SOURCE_CHARACTERS,
             ))
         } else {
-            (!command::keeps_text(sql, &text)).then(|| scratch(|_| with_parameters(sql, &text)))
+            (shape.shape.takes_unseen_value() || !command::keeps_text(sql, &text))
+                .then(|| scratch(|_| with_parameters(sql, &text)))
         };
         (source
             .as_ref()

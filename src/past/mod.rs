@@ -10,3 +10,4 @@ pub mod row_set;
 pub mod snapshot;
 pub mod statements;
 pub mod verify;
+mod whole_rows;

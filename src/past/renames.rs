@@ -3,6 +3,7 @@
 //! Replacing a name everywhere, in aliases and variables too, keeps a text's meaning if the new name
 //! is not in use there, and nothing else in the catalogs could have been meant by the old one.
 
+use super::whole_rows::takes_whole_rows;
 use crate::history::context::Used;
 use crate::pg::Oid;
 use crate::pg::backend::quoting::{self, Keyword, quote_name};
@@ -305,63 +306,4 @@ fn is_identifier(terms: &Terms, at: usize) -> Option<bool> {
         || terms.get(at, 1).is_some_and(|it| it.is_literal())
         || before == "(" && terms.near(at, -2) == "extract";
     (term.place.is_some() && !could_be_other && (keyword.is_none() || is_operand)).then_some(true)
-}
-
-/// Whether a text could depend on the names of all of a relation's columns, or if `has_more`, on
-/// their number.
-fn takes_whole_rows(terms: &Terms, relation: &str, has_more: bool) -> bool {
-    let is_for_client = |at: usize| {
-        ["insert", "update", "delete", "merge"].contains(&terms.near(0, 0))
-            && terms.0[..at].iter().any(|it| it.text == "returning")
-    };
-    let is_star = |at: usize| {
-        let follows_name = terms.near(at, -1) == ".";
-        terms.near(at, 0) == "*"
-            && (follows_name
-                || ["select", "returning", ",", "distinct", "all"].contains(&terms.near(at, -1))
-                || terms.near(at, 1) == "from")
-            && (has_more || follows_name)
-            && !(terms.near(at, -2) == "(" && terms.near(at, -3) == "exists")
-            && !(is_for_client(at) && terms.near(at, 1) == ";")
-    };
-    let is_name = |at: &usize| {
-        terms.0.get(*at).is_some_and(|it| {
-            it.is_name()
-                && (it.kind != Kind::Name
-                    || it.text != "set" && quoting::keyword(&it.text) != Some(Keyword::Reserved))
-        })
-    };
-    let after = |at: usize| at + 1 + usize::from(terms.near(at, 1) == "as");
-    // Where a name for the relation's rows, or for those of a subquery, is brought in.
-    let ends = (0..terms.0.len()).filter(|at| terms.near(*at, 0) == ")");
-    let aliases: Vec<usize> = terms
-        .places(relation)
-        .chain(ends)
-        .map(after)
-        .filter(is_name)
-        .collect();
-    let mut rows: Vec<&str> = aliases.iter().map(|at| terms.near(*at, 0)).collect();
-    rows.extend([relation, "new", "old", "excluded"]);
-    // A variable that a query fills with rows.
-    let variables = (0..terms.0.len())
-        .filter(|at| ["record", "%"].contains(&terms.near(*at, 1)) || terms.near(*at, 2) == "%");
-    let variables: Vec<usize> = variables.filter(is_name).collect();
-    rows.extend(variables.iter().map(|at| terms.near(*at, 0)));
-    let is_value = |at: usize| {
-        let (before, after) = (terms.near(at, -1), terms.near(at, 1));
-        terms.0[at].is_name()
-            && rows.contains(&terms.near(at, 0))
-            && !aliases.contains(&at)
-            && !variables.contains(&at)
-            && after != "."
-            && (["(", ","].contains(&before) && [")", ","].contains(&after)
-                || after == "::"
-                || [1, -1]
-                    .iter()
-                    .any(|by| terms.get(at, *by).is_some_and(|it| it.is_operator()))
-                || ["select", ":=", "then", "else"].contains(&before))
-    };
-    terms.has("natural")
-        || has_more && terms.has("table")
-        || (0..terms.0.len()).any(|at| is_star(at) || is_value(at))
 }

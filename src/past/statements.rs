@@ -203,7 +203,7 @@ pub fn statement(
         }
         Cell::Null if may_see_source => {
             let text = summary.command.as_ref().and_then(command_text);
-            return text.unwrap_or_else(|| "/* its command has not ended */".into());
+            return text.unwrap_or_else(|| "/* history holds no text of it */".into());
         }
         Cell::Bytes(_) | Cell::Null => {
             return "/* names other tables, so only this one's owner may read it */".into();

@@ -43,6 +43,8 @@ pub struct Footprint {
     /// Whether its statements are all there is to it: each is replayed row by row, and sets nothing off.
     pub is_plain: bool,
     pub has_committed: bool,
+    /// Whether a statement of it takes its row from a cursor.
+    pub uses_cursor: bool,
     /// As it was when the command began.
     pub session: Session,
     /// The functions and relations that it was seen to use.
@@ -67,6 +69,7 @@ impl Footprint {
             untracked_writes: Vec::new(),
             is_plain: true,
             has_committed: false,
+            uses_cursor: false,
             session: Session::current(),
             objects: Vec::new(),
             examined: 0,
@@ -147,6 +150,7 @@ impl Footprint {
 
     pub fn write(&mut self, statement: &Statement) {
         self.is_plain &= statement.shape.shape.is_plain();
+        self.uses_cursor |= statement.shape.shape.takes_unseen_value();
         self.has_secret |= statement.shape.shape.passes_secret;
         self.add_write(Write {
             table: statement.table,

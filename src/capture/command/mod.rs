@@ -299,7 +299,7 @@ pub fn keeps_text(sql: Sql, text: &str) -> bool {
             && state.frames.len() == 1
             && state.statement.as_ref().is_some_and(is_new)
     });
-    is_alone && whole::is_shared(sql, text)
+    is_alone && whole::keeps(sql, text)
 }
 
 /// Whether the code that issues a statement now can tell how many rows it meets.

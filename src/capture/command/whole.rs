@@ -134,9 +134,12 @@ impl Outline {
     }
 }
 
-/// Whether the context of a statement's command will hold its text.
-pub fn is_shared(sql: Sql, text: &str) -> bool {
-    sql.parameter_count() > 0 && text.len() <= LONGEST_SHARED && Outline::of(text, true).is_shared
+/// Whether history will hold the text of a statement's command, unless that could show a secret.
+pub fn keeps(sql: Sql, text: &str) -> bool {
+    match sql.parameter_count() {
+        0 => text.len() <= LONGEST && terms::write_within(text).is_some() && !sql.has_company(),
+        _ => text.len() <= LONGEST_SHARED && Outline::of(text, true).is_shared,
+    }
 }
 
 impl Whole {
@@ -213,7 +216,7 @@ fn put_text(
     cells: &mut Vec<u8>,
 ) -> Result<Vec<Oid>, Omission> {
     let is_direct = match command.kind {
-        CommandKind::Statement => outline.is_write && !sql.has_company(),
+        CommandKind::Statement => outline.is_write && !sql.has_company() && !command.uses_cursor,
         _ => !outline.resumes,
     };
     if outline.is_secret || command.examine_for_secrets() {

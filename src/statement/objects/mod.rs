@@ -9,4 +9,5 @@ pub mod names;
 mod relations;
 mod routines;
 mod tree;
+mod triggers;
 mod words;

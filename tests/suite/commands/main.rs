@@ -1,5 +1,6 @@
 //! A command is judged whole: by all that it read, ran and wrote.
 
+mod contexts;
 mod guards;
 mod hidden_reads;
 mod lost_history;
@@ -7,6 +8,7 @@ mod precision;
 mod recording;
 mod schema;
 mod secrets;
+mod texts;
 mod untracked;
 
 use upprov_tests::Scenario;

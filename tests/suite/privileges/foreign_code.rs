@@ -208,7 +208,7 @@ fn built_in_functions_that_depend_on_rights_are_not_replayed() {
             call,
             &format!("UPDATE t SET note = {call}::text WHERE k = 1"),
         );
-        assert_eq!(db.statements_of(call), ["by-effect|0"]);
+        assert_eq!(db.statements_of(call), ["re-run|0"]);
     });
 }
 

@@ -117,7 +117,7 @@ fn by_effect_statements_run_and_are_warned_of() {
         db.run("COMMIT");
         assert_eq!((count, db.live("t")), untracked, "{sql}");
         let class = format!("SELECT DISTINCT class FROM prov_statements WHERE transaction = '{q}'");
-        assert_eq!(db.rows(&class), ["by-effect"], "{sql}");
+        assert_eq!(db.rows(&class), ["re-run"], "{sql}");
         db.notices();
         db.what_if("t", &[&p]);
         assert_eq!(db.warnings().len(), 1, "{sql}");
@@ -152,7 +152,7 @@ fn a_by_effect_change_is_applied_to_the_same_row_if_it_exists() {
 }
 
 #[test]
-fn cascades_and_the_work_of_triggers_are_by_effect() {
+fn cascades_and_the_work_of_triggers_are_re_run() {
     let db = tracked(
         "CREATE TABLE orders (id int PRIMARY KEY, note text);
          CREATE TABLE lines (id int REFERENCES orders ON DELETE CASCADE);
@@ -168,10 +168,10 @@ fn cascades_and_the_work_of_triggers_are_by_effect() {
     assert_eq!(
         db.bag("SELECT transaction, relation, class FROM prov_statements"),
         [
-            "p|lines|by-effect",
+            "p|lines|re-run",
             "p|orders|hyperplane",
-            "q|log|by-effect",
-            "q|orders|by-effect",
+            "q|log|re-run",
+            "q|orders|re-run",
         ]
     );
     assert_eq!(db.what_if("lines", &["p"]), ["1", "2"]);
@@ -244,6 +244,6 @@ fn a_constant_that_the_statement_never_evaluates_may_fail() {
     db.run("UPDATE t SET v = CASE WHEN v = 1 THEN 2 ELSE current_setting('no.such')::int END");
     assert_eq!(
         db.value("SELECT v, class FROM t, prov_statements"),
-        "2|by-effect"
+        "2|re-run"
     );
 }

@@ -229,5 +229,5 @@ fn statements_that_look_alike_keep_their_own_meaning() {
         "RETURN NULL",
     ));
     s.commit("intercepted", "DELETE FROM t WHERE a = 4");
-    assert_eq!(s.statements_of("intercepted"), ["by-effect|0"]);
+    assert_eq!(s.statements_of("intercepted"), ["re-run|0"]);
 }

@@ -23,8 +23,8 @@ fn a_conflict_that_changes_nothing_leaves_no_version() {
         &format!("INSERT INTO t VALUES (2, 99) {ADD} WHERE false"),
     );
     assert_eq!(s.bag("SELECT * FROM t"), before);
-    assert_eq!(s.statements_of("p"), ["by-effect|0"]);
-    assert_eq!(s.statements_of("q"), ["by-effect|0"]);
+    assert_eq!(s.statements_of("p"), ["re-run|0"]);
+    assert_eq!(s.statements_of("q"), ["re-run|0"]);
     s.assert_exact();
 }
 
@@ -39,7 +39,7 @@ fn a_conflict_updates_the_row_that_was_there() {
     s.commit("r", "UPDATE t SET v = v * 2 WHERE v > 25");
     assert_eq!(s.past_values("v", "t WHERE id = 4"), ["40", "42", "84"]);
     assert_eq!(s.past_values("v", "t WHERE id = 5"), ["50", "100"]);
-    assert_eq!(s.statements_of("q"), ["by-effect|2"]);
+    assert_eq!(s.statements_of("q"), ["re-run|2"]);
     s.assert_exact_or_warned();
     s.assert_exact_without(&["r"]);
     s.assert_undoes(&["q"]);
