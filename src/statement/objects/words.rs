@@ -30,9 +30,9 @@ impl Words {
         if let Some(known) = self.0.borrow().get(word) {
             return Rc::clone(known);
         }
-        let read = |relation| Object::Relation(relation, Access::Read);
+        let read: fn(Oid) -> Object = |relation| Object::Relation(relation, Access::Read);
         let operators = Index(c"pg_operator_oprname_l_r_n_index");
-        let places: [(_, _, fn(Oid) -> Object); 4] = [
+        let places = [
             (CLASSES_BY_NAME, ["oid", "relnamespace"], read),
             (FUNCTIONS_BY_NAME, ["oid", "pronamespace"], Object::Function),
             (TYPES_BY_NAME, ["oid", "typnamespace"], Object::Type),

@@ -1,7 +1,9 @@
 //! A command's context changes with the objects that it could meet, and with nothing else.
 
 use crate::recording::is_stored;
-use upprov_tests::{Db, Session, check_each, tracked};
+use upprov_tests::cases::check_each;
+use upprov_tests::examples::tracked;
+use upprov_tests::{Db, Session};
 
 pub const SCHEMA: &str = "
     CREATE TYPE mood AS ENUM ('calm', 'wild');

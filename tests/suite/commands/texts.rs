@@ -2,7 +2,8 @@
 
 use crate::recording::is_stored;
 use crate::{function, scenario};
-use upprov_tests::{Session, check_each, trigger};
+use upprov_tests::cases::check_each;
+use upprov_tests::{Session, trigger};
 
 const JOIN: &str = "UPDATE item SET n = rate.n FROM rate WHERE rate.id = item.id";
 
