@@ -156,6 +156,17 @@ BEGIN
     END LOOP;
 END $$;
 
+-- While commands are run again, these are called in place of functions that would leave a trace.
+CREATE FUNCTION upprov.stand_in(internal)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'stand_in';
+
+CREATE FUNCTION upprov.stable_stand_in(internal)
+RETURNS void
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'stand_in';
+
+GRANT EXECUTE ON FUNCTION upprov.stand_in, upprov.stable_stand_in TO PUBLIC;
+
 -- Release 0.1.0 also let a subscription feed a tracked table that has no key.
 DO $$
 DECLARE

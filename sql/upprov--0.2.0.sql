@@ -603,6 +603,17 @@ CREATE FUNCTION upprov.in_hash_partition(hashes bigint[], modulus integer, remai
 RETURNS boolean
 LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'in_hash_partition';
 
+-- While commands are run again, these are called in place of functions that would leave a trace.
+CREATE FUNCTION upprov.stand_in(internal)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'stand_in';
+
+CREATE FUNCTION upprov.stable_stand_in(internal)
+RETURNS void
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'stand_in';
+
+GRANT EXECUTE ON FUNCTION upprov.stand_in, upprov.stable_stand_in TO PUBLIC;
+
 -- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
 GRANT EXECUTE ON FUNCTION
     upprov.load_library, upprov.unstamped, upprov.stamp_input, upprov.stamp_update,

@@ -22,6 +22,7 @@ pub mod expr;
 pub mod fmgr;
 pub mod hooks;
 pub mod modify;
+pub mod overlay;
 pub mod storage;
 
 pub use backend::error::{Error, State};

@@ -52,6 +52,14 @@ impl Error {
         self
     }
 
+    pub(in crate::pg) fn state(&self) -> State {
+        self.state
+    }
+
+    pub(in crate::pg) fn message(&self) -> &str {
+        &self.message
+    }
+
     /// Unwinds to the nearest [`guard`], which reports the error.
     pub fn raise(self) -> ! {
         resume_unwind(Box::new(self))

@@ -1,7 +1,7 @@
 //! Hooks around every query and utility statement, and on the use of a function.
 //!
 //! No hook's frame owns anything while it calls on, so an error passes through it as it is. The
-//! call that would have followed is then left out.
+//! call that would have followed is then left out. The listener hears nothing of a sandbox's runs.
 
 use super::generated;
 use super::plan::{Plan, Sql};
@@ -10,6 +10,7 @@ use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::pointers;
 use crate::pg::backend::text::read_c_string;
 use crate::pg::catalog::{self, Function, session};
+use crate::pg::overlay::is_running;
 use crate::pg::{Memory, Node, Oid};
 use pgrx::pg_sys::{self, NodeTag, QueryDesc};
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -68,7 +69,7 @@ unsafe extern "C-unwind" fn on_start<L: Listener>(query: *mut QueryDesc, flags: 
     unsafe extern "C-unwind" {
         fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
     }
-    let will_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0;
+    let will_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 && !is_running();
     // SAFETY: entered from the server; see the module.
     unsafe {
         if will_run {
@@ -86,7 +87,7 @@ compat::run_hook! {
     unsafe fn on_run<L: Listener>(query, run: PREVIOUS_RUN) {
         // SAFETY: entered from the server; see the module.
         unsafe {
-            if Query(&*query).plan().writes() {
+            if Query(&*query).plan().writes() || is_running() {
                 return run();
             }
             guard(|| L::read_starts(Query(&*query)));
@@ -103,7 +104,7 @@ unsafe extern "C-unwind" fn on_finish<L: Listener>(query: *mut QueryDesc) {
     // SAFETY: entered from the server; see the module.
     unsafe {
         PREVIOUS_FINISH.unwrap_or(standard_ExecutorFinish)(query);
-        if Query(&*query).plan().writes() {
+        if Query(&*query).plan().writes() && !is_running() {
             guard(|| L::write_ended(Query(&*query)));
         }
     }
@@ -139,7 +140,7 @@ unsafe extern "C-unwind" fn on_utility<L: Listener>(
             sql: Sql::new(Plan(&*plan), text, parameters),
             tree: (*plan).utilityStmt,
         };
-        let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt);
+        let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt) && !is_running();
         if may_run_queries {
             guard(|| L::utility_starts(utility));
         }
@@ -175,6 +176,7 @@ unsafe extern "C-unwind" fn on_access<L: Listener>(
             previous(access, class, object, part, argument);
         }
         if access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE
+            && !is_running()
             && (!catalog::is_built_in(object) || SETTINGS_FUNCTIONS.contains(&object.to_u32()))
         {
             guard(|| L::function_used(Function(object)));

@@ -3,6 +3,7 @@
 use crate::pg::Oid;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::{compat, memory};
+use crate::pg::overlay::is_running;
 use pgrx::pg_sys::{self, UpperRelationKind, XactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -27,7 +28,10 @@ pub fn on_planned_write(react: ReactToWrite) {
         // an entry of its range table.
         unsafe {
             let query = &*(*root).parse;
-            if stage == UpperRelationKind::UPPERREL_FINAL && query.resultRelation > 0 {
+            if stage == UpperRelationKind::UPPERREL_FINAL
+                && query.resultRelation > 0
+                && !is_running()
+            {
                 guard(|| {
                     let target = memory::cells(query.rtable)[query.resultRelation as usize - 1];
                     let relation = (*target.ptr_value.cast::<pg_sys::RangeTblEntry>()).relid;

@@ -12,6 +12,7 @@ use crate::pg::backend::value::{VARLENA, layout};
 use crate::pg::backend::{compat, unguarded};
 use crate::pg::expr::compiled;
 use crate::pg::expr::node::Kind;
+use crate::pg::overlay::is_running;
 use crate::pg::{Memory, Node, Oid, Value};
 use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag};
 use std::ffi::c_int;
@@ -113,7 +114,9 @@ unsafe extern "C-unwind" fn on_begin<O: Observer>(
     // SAFETY: entered from the executor, with a node that `attach` and `create_state` made.
     unsafe {
         // Rechecking a row that another transaction changed starts the subplans once more.
-        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 || !(*state).es_epq_active.is_null()
+        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0
+            || !(*state).es_epq_active.is_null()
+            || is_running()
         {
             return;
         }

@@ -1,0 +1,35 @@
+//! PostgreSQL's own executor on live tables less hidden rows plus rows in memory, leaving no trace.
+//!
+//! | module | job |
+//! | --- | --- |
+//! | `sandbox` | opens, runs a job in a subtransaction that is rolled back, and closes |
+//! | `hooks` | what the planner and the executor are made to do meanwhile |
+//! | `write` | keeps what a run writes in memory |
+//! | `stand_in`, `draws` | answer for functions that would leave a trace, or give another value |
+//! | `fence`, `functions` | stop a run before it does anything else |
+//! | `run`, `job` | the run that is going on, and what was asked of it |
+//! | `read` | layers, and the scan that shows them; it needs none of the above |
+#![allow(dead_code, unused_imports)]
+
+mod deferred;
+mod draws;
+mod fence;
+mod functions;
+mod hooks;
+mod job;
+mod plans;
+mod read;
+mod report;
+mod run;
+mod sandbox;
+mod server;
+mod session;
+mod stand_in;
+mod write;
+
+pub use draws::{draw_sequence, peek_sequence};
+pub use job::{Deferred, Draw, Drawn, Job, Met, Stop, View, Work};
+pub use read::layer::Layer;
+pub use report::{Report, RowId, Written};
+pub use run::is_running;
+pub use sandbox::Sandbox;
