@@ -205,7 +205,7 @@ fn a_cursor_names_its_row_by_effect() {
          FETCH c; UPDATE t SET v = v + 1 WHERE CURRENT OF c; UPDATE t SET v = v * 2 WHERE CURRENT OF c;
          FETCH c; DELETE FROM t WHERE CURRENT OF c",
     );
-    assert_eq!(s.statements_of("nested"), ["re-run|1"; 3]);
+    assert_eq!(s.statements_of("nested"), ["by-effect|1"; 3]);
 }
 
 #[test]
