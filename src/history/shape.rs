@@ -90,6 +90,9 @@ pub struct Shape {
     /// Set where the statement stands for a partition that left the table.
     #[serde(default)]
     pub departure: Option<Departure>,
+    /// The keys that its table had. Format 1 does not say.
+    #[serde(default)]
+    pub constraints: Option<Vec<KeyDigest>>,
     /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
     #[serde(default = "yes")]
     pub may_hold_secrets: bool,
@@ -100,6 +103,38 @@ pub struct Shape {
 pub enum Departure {
     Dropped,
     Detached,
+}
+
+/// One demand of a unique index, an exclusion constraint or a foreign key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "StoredDigest", into = "StoredDigest")]
+pub struct KeyDigest {
+    pub demand: u8,
+    pub is_deferrable: bool,
+    /// A hash of the columns that it depends on.
+    pub form: u32,
+    /// A hash of its name.
+    pub name: u32,
+}
+
+/// Without the names of the fields, since writers look shapes up by their bytes.
+type StoredDigest = (u8, bool, u32, u32);
+
+impl From<StoredDigest> for KeyDigest {
+    fn from((demand, is_deferrable, form, name): StoredDigest) -> Self {
+        Self {
+            demand,
+            is_deferrable,
+            form,
+            name,
+        }
+    }
+}
+
+impl From<KeyDigest> for StoredDigest {
+    fn from(key: KeyDigest) -> Self {
+        (key.demand, key.is_deferrable, key.form, key.name)
+    }
 }
 
 fn yes() -> bool {

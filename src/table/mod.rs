@@ -2,6 +2,7 @@
 
 mod constants;
 pub mod identity;
+pub mod keys;
 pub mod progress;
 pub mod scan;
 pub mod tracked;

@@ -1,9 +1,10 @@
 //! How the rows of a tracked table, or of one of its partitions, map to images.
 
 use super::identity::{IDENTITY, Identity};
+use super::keys;
 use super::triggers::{TRIGGERS, has_own_triggers, is_own_trigger, is_users};
 use crate::history::definition::Definition;
-use crate::history::shape::Interned;
+use crate::history::shape::{Interned, KeyDigest};
 use crate::history::{Cell, Image, Shape, Table, clock, image, membership, restore};
 use crate::pg::catalog::codec::Codec;
 use crate::pg::catalog::{self, Attribute};
@@ -41,6 +42,7 @@ pub struct TrackedTable {
     own_triggers_below: OnceCell<Vec<Oid>>,
     generated_below: OnceCell<bool>,
     width: usize,
+    keys: Vec<KeyDigest>,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
 }
 
@@ -148,6 +150,7 @@ impl TrackedTable {
             .then(|| catalog::internal_function(c"stamp_update"))
             .flatten();
         Self {
+            keys: keys::enforced(&table, relation),
             table,
             relation: relation.oid(),
             fields,
@@ -258,7 +261,11 @@ impl TrackedTable {
         if let Some(known) = self.shapes.borrow().get(name) {
             return Rc::clone(known);
         }
-        let interned = Rc::new(Interned::new(self.table.id, make()));
+        let shape = Shape {
+            constraints: Some(self.keys.clone()),
+            ..make()
+        };
+        let interned = Rc::new(Interned::new(self.table.id, shape));
         let mut shapes = self.shapes.borrow_mut();
         if shapes.len() >= SHAPE_CACHE {
             shapes.clear();

@@ -178,7 +178,6 @@ pub struct Outcome {
     pub differences: Differences,
     /// The versions on the way that the table never held, where constraints must see them.
     pub passing: Differences,
-    #[expect(dead_code)]
     pub passage: Passage,
     pub verdicts: Verdicts,
 }

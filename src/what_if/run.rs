@@ -78,10 +78,16 @@ impl WhatIf {
         let mut caveats = spread.caveats;
         note_idle_triggers(&outcomes, &mut caveats);
         match scope {
-            Scope::Table(tracked) => {
-                constraints::check(past, &outcomes, Some(tracked.relation), &mut caveats)
+            Scope::Table(tracked) => constraints::check(
+                past,
+                hypothesis,
+                &outcomes,
+                Some(tracked.relation),
+                &mut caveats,
+            ),
+            Scope::Everything => {
+                constraints::check(past, hypothesis, &outcomes, None, &mut caveats)
             }
-            Scope::Everything => constraints::check(past, &outcomes, None, &mut caveats),
             Scope::Verdicts => {}
         }
         let hidden = hidden

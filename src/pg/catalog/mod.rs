@@ -110,6 +110,11 @@ pub fn equality(type_oid: Oid) -> Option<Function> {
     }
 }
 
+pub fn constraint_name(constraint: Oid) -> String {
+    // SAFETY: see above.
+    name(|| unsafe { pg_sys::get_constraint_name(constraint) }).unwrap_or_default()
+}
+
 pub fn operator_name(operator: Oid) -> String {
     // SAFETY: see above.
     name(|| unsafe { pg_sys::get_opname(operator) }).unwrap_or_default()

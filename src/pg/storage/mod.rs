@@ -2,6 +2,7 @@
 
 pub mod heap;
 mod index;
+pub mod keys;
 pub mod operator;
 pub mod reference;
 pub mod relation;

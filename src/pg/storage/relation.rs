@@ -21,6 +21,8 @@ pub struct Trigger {
     pub on_update: bool,
     pub on_delete: bool,
     pub on_truncate: bool,
+    pub is_deferrable: bool,
+    pub(super) constraint: Oid,
     constraint_index: Oid,
 }
 
@@ -288,6 +290,8 @@ impl Relation {
                 on_update: is(pg_sys::TRIGGER_TYPE_UPDATE),
                 on_delete: is(pg_sys::TRIGGER_TYPE_DELETE),
                 on_truncate: is(pg_sys::TRIGGER_TYPE_TRUNCATE),
+                is_deferrable: trigger.tgdeferrable,
+                constraint: trigger.tgconstraint,
                 constraint_index: trigger.tgconstrindid,
             }
         };

@@ -19,6 +19,11 @@ pub struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     pub fn new(tracked: &'a TrackedTable) -> Self {
+        Self::with_columns(tracked, &[])
+    }
+
+    /// Each of the `extra` columns has a name and a type.
+    pub fn with_columns(tracked: &'a TrackedTable, extra: &[(&str, Oid)]) -> Self {
         let columns = tracked.live_fields().map(|(_, field)| {
             (
                 field.attribute.name.as_str(),
@@ -29,6 +34,7 @@ impl<'a> Rows<'a> {
         let spool = Spool::new(
             &columns
                 .chain([(IDENTITY, pgrx::pg_sys::INT8OID, Oid::INVALID)])
+                .chain(extra.iter().map(|(name, oid)| (*name, *oid, Oid::INVALID)))
                 .collect::<Vec<_>>(),
         );
         Self {
@@ -39,6 +45,10 @@ impl<'a> Rows<'a> {
     }
 
     pub fn push(&mut self, number: u64, image: &Image) {
+        self.push_with(number, image, &[]);
+    }
+
+    pub fn push_with(&mut self, number: u64, image: &Image, extra: &[Value]) {
         scratch(|memory| {
             let all = self
                 .builder
@@ -50,6 +60,7 @@ impl<'a> Rows<'a> {
             self.spool.push(
                 &columns
                     .chain([Value::integer(number as i64)])
+                    .chain(extra.iter().copied())
                     .collect::<Vec<_>>(),
             );
         });

@@ -1,7 +1,7 @@
 //! Foreign keys, on the final state. The table at the other end need not be tracked.
 
 use super::delta::{self, Delta};
-use super::foreign_key::{End, ForeignKey, Orphan, load};
+use super::foreign_key::{End, ForeignKey, Orphan, load_all};
 use crate::history::{Image, Order, Part};
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::{Oid, catalog};
@@ -22,17 +22,7 @@ pub fn check(
         .filter(|outcome| !outcome.differences.is_empty())
         .map(|outcome| outcome.tracked.relation)
         .collect();
-    let starts = if changed.is_empty() {
-        Vec::new()
-    } else {
-        scope.map_or(changed, |scope| vec![scope])
-    };
-    let keys: BTreeMap<u32, ForeignKey> = starts
-        .into_iter()
-        .flat_map(load)
-        .map(|(oid, key)| (oid.to_u32(), key))
-        .collect();
-    for key in keys.values() {
+    for key in load_all(changed, scope) {
         let delta = |end: &End, with_removed| {
             let outcome = outcomes
                 .iter()
@@ -145,7 +135,7 @@ impl ForeignKey {
         let transaction = remover
             .map(|part| past.reader.name(part))
             .or_else(|| row.zip(self.child.tracked()).and_then(culprit));
-        let constraint = format!("foreign key constraint \"{}\"", self.name);
+        let constraint = self.constraint();
         let detail = format!(
             "{} of table {} would refer to key ({})={values}, which table {} would not hold; \
              that breaks {constraint}",

@@ -14,7 +14,7 @@ use crate::what_if::caveat::LISTED;
 use std::rc::Rc;
 
 pub struct End {
-    relation: Oid,
+    pub relation: Oid,
     pub root: Oid,
     pub partition: Option<String>,
     pub columns: Vec<String>,
@@ -24,17 +24,18 @@ pub struct End {
 }
 
 pub struct ForeignKey {
-    pub name: String,
+    pub oid: Oid,
+    name: String,
     pub child: End,
     pub parent: End,
     matches_full: bool,
     /// Whether its last column is a period, which several parents may cover together.
-    is_temporal: bool,
+    pub is_temporal: bool,
     /// To stand between a parent's column and a child's.
     operators: Vec<Oid>,
 }
 
-pub fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
+fn load(relation: Oid) -> Vec<ForeignKey> {
     let opened = Relation::open(relation, Lock::AccessShare);
     if opened.holds_rows() && !opened.triggers().iter().any(|trigger| trigger.is_internal) {
         return Vec::new();
@@ -72,25 +73,33 @@ pub fn load(relation: Oid) -> Vec<(Oid, ForeignKey)> {
                 collations: query::texts(row, first + 4),
             }
         };
-        (
-            row.get(1).as_oid(),
-            ForeignKey {
-                name: row.get(2).as_text(),
-                matches_full: row.get(3).is_true(),
-                is_temporal: row.get(4).is_true(),
-                operators: query::oids(row, 5),
-                child: end(6),
-                parent: end(11),
-            },
-        )
+        ForeignKey {
+            oid: row.get(1).as_oid(),
+            name: row.get(2).as_text(),
+            matches_full: row.get(3).is_true(),
+            is_temporal: row.get(4).is_true(),
+            operators: query::oids(row, 5),
+            child: end(6),
+            parent: end(11),
+        }
     })
+}
+
+/// Those of `scope`, or else of the `changed` tables; but none if no table is changed.
+pub fn load_all(changed: Vec<Oid>, scope: Option<Oid>) -> Vec<ForeignKey> {
+    let scope = scope.filter(|_| !changed.is_empty());
+    let tables = scope.map_or(changed, |scope| vec![scope]);
+    let mut keys: Vec<ForeignKey> = tables.into_iter().flat_map(load).collect();
+    keys.sort_by_key(|key| key.oid.to_u32());
+    keys.dedup_by_key(|key| key.oid);
+    keys
 }
 
 /// The tables at either end of the foreign keys of `relation`.
 pub fn linked_tables(relation: Oid) -> Vec<Oid> {
     load(relation)
         .into_iter()
-        .flat_map(|(_, key)| [key.child.root, key.parent.root])
+        .flat_map(|key| [key.child.root, key.parent.root])
         .collect()
 }
 
@@ -108,14 +117,14 @@ fn with_parents<'a>(query: Query<'a>, parents: &'a Delta) -> Query<'a> {
 }
 
 impl End {
-    fn list(&self, alias: &str) -> Vec<String> {
+    pub fn list(&self, alias: &str) -> Vec<String> {
         self.columns
             .iter()
             .map(|column| format!("{alias}.{}", quote_name(column)))
             .collect()
     }
 
-    fn period(&self, alias: &str) -> String {
+    pub fn period(&self, alias: &str) -> String {
         self.list(alias).pop().unwrap_or_default()
     }
 
@@ -127,7 +136,7 @@ impl End {
         )
     }
 
-    fn rows(&self, spool: &str) -> String {
+    pub fn rows(&self, spool: &str) -> String {
         query::filtered(
             "*",
             spool,
@@ -143,7 +152,28 @@ impl End {
 }
 
 impl ForeignKey {
-    fn joins(&self, parent: &str, searched: &End) -> String {
+    /// As a violation names it.
+    pub fn constraint(&self) -> String {
+        format!("foreign key constraint \"{}\"", self.name)
+    }
+
+    /// A condition on the child `c`.
+    pub fn needs_parent(&self) -> String {
+        let key = self.child.list("c").join(", ");
+        if self.matches_full {
+            format!("pg_catalog.num_nonnulls({key}) > 0")
+        } else {
+            format!("pg_catalog.num_nulls({key}) = 0")
+        }
+    }
+
+    /// A condition: the period of the child `c` is not within `cover`.
+    pub fn is_uncovered(&self, cover: &str) -> String {
+        let period = self.child.period("c");
+        format!("({period} <@ ({cover}) AND NOT pg_catalog.isempty({period})) IS NOT TRUE")
+    }
+
+    pub fn joins(&self, parent: &str, searched: &End) -> String {
         let (parents, children) = (self.parent.list(parent), self.child.list("c"));
         let clause = |n: usize| {
             let parent = format!("{}{}", parents[n], searched.collations[n]);
@@ -164,7 +194,7 @@ impl ForeignKey {
 
     /// The periods of those parents in `source` that meet the child's. No two parents overlap, so
     /// taking away one's period takes nothing from another's.
-    fn cover(&self, source: &str) -> String {
+    pub fn cover(&self, source: &str) -> String {
         let (period, joins) = (self.parent.period("q"), self.joins("q", &self.parent));
         format!(
             "coalesce((SELECT pg_catalog.range_agg({period}) FROM {source} q WHERE {joins}), '{{}}')"
@@ -179,21 +209,18 @@ impl ForeignKey {
     ) {
         let parent = Relation::open(self.parent.relation, Lock::AccessShare);
         let key = self.child.list("c").join(", ");
-        let needs_parent = if self.matches_full {
-            format!("pg_catalog.num_nonnulls({key}) > 0")
-        } else {
-            format!("pg_catalog.num_nulls({key}) = 0")
-        };
+        let needs_parent = self.needs_parent();
         let (added, live) = (self.child.rows("added_children"), query::stored(&parent));
         let sql = if self.is_temporal {
-            let (period, mut cover) = (self.child.period("c"), self.cover(&live));
+            let mut cover = self.cover(&live);
             if parents.is_some() {
                 let [removed, added] = PARENTS.map(|spool| self.cover(&self.parent.rows(spool)));
                 cover = format!("{cover} - {removed} + {added}");
             }
             format!(
-                "SELECT c.{IDENTITY}, ROW({key})::text, false, NULL FROM {added} c WHERE {needs_parent}
-                 AND ({period} <@ ({cover}) AND NOT pg_catalog.isempty({period})) IS NOT TRUE"
+                "SELECT c.{IDENTITY}, ROW({key})::text, false, NULL FROM {added} c
+                 WHERE {needs_parent} AND {}",
+                self.is_uncovered(&cover)
             )
         } else {
             let (parent_prov, has_added_parent) = match parents {

@@ -7,11 +7,18 @@ mod checks;
 mod delta;
 mod foreign;
 mod foreign_key;
+mod later;
+mod passing;
+mod passing_foreign;
+mod passing_test;
+mod passing_unique;
 mod query;
 mod references;
 mod unique;
+mod versions;
 
 use super::caveat::Caveats;
+use super::hypothesis::Hypothesis;
 use super::outcome::Outcome;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::Oid;
@@ -23,6 +30,7 @@ pub use unique::displaced_rows;
 /// Tests the constraints that concern `scope`, or all.
 pub fn check(
     past: &HistorySnapshot,
+    hypothesis: &Hypothesis,
     outcomes: &[Outcome],
     scope: Option<Oid>,
     caveats: &mut Caveats,
@@ -37,5 +45,13 @@ pub fn check(
             references::check(past, outcome, caveats);
         }
         foreign::check(past, outcomes, scope, caveats);
+        let mut world = hypothesis.annotations(past);
+        passing::check(
+            past,
+            outcomes,
+            scope,
+            &mut |part| world.transaction(part),
+            caveats,
+        );
     });
 }

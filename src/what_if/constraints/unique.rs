@@ -11,21 +11,22 @@ use crate::table::identity::IDENTITY;
 use crate::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::what_if::outcome::{Difference, Outcome};
 
-struct Index {
-    kind: Kind,
+pub struct Index {
+    pub oid: Oid,
+    pub kind: Kind,
     name: String,
-    relation: Oid,
+    pub relation: Oid,
     nulls_collide: bool,
-    partition: Option<String>,
+    pub partition: Option<String>,
     predicate: Option<String>,
-    columns: Vec<usize>,
-    keys: Vec<String>,
+    pub columns: Vec<usize>,
+    pub keys: Vec<String>,
     collations: Vec<String>,
     types: Vec<Oid>,
     operators: Vec<Oid>,
 }
 
-fn load(tracked: &TrackedTable) -> Vec<Index> {
+pub fn load(tracked: &TrackedTable) -> Vec<Index> {
     let sql = format!(
         "SELECT i.indisexclusion AND NOT i.indisunique, r.relname::text, i.indrelid,
                 i.indnullsnotdistinct, pg_get_partition_constraintdef(i.indrelid),
@@ -53,6 +54,7 @@ fn load(tracked: &TrackedTable) -> Vec<Index> {
            AND i.indisready AND NOT r.relispartition"
     );
     Query::new(&sql).oid(tracked.relation).collect(|row| Index {
+        oid: row.get(11).as_oid(),
         kind: if row.get(1).is_true() {
             Kind::Exclusion
         } else {
@@ -71,29 +73,15 @@ fn load(tracked: &TrackedTable) -> Vec<Index> {
     })
 }
 
-/// The columns that any unique index or exclusion constraint depends on.
-fn key_columns(tracked: &TrackedTable) -> Vec<usize> {
-    match Relation::open(tracked.relation, Lock::AlreadyHeld).unique_columns() {
-        Some(plain) => plain
-            .into_iter()
-            .filter_map(|number| Some(tracked.column_at(number)?.0))
-            .collect(),
-        None => load(tracked)
-            .into_iter()
-            .flat_map(|index| index.columns)
-            .collect(),
-    }
-}
-
 /// The indexes, if any difference that is `wanted` gives a row a new key. Most do not, and then
 /// need no query at all.
 fn load_for_new_keys(outcome: &Outcome, wanted: impl Fn(&Difference) -> bool) -> Vec<Index> {
-    let (columns, mut any_new_key) = (key_columns(&outcome.tracked), false);
+    let (columns, mut any_new_key) = (outcome.passage.columns(), false);
     if !columns.is_empty() {
         outcome.differences.each(|difference| {
             any_new_key |= wanted(&difference)
                 && difference.hypothetical.is_some()
-                && difference.touches(&columns)
+                && difference.touches(columns)
         });
     }
     if any_new_key {
@@ -144,22 +132,42 @@ impl Index {
         all.join(separator)
     }
 
-    /// The entries of the rows of `source` that pass `partition`.
-    fn entries(&self, source: &str, relation: &Relation, partition: &Option<String>) -> String {
+    /// As a violation names it.
+    pub fn constraint(&self) -> String {
+        format!("{} constraint \"{}\"", self.kind.name(), self.name)
+    }
+
+    /// The key of the entry `a`, as text.
+    pub fn shown_key(&self) -> String {
+        format!("ROW({})::text", self.each_key(|n| format!("a.k{n}"), ", "))
+    }
+
+    /// The entries of the rows of `source` that pass `partition`, with the columns in `select`.
+    pub fn entries(
+        &self,
+        select: &str,
+        source: &str,
+        relation: &Relation,
+        partition: &Option<String>,
+    ) -> String {
         let keys = self.each_key(
             |n| format!("({}){} AS k{n}", self.keys[n], self.collations[n]),
             ", ",
         );
         query::filtered(
-            &format!("prov, {keys}"),
+            &format!("{select}, {keys}"),
             source,
             relation,
             &[partition, &self.predicate],
         )
     }
 
-    /// A join of the entries `a` of the table `added` with those entries `b` that they collide with.
-    fn added_with(&self, relation: &Relation, others: &str) -> String {
+    pub fn live_entries(&self, relation: &Relation) -> String {
+        self.entries(IDENTITY, &query::stored(relation), relation, &None)
+    }
+
+    /// A condition: the entries `a` and `b` collide.
+    pub fn collision(&self) -> String {
         let collide = |n: usize| {
             let (a, b, type_oid) = (format!("a.k{n}"), format!("b.k{n}"), self.types[n]);
             let clause = operator::clause((&a, type_oid), self.operators[n], (&b, type_oid));
@@ -169,18 +177,17 @@ impl Index {
                 false => format!("({clause})"),
             }
         };
-        let added = self.entries("added", relation, &self.partition);
-        format!(
-            "{added} a JOIN {others} b ON {}",
-            self.each_key(collide, " AND ")
-        )
+        self.each_key(collide, " AND ")
+    }
+
+    /// A join of the entries `a` of the table `added` with those entries `b` that they collide with.
+    fn added_with(&self, relation: &Relation, others: &str) -> String {
+        let added = self.entries(IDENTITY, "added", relation, &self.partition);
+        format!("{added} a JOIN {others} b ON {}", self.collision())
     }
 
     fn added_with_live(&self, relation: &Relation) -> String {
-        self.added_with(
-            relation,
-            &self.entries(&query::stored(relation), relation, &None),
-        )
+        self.added_with(relation, &self.live_entries(relation))
     }
 }
 
@@ -190,9 +197,9 @@ fn check_index(past: &HistorySnapshot, outcome: &Outcome, index: &Index, caveats
         return;
     }
     let relation = Relation::open(index.relation, Lock::AccessShare);
-    let key = index.each_key(|n| format!("a.k{n}"), ", ");
-    let select = format!("SELECT a.{IDENTITY}, b.{IDENTITY}, ROW({key})::text FROM");
-    let added = index.entries("added", &relation, &index.partition);
+    let key = index.shown_key();
+    let select = format!("SELECT a.{IDENTITY}, b.{IDENTITY}, {key} FROM");
+    let added = index.entries(IDENTITY, "added", &relation, &index.partition);
     let among_added = format!(
         "{select} {} AND a.{IDENTITY} < b.{IDENTITY} LIMIT {LISTED}",
         index.added_with(&relation, &added)
@@ -217,7 +224,7 @@ fn check_index(past: &HistorySnapshot, outcome: &Outcome, index: &Index, caveats
         }
         conflicts.len() < LISTED
     });
-    let constraint = format!("{} constraint \"{}\"", index.kind.name(), index.name);
+    let constraint = index.constraint();
     for (row, other, values) in conflicts {
         let transaction = other.and_then(|other| delta.culprit(past, other));
         let rows: Vec<String> = other

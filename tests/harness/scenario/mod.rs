@@ -241,7 +241,7 @@ impl Scenario {
     /// Leaves the copy in the world without `labels`. If something more fails there, stops and
     /// returns its SQLSTATE; that is empty if a command fails only in the recorded run.
     #[track_caller]
-    fn replay(&self, labels: &[&str]) -> Result<(), String> {
+    pub fn replay(&self, labels: &[&str]) -> Result<(), String> {
         assert!(!labels.is_empty(), "nothing is switched off");
         self.reset_copy();
         self.steps.borrow().iter().try_for_each(|step| match step {

@@ -1,0 +1,67 @@
+//! A tracked table's keys, in terms that survive a dump.
+
+use crate::history::Table;
+use crate::history::shape::KeyDigest;
+use crate::pg::catalog::{self, Attribute};
+use crate::pg::storage::keys::{self, Key};
+use crate::pg::{Lock, Relation};
+use std::collections::BTreeSet;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The keys of the table or of one of its partitions.
+pub fn of(table: &Table, member: &Relation) -> Vec<(Key, KeyDigest)> {
+    let attributes = member.attributes();
+    let column = |number: &i16| {
+        let attribute = attributes.iter().find(|own| own.number == *number);
+        let column = attribute.and_then(|own| table.column_named(&own.name));
+        column.map_or(0, |column| column as u32 + 1)
+    };
+    let digest = |key: Key| {
+        let mut form = vec![u8::from(key.nulls_collide)];
+        for numbers in [&key.columns, &key.reads] {
+            let columns: BTreeSet<u32> = numbers.iter().map(column).collect();
+            form.extend((columns.into_iter().chain([u32::MAX])).flat_map(u32::to_le_bytes));
+        }
+        let digest = KeyDigest {
+            demand: key.demand as u8,
+            is_deferrable: key.is_deferrable,
+            form: xxh3_64(&form) as u32,
+            name: xxh3_64(key.name.as_bytes()) as u32,
+        };
+        (key, digest)
+    };
+    keys::of(member).into_iter().map(digest).collect()
+}
+
+/// What a write to `member` is tested against. Sorted.
+pub fn enforced(table: &Table, member: &Relation) -> Vec<KeyDigest> {
+    let all = of(table, member).into_iter();
+    let digests = all.filter_map(|(key, digest)| key.is_enforced.then_some(digest));
+    BTreeSet::from_iter(digests).into_iter().collect()
+}
+
+/// The columns that any key depends on. A virtual one stands for all, since any may feed it; so
+/// does a key of one partition, since any may move a row there.
+pub fn all_columns(table: &Table) -> Vec<usize> {
+    let root = Relation::open(table.relation, Lock::AccessShare);
+    let (own, attributes) = (keys::of(&root), root.attributes());
+    let is_used = |attribute: &&Attribute| {
+        let mut used = own
+            .iter()
+            .flat_map(|key| key.columns.iter().chain(&key.reads));
+        used.any(|number| *number == attribute.number)
+    };
+    let partition_has_key = || {
+        let family = catalog::family(table.relation, Lock::AccessShare).into_iter();
+        family
+            .flat_map(|member| keys::of(&Relation::open(member, Lock::AlreadyHeld)))
+            .any(|key| own.iter().all(|inherited| inherited.oid != key.oid))
+    };
+    let takes_all = own.iter().any(|key| key.reads.contains(&0))
+        || attributes.iter().filter(is_used).any(|it| it.is_virtual)
+        || !root.holds_rows() && partition_has_key();
+    (attributes.iter())
+        .filter(|attribute| takes_all || is_used(attribute))
+        .filter_map(|attribute| table.column_named(&attribute.name))
+        .collect()
+}
