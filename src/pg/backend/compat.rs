@@ -220,9 +220,9 @@ pub unsafe fn selected_columns(
 
 /// Defines an `ExecutorRun_hook`, in whose body `run()` calls on. Version 18 has one argument less.
 macro_rules! run_hook {
-    (unsafe fn $name:ident<$type:ident: $bound:ident>($query:ident, $run:ident: $previous:ident)
+    (unsafe fn $name:ident$(<$type:ident: $bound:ident>)?($query:ident, $run:ident: $previous:ident)
      $body:block) => {
-        unsafe extern "C-unwind" fn $name<$type: $bound>(
+        unsafe extern "C-unwind" fn $name$(<$type: $bound>)?(
             $query: *mut pg_sys::QueryDesc,
             direction: pg_sys::ScanDirection::Type,
             count: u64,

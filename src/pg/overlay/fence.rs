@@ -100,7 +100,7 @@ pub fn vet_relations(run: &Run, query: &pg_sys::QueryDesc) {
                     continue;
                 }
                 pg_sys::RELKIND_RELATION | pg_sys::RELKIND_PARTITIONED_TABLE => {
-                    let root = catalog::partition_root(relation);
+                    let root = run.root_of(relation);
                     let is_tracked = matches!(run.view(root), View::Tracked { .. });
                     run.admit(Met::Relation(root));
                     let mut met = run.tables_met.borrow_mut();

@@ -10,6 +10,7 @@ use super::run::{self, is_running, refuse};
 use super::write::executor::{self, FIRING};
 use super::write::table::{self, Table};
 use super::write::triggers;
+use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::catalog::session;
 use crate::pg::{Error, Oid, State};
@@ -25,6 +26,7 @@ thread_local! {
 
 static mut PLANNER: pg_sys::planner_hook_type = None;
 static mut START: pg_sys::ExecutorStart_hook_type = None;
+static mut RUN: pg_sys::ExecutorRun_hook_type = None;
 static mut FINISH: pg_sys::ExecutorFinish_hook_type = None;
 static mut END: pg_sys::ExecutorEnd_hook_type = None;
 static mut UTILITY: pg_sys::ProcessUtility_hook_type = None;
@@ -60,6 +62,7 @@ pub fn install() {
     INSTALL.call_once(|| unsafe {
         PLANNER = replace(&raw mut pg_sys::planner_hook, Some(on_plan));
         START = replace(&raw mut pg_sys::ExecutorStart_hook, Some(on_start));
+        RUN = replace(&raw mut pg_sys::ExecutorRun_hook, Some(on_run));
         FINISH = replace(&raw mut pg_sys::ExecutorFinish_hook, Some(on_finish));
         END = replace(&raw mut pg_sys::ExecutorEnd_hook, Some(on_end));
         UTILITY = replace(&raw mut pg_sys::ProcessUtility_hook, Some(on_utility));
@@ -142,6 +145,18 @@ fn refuse_if_from_run(plan: &PlannedStmt) {
     if Mark::of(plan).is_some_and(|mark| mark.is_from_run) {
         let message = "cannot write with a plan that was made for a what-if";
         Error::new(State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message).raise();
+    }
+}
+
+compat::run_hook! {
+    unsafe fn on_run(query, go_on: RUN) {
+        // SAFETY: entered from the server; see the module.
+        unsafe {
+            if is_running() && Mark::of(&*(*query).plannedstmt).is_none() {
+                guard::<()>(|| refuse("reads a cursor that an earlier command opened"));
+            }
+        }
+        go_on();
     }
 }
 

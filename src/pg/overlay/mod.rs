@@ -9,7 +9,7 @@
 //! | `fence`, `functions` | stop a run before it does anything else |
 //! | `run`, `job` | the run that is going on, and what was asked of it |
 //! | `read` | layers, and the scan that shows them; it needs none of the above |
-#![allow(dead_code, unused_imports)]
+#![allow(dead_code)]
 
 mod deferred;
 mod draws;
@@ -27,9 +27,15 @@ mod session;
 mod stand_in;
 mod write;
 
+#[allow(unused_imports)]
 pub use draws::{draw_sequence, peek_sequence};
+#[allow(unused_imports)]
 pub use job::{Deferred, Draw, Drawn, Job, Met, Stop, View, Work};
+#[allow(unused_imports)]
 pub use read::layer::Layer;
+#[allow(unused_imports)]
 pub use report::{Report, RowId, Written};
+#[allow(unused_imports)]
 pub use run::is_running;
+#[allow(unused_imports)]
 pub use sandbox::Sandbox;

@@ -3,8 +3,9 @@
 use super::job::{Job, Met, Stop, View};
 use crate::pg::backend::memory;
 use crate::pg::backend::transaction::{Subtransaction, subtransaction};
-use crate::pg::{Error, Oid, State};
+use crate::pg::{Error, Oid, State, catalog};
 use pgrx::pg_sys;
+use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 use std::ptr::null;
 
@@ -22,6 +23,7 @@ pub struct Run<'a> {
     pub owner: Cell<pg_sys::ResourceOwner>,
     pub stopped: RefCell<Option<Stop>>,
     bytes: Cell<usize>,
+    roots: RefCell<FxHashMap<Oid, Oid>>,
     pub tables_met: RefCell<Vec<Oid>>,
     pub queries: Cell<usize>,
     pub reads_unrecorded: Cell<bool>,
@@ -66,6 +68,7 @@ impl<'a> Run<'a> {
             owner: Cell::default(),
             stopped: RefCell::default(),
             bytes: Cell::default(),
+            roots: RefCell::default(),
             tables_met: RefCell::default(),
             queries: Cell::default(),
             reads_unrecorded: Cell::default(),
@@ -98,6 +101,13 @@ impl<'a> Run<'a> {
         if !(self.job.admits)(met) {
             stop(Stop::Unknown(met));
         }
+    }
+
+    pub fn root_of(&self, table: Oid) -> Oid {
+        let mut known = self.roots.borrow_mut();
+        *known
+            .entry(table)
+            .or_insert_with(|| catalog::partition_root(table))
     }
 
     pub fn view(&self, root: Oid) -> &'a View {

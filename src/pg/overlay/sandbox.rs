@@ -143,6 +143,13 @@ fn execute(text: &str, parameters: &[(Oid, Value)]) {
 /// What an error says about the job. If nothing, it goes on its way.
 fn failure(payload: Box<dyn Any + Send>) -> Stop {
     let (state, message) = match (payload.downcast_ref(), payload.downcast_ref::<Error>()) {
+        // `RAISE` can give any SQLSTATE.
+        (Some(CaughtError::PostgresError(it)), _)
+            if it.function_name() == Some("exec_stmt_raise") =>
+        {
+            let (state, message) = (it.sql_error_code(), it.message().to_owned());
+            return Stop::Failed { state, message };
+        }
         (Some(CaughtError::PostgresError(it)), _) => (it.sql_error_code(), it.message().to_owned()),
         (_, Some(error)) => (error.state(), error.message().to_owned()),
         _ => resume_unwind(payload),
@@ -173,6 +180,7 @@ fn failure(payload: Box<dyn Any + Send>) -> Stop {
                 message: "MERGE command cannot affect row a second time".into(),
             }
         }
+        State::ERRCODE_INTERNAL_ERROR => Stop::Refused(format!("meets the error \"{message}\"")),
         _ => Stop::Failed { state, message },
     }
 }

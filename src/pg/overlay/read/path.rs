@@ -60,7 +60,7 @@ unsafe extern "C-unwind" fn on_paths(
             if !is_internal((*entry).relid) && !pg_sys::is_dummy_rel(table) {
                 let scans = pointers::<Path>((*table).pathlist)
                     .filter(|path| (**path).pathtype != NodeTag::T_CustomScan);
-                (*table).pathlist = list_of(scans.map(|path| wrap(path, number)));
+                (*table).pathlist = list_of(scans.map(|path| wrap(path)));
                 (*table).partial_pathlist = null_mut();
                 (*table).consider_parallel = false;
             }
@@ -69,8 +69,8 @@ unsafe extern "C-unwind" fn on_paths(
 }
 
 /// # Safety
-/// `real` is a scan of relation `number`, which nothing else refers to.
-unsafe fn wrap(real: *mut Path, number: pg_sys::Index) -> *mut pg_sys::CustomPath {
+/// `real` is a scan of a table, which nothing else refers to.
+unsafe fn wrap(real: *mut Path) -> *mut pg_sys::CustomPath {
     // SAFETY: as for this function.
     unsafe {
         let path = make_node::<pg_sys::CustomPath>(NodeTag::T_CustomPath);
@@ -86,14 +86,14 @@ unsafe fn wrap(real: *mut Path, number: pg_sys::Index) -> *mut pg_sys::CustomPat
         (*path).custom_paths = list_of([real]);
         (*path).custom_private = description;
         (*path).methods = &raw const METHODS;
-        // The whole row is taken from the real scan's slot, so that scan must visit the heap.
+        // The whole row is taken from the real scan's slot, so that scan must visit the heap. A
+        // bitmap scan does if it has any column to return.
         if (*real).pathtype == NodeTag::T_IndexOnlyScan {
             (*real).pathtype = NodeTag::T_IndexScan;
         }
-        let ctid = pg_sys::SelfItemPointerAttributeNumber as i16;
-        let ctid = pg_sys::makeVar(number as i32, ctid, pg_sys::TIDOID, -1, Oid::INVALID, 0);
         (*real).pathtarget = pg_sys::create_empty_pathtarget();
-        pg_sys::add_column_to_pathtarget((*real).pathtarget, ctid.cast(), 0);
+        let anything = pg_sys::makeBoolConst(true, false);
+        pg_sys::add_column_to_pathtarget((*real).pathtarget, anything.cast(), 0);
         path
     }
 }

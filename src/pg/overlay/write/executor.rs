@@ -88,8 +88,7 @@ unsafe fn redirect_node(node: *mut ModifyTableState) {
             if (*node).mt_partition_tuple_routing.is_null() {
                 (*node).mt_partition_tuple_routing =
                     server::ExecSetupPartitionTupleRouting(state, real);
-                (*node).mt_root_tuple_slot =
-                    pg_sys::table_slot_create(real, &raw mut (*state).es_tupleTable);
+                (*node).mt_root_tuple_slot = pg_sys::table_slot_create(real, null_mut());
             }
             let router = Router {
                 node,

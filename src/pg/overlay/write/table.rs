@@ -93,7 +93,7 @@ impl Table {
     }
 
     fn open(run: &run::Run, oid: Oid) -> Self {
-        let root = catalog::partition_root(oid);
+        let root = run.root_of(oid);
         let view = run.view(root);
         run.admit(Met::Relation(root));
         // SAFETY: the entry stays valid while it is open and locked.
