@@ -13,6 +13,7 @@ mod what_if;
 use crate::pg::backend::settings::CountSetting;
 use crate::pg::fmgr::types::Element;
 use crate::pg::{Error, Oid, State, catalog};
+use crate::replay::rerun::run::MAX_OVERLAY;
 use upprov_algebra::ErrorKind;
 
 static MAX_VERSIONS: CountSetting = CountSetting::new(10_000);
@@ -21,6 +22,10 @@ pub fn install() {
     MAX_VERSIONS.define(
         c"upprov.max_versions",
         c"The most versions of one row that prov_annotated and prov_expand write out.",
+    );
+    MAX_OVERLAY.define(
+        c"upprov.max_overlay",
+        c"The most memory that a what-if uses for the rows against which it runs commands again.",
     );
 }
 

@@ -35,6 +35,7 @@ pub enum Kind {
     Shape = 0,
     Flow = 1,
     Context = 2,
+    Rerun = 3,
 }
 
 pub trait Definition: Serialize + DeserializeOwned {

@@ -72,6 +72,9 @@ pub struct Flow {
     /// For one whose notes were removed with their table, the position at which that happened.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub until: Option<i64>,
+    /// Whether the command may have had the source from a setting, so that a re-run would not see it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_inherited: bool,
 }
 
 impl Flow {
@@ -80,6 +83,7 @@ impl Flow {
             source,
             sink,
             until: None,
+            is_inherited: false,
         }
     }
 }

@@ -22,6 +22,7 @@ pub mod purge;
 pub mod reader;
 pub mod reason;
 pub mod record;
+pub mod reruns;
 pub mod restore;
 pub mod shape;
 pub mod table;

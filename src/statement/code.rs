@@ -13,6 +13,9 @@ use std::ops::BitOr;
 /// Those of `RAISE` that are no error.
 const LEVELS: [&str; 5] = ["debug", "log", "info", "notice", "warning"];
 
+/// No statement reaches a table without one of these.
+const QUERY_WORDS: [&str; 8] = ["from", "table", "insert", "update", "merge", "execute", "fetch", "call"];
+
 /// Conditions that a statement which tests no key and runs no code cannot raise.
 const NO_DATA_ERRORS: [&str; 5] = [
     "unique_violation",
@@ -26,6 +29,7 @@ const NO_DATA_ERRORS: [&str; 5] = [
 pub struct Code {
     /// Whether there is any that could run queries, or raise errors of its own.
     pub runs: bool,
+    pub may_query: bool,
     /// Whether it could write a tracked table.
     pub may_write: bool,
     pub may_write_untracked: bool,
@@ -60,6 +64,7 @@ impl BitOr for Code {
     fn bitor(self, other: Self) -> Self {
         Self {
             runs: self.runs || other.runs,
+            may_query: self.may_query || other.may_query,
             may_write: self.may_write || other.may_write,
             may_write_untracked: self.may_write_untracked || other.may_write_untracked,
             counts_rows: self.counts_rows || other.counts_rows,
@@ -76,6 +81,7 @@ impl BitOr for Code {
 impl Code {
     pub const UNKNOWN: Self = Self {
         runs: true,
+        may_query: true,
         may_write: true,
         may_write_untracked: true,
         counts_rows: true,
@@ -186,6 +192,7 @@ impl Code {
             }) => {
                 called.extend(functions);
                 Self {
+                    may_query: true,
                     may_write: writes,
                     ..inert
                 }
@@ -213,6 +220,8 @@ impl Code {
         let mut names = FxHashSet::default();
         for (at, word) in words.iter().enumerate() {
             let previous = at.checked_sub(1).map_or("", |at| &words[at].text);
+            code.may_query |= QUERY_WORDS.contains(&word.text.as_str())
+                && !(word.text == "from" && previous == "distinct");
             match word.text.as_str() {
                 "update" if ["for", "key"].contains(&previous) => {}
                 "insert" | "update" | "delete" | "merge" => {

@@ -11,7 +11,7 @@ pub use steps::Counts;
 
 use crate::capture::command::unobserved;
 use crate::history::undos::{Subject, Undone};
-use crate::history::{Part, Shape, StatementKind, buffer};
+use crate::history::{Part, Shape, StatementKind, TableId, buffer};
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::backend::transaction;
 use crate::pg::{Error, Lock, Oid, Snapshot, State, catalog};
@@ -34,15 +34,17 @@ pub fn undo(
     options: &Options,
     part: impl FnOnce() -> Part,
 ) -> Vec<(Oid, Counts)> {
-    let (past, hypothesis) = if options.dry_run {
-        resolve(Snapshot::active(), valuation)
+    let mut progress = Progress::new("prov_undo");
+    let (past, hypothesis, what_if) = if options.dry_run {
+        let (past, hypothesis) = resolve(Snapshot::active(), valuation);
+        let run = || WhatIf::run(&past, &hypothesis, Scope::Everything, &mut progress);
+        let what_if = unobserved(run);
+        (past, hypothesis, what_if)
     } else {
         transaction::refuse_if_read_only(c"prov_undo()");
         triggers::refuse_if_firing();
-        lock_and_resolve(valuation)
+        lock_and_run(valuation, &mut progress)
     };
-    let mut progress = Progress::new("prov_undo");
-    let what_if = unobserved(|| WhatIf::run(&past, &hypothesis, Scope::Everything, &mut progress));
     for table in &what_if.hidden {
         snapshot::require_reader(*table);
     }
@@ -76,6 +78,7 @@ pub fn undo(
             statement: statements[0].number,
             subject: *subject,
         }));
+        (what_if.reruns.iter()).for_each(|rerun| rerun.store(&statements));
         apply::apply(
             past.snapshot(),
             &what_if.outcomes,
@@ -84,6 +87,7 @@ pub fn undo(
         );
         transaction::next_command();
     }
+    notify_of_dropped_writes(&what_if.dropped_writes);
     counts
         .into_iter()
         .filter(|(_, counts)| counts.inserted + counts.updated + counts.deleted > 0)
@@ -110,46 +114,61 @@ fn resolve(
     (past, hypothesis)
 }
 
-/// Which tables are concerned depends on history, which can grow until they are locked.
-fn lock_and_resolve(valuation: &BTreeMap<String, bool>) -> (HistorySnapshot, Hypothesis) {
-    let mut held = BTreeMap::new();
+fn notify_of_dropped_writes(tables: &[Oid]) {
+    let names: Vec<String> = tables.iter().map(|own| catalog::visible_name(*own)).collect();
+    if !names.is_empty() {
+        let message = format!("the undo leaves untracked tables as they are: {}", names.join(", "));
+        Error::new(State::ERRCODE_SUCCESSFUL_COMPLETION, message)
+            .detail("Later commands that it ran again also write those.")
+            .notify();
+    }
+}
+
+/// Which tables are concerned depends on history, which can grow until they are locked, and on
+/// what the re-runs do.
+fn lock_and_run(
+    valuation: &BTreeMap<String, bool>,
+    progress: &mut Progress,
+) -> (HistorySnapshot, Hypothesis, WhatIf) {
+    let (mut held, mut written) = (BTreeMap::new(), BTreeSet::new());
     loop {
         let (past, hypothesis) = resolve(Snapshot::latest(), valuation);
-        let tables = run::tables(&past, &hypothesis)
-            .into_iter()
-            .filter_map(|table| past.table(table));
-        let written: BTreeSet<u32> = tables
-            .map(|table| authorize_lock(table.relation).to_u32())
-            .collect();
-        let linked = written.iter().flat_map(|table| {
-            past.snapshot()
-                .run(|| constraints::linked_tables((*table).into()))
-        });
-        let wanted = linked.map(|table| (table, Lock::Share)).chain(
-            written
-                .iter()
-                .map(|table| (Oid::from(*table), Lock::Exclusive)),
-        );
-        // A partition can be written without a lock on its parent. Listing them takes no lock, and
-        // is repeated once all are held.
-        let members = wanted.flat_map(|(table, lock)| {
-            catalog::family(table, Lock::AlreadyHeld)
-                .into_iter()
-                .map(move |member| (member.to_u32(), lock))
-        });
-        let missing: BTreeMap<u32, Lock> = members
-            .filter(|(table, lock)| held.get(table).is_none_or(|have| have < lock))
-            .collect();
+        written.extend(run::tables(&past, &hypothesis));
+        let mut missing = missing_locks(&past, &written, &held);
         if missing.is_empty() {
-            return (past, hypothesis);
+            let what_if = unobserved(|| WhatIf::run(&past, &hypothesis, Scope::Undo, progress));
+            written.extend(what_if.outcomes.iter().map(|own| own.tracked.table.id));
+            missing = missing_locks(&past, &written, &held);
+            if missing.is_empty() {
+                return (past, hypothesis, what_if);
+            }
         }
         drop(past);
-        locks::take_all(
-            missing
-                .iter()
-                .map(|(table, lock)| (Oid::from(*table), *lock))
-                .collect(),
-        );
+        let each = missing.iter().map(|(table, lock)| (Oid::from(*table), *lock));
+        locks::take_all(each.collect());
         held.extend(missing);
     }
+}
+
+fn missing_locks(
+    past: &HistorySnapshot,
+    written: &BTreeSet<TableId>,
+    held: &BTreeMap<u32, Lock>,
+) -> BTreeMap<u32, Lock> {
+    let tables = written.iter().filter_map(|table| past.table(*table));
+    let written: Vec<Oid> = tables.map(|table| authorize_lock(table.relation)).collect();
+    let linked = (written.iter())
+        .flat_map(|table| past.snapshot().run(|| constraints::linked_tables(*table)));
+    let wanted = (linked.map(|table| (table, Lock::Share)))
+        .chain(written.iter().map(|table| (*table, Lock::Exclusive)));
+    // A partition can be written without a lock on its parent. Listing them takes no lock, and
+    // is repeated once all are held.
+    let members = wanted.flat_map(|(table, lock)| {
+        catalog::family(table, Lock::AlreadyHeld)
+            .into_iter()
+            .map(move |member| (member.to_u32(), lock))
+    });
+    members
+        .filter(|(table, lock)| held.get(table).is_none_or(|have| have < lock))
+        .collect()
 }

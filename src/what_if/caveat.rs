@@ -37,6 +37,22 @@ impl Kind {
         }
     }
 
+    /// Of a command that would have raised this error.
+    pub fn of_error(state: State) -> Self {
+        match state {
+            State::ERRCODE_UNIQUE_VIOLATION => Self::Unique,
+            State::ERRCODE_EXCLUSION_VIOLATION => Self::Exclusion,
+            State::ERRCODE_FOREIGN_KEY_VIOLATION | State::ERRCODE_RESTRICT_VIOLATION => {
+                Self::ForeignKey
+            }
+            State::ERRCODE_CHECK_VIOLATION | State::ERRCODE_WITH_CHECK_OPTION_VIOLATION => {
+                Self::Check
+            }
+            State::ERRCODE_NOT_NULL_VIOLATION => Self::NotNull,
+            _ => Self::Error,
+        }
+    }
+
     pub fn state(self) -> State {
         match self {
             Self::ByEffect | Self::Concurrent | Self::Incomplete | Self::Schema | Self::Error => {
@@ -139,7 +155,18 @@ impl Caveats {
         }
     }
 
-    /// Adds one caveat of a kind for each statement and table.
+    /// Unless one of its kind already names its transaction and concerns its table.
+    pub fn add_if_new(&mut self, caveat: Caveat) {
+        let says_so = |known: &Caveat| {
+            (known.kind, &known.transaction) == (caveat.kind, &caveat.transaction)
+                && caveat.relation.is_none_or(|own| known.concerns(own))
+        };
+        if self.has_room(caveat.kind, caveat.relation, false) && !self.all.iter().any(says_so) {
+            self.add(caveat);
+        }
+    }
+
+    /// Adds one caveat of a kind for each command and table.
     pub fn add_once(
         &mut self,
         kind: Kind,

@@ -116,11 +116,12 @@ impl<'a> Flows<'a> {
             unrecorded.retain(|note| !self.follow_note(note, NO_TABLE, spread, world));
             self.unrecorded = unrecorded;
             self.timeless.iter().for_each(|flow| flow.follow(spread));
+            follow_reruns(spread);
         }
     }
 
     /// A note of format 1 has the shape of the statement that read, and says only which table.
-    fn flow_of(&mut self, note: &Record, read: TableId) -> Rc<Flow> {
+    pub fn flow_of(&mut self, note: &Record, read: TableId) -> Rc<Flow> {
         let body = note.body();
         let past = self.past;
         let load = || match body.first {
@@ -147,6 +148,15 @@ impl<'a> Flows<'a> {
         } else if !world.transaction(body.part) {
             return true;
         }
+        let mut is_consequence = false;
+        if let Source::Table { id, .. } = flow.source {
+            is_consequence = spread.is_uncertain(id, note.order());
+            if !flow.is_inherited && spread.commands.want(id, note.order()) {
+                return true;
+            } else if !is_consequence && spread.commands.has_settled(id, note.order()) {
+                return false;
+            }
+        }
         let step = Step {
             order: Order {
                 position: note.position,
@@ -161,17 +171,37 @@ impl<'a> Flows<'a> {
         } else {
             "is part of a command that "
         };
-        let what = || format!("{lead}read {}", describe(past, &flow.source));
-        match &flow.sink {
+        let what = || format!("{lead}read {}", describe(past, &flow.source, is_consequence));
+        let doubt = |spread: &mut Spread| match &flow.sink {
             Sink::Own => spread.doubt(Kind::ByEffect, note.table, note.table, step, &what),
             Sink::Transaction => spread.transaction(note.table, step, &what),
             Sink::Anywhere => spread.user_code(note.table, step, &what),
             Sink::Untracked(table) => spread.untracked(Some(table), step.order),
             Sink::AnyUntracked => spread.untracked(None, step.order),
             Sink::Removed(_) | Sink::Schema(_) => {}
+        };
+        match is_consequence {
+            true => spread.spreading(doubt),
+            false => doubt(spread),
         }
         true
     }
+}
+
+/// A re-run can read tables that its notes do not name, and is only as certain as those.
+fn follow_reruns(spread: &mut Spread) {
+    let mut reruns = std::mem::take(&mut spread.commands.reruns);
+    reruns.retain(|(step, tables)| {
+        let mut all = tables.iter().copied();
+        let Some(id) = all.find(|table| spread.is_uncertain(*table, step.order)) else {
+            return true;
+        };
+        let past = spread.past;
+        let what = || format!("ran code that read {}", describe(past, &whole(id), true));
+        spread.spreading(|spread| spread.user_code(id, *step, &what));
+        false
+    });
+    spread.commands.reruns = reruns;
 }
 
 impl Timeless {
@@ -181,7 +211,7 @@ impl Timeless {
         let Some(since) = since.filter(|since| since.position < self.until) else {
             return;
         };
-        let source = describe(spread.past, &self.flow.source);
+        let source = describe(spread.past, &self.flow.source, false);
         let detail = if self.table == NO_TABLE {
             format!("a command that could write this table may have read {source}")
         } else {
@@ -247,9 +277,12 @@ fn of_format_1(table: TableId) -> Option<Flow> {
         .then_some(Flow::new(Source::Unknown, Sink::Own))
 }
 
-fn describe(past: &HistorySnapshot, source: &Source) -> String {
+fn describe(past: &HistorySnapshot, source: &Source, is_uncertain: bool) -> String {
     match source {
         Source::Table { id, .. } => match past.table(*id) {
+            Some(table) if is_uncertain => {
+                format!("table {}, which another caveat leaves uncertain", table.name())
+            }
             Some(table) => format!("table {}, which is different in that world", table.name()),
             None => "a table whose history has been removed".into(),
         },

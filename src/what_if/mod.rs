@@ -10,6 +10,7 @@ mod commands;
 pub mod constraints;
 mod diff_builder;
 mod flows;
+mod forward;
 pub mod hypothesis;
 pub mod outcome;
 mod passage;

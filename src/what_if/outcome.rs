@@ -186,6 +186,8 @@ pub struct Outcome {
 pub enum Scope<'a> {
     Table(&'a TrackedTable),
     Everything,
+    /// The same, to be made true: new rows get real numbers.
+    Undo,
     /// Every table, but only which rows differ: no values are kept, and no constraints tested.
     Verdicts,
 }

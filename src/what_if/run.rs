@@ -3,10 +3,12 @@
 use super::affected_rows::AffectedRows;
 use super::caveat::{Caveat, Caveats, Kind};
 use super::flows::Flows;
+use super::forward::{Forward, Kept};
 use super::hypothesis::Hypothesis;
 use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
 use super::{constraints, row_wise};
+use crate::history::reruns::KeptRerun;
 use crate::history::{Header, Order, TableId};
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
@@ -20,26 +22,41 @@ pub struct WhatIf {
     pub caveats: Vec<Caveat>,
     /// The tables that the hypothesis reaches, but the caller may not read. They have no outcome.
     pub hidden: Vec<Oid>,
+    /// For an undo, what the re-runs gave.
+    pub reruns: Vec<KeptRerun>,
+    /// The untracked tables that re-runs wrote.
+    pub dropped_writes: Vec<Oid>,
 }
 
-/// The tracked tables that the hypothesis reaches.
+/// What every pass over history starts from.
+struct Question<'a> {
+    past: &'a HistorySnapshot,
+    hypothesis: &'a Hypothesis,
+    scope: Scope<'a>,
+    affected: AffectedRows,
+    kept: Kept,
+    readable: BTreeSet<TableId>,
+    hidden: BTreeSet<TableId>,
+}
+
+struct Pass<'a> {
+    spread: Spread<'a>,
+    outcomes: Vec<Outcome>,
+    reruns: Vec<KeptRerun>,
+}
+
+/// The tracked tables that the hypothesis reaches without a re-run.
 pub fn tables(past: &HistorySnapshot, hypothesis: &Hypothesis) -> BTreeSet<TableId> {
     AffectedRows::new(past, hypothesis).tables(past, hypothesis)
 }
 
-impl WhatIf {
-    pub fn run(
-        past: &HistorySnapshot,
-        hypothesis: &Hypothesis,
-        scope: Scope,
-        progress: &mut Progress,
-    ) -> Self {
+impl<'a> Question<'a> {
+    fn new(past: &'a HistorySnapshot, hypothesis: &'a Hypothesis, scope: Scope<'a>) -> Self {
         let affected = AffectedRows::new(past, hypothesis);
         let mut tables = affected.tables(past, hypothesis);
-        let mut flows = Flows::new(past, affected.from);
         if let Scope::Table(tracked) = scope
-            && !flows.are_diffuse()
             && tables.iter().any(|table| *table != tracked.table.id)
+            && !Flows::new(past, affected.from).are_diffuse()
         {
             let linked = past
                 .snapshot()
@@ -54,51 +71,91 @@ impl WhatIf {
                     || spread::can_spread(past, *id, affected.from)
             });
         }
-        let (readable, hidden): (BTreeSet<TableId>, BTreeSet<TableId>) =
-            tables.iter().partition(|table| past.may_read(**table));
-        let mut spread = Spread::new(past);
-        for table in &hidden {
+        let (readable, hidden) = tables.iter().partition(|table| past.may_read(**table));
+        Self {
+            past,
+            hypothesis,
+            scope,
+            kept: Kept::new(past, affected.from),
+            affected,
+            readable,
+            hidden,
+        }
+    }
+
+    /// The `concerned` tables go forward together, and the others row by row. Without any, the pass
+    /// only finds out which those are.
+    fn pass(&'a self, concerned: Option<&BTreeSet<TableId>>, progress: &mut Progress) -> Pass<'a> {
+        let (past, hypothesis, affected) = (self.past, self.hypothesis, &self.affected);
+        let mut flows = Flows::new(past, affected.from);
+        let mut spread = Spread::new(past, concerned.is_none());
+        for table in &self.hidden {
             spread.assume_uncertain(*table, Order::start_of(affected.from));
         }
-        let examine = |(table, rows)| {
+        let (mut outcomes, reruns) = concerned.map_or_else(Default::default, |tables| {
+            let question = (hypothesis, affected, self.scope);
+            Forward::new(question, &mut spread, &mut flows, &self.kept).run(tables, progress)
+        });
+        let rest = &self.readable - &spread.commands.followed;
+        for (table, rows) in affected.rows(past, hypothesis, &rest) {
             let timeline = Timeline::new(past, past.tracked(table), affected.from);
-            row_wise::examine(&timeline, hypothesis, rows, scope, &mut spread, progress)
-        };
-        let outcomes: Vec<Outcome> = affected
-            .rows(past, hypothesis, &readable)
-            .into_iter()
-            .map(examine)
-            .collect();
+            let (scope, spread) = (self.scope, &mut spread);
+            outcomes.push(row_wise::examine(&timeline, hypothesis, rows, scope, spread, progress));
+        }
+        outcomes.sort_by_key(|outcome| outcome.tracked.table.id);
         let mut world = hypothesis.annotations(past);
         for (header, _) in affected.transactions(past).filter(|(_, flips)| *flips) {
             flows.add_flipped(&header, !world.transaction(header.part), &mut spread);
             note_missing_history(&header, &mut spread);
         }
         flows.follow(&mut spread, &mut world);
+        Pass {
+            spread,
+            outcomes,
+            reruns,
+        }
+    }
+}
+
+impl WhatIf {
+    pub fn run(
+        past: &HistorySnapshot,
+        hypothesis: &Hypothesis,
+        scope: Scope,
+        progress: &mut Progress,
+    ) -> Self {
+        let question = Question::new(past, hypothesis, scope);
+        let mut pass = question.pass(None, progress);
+        let concerned = &pass.spread.commands.wanted | &question.kept.tables;
+        if !concerned.is_empty() {
+            drop(pass);
+            pass = question.pass(Some(&concerned), progress);
+        }
+        past.close_sandbox();
+        let Pass {
+            spread,
+            outcomes,
+            reruns,
+        } = pass;
         let mut caveats = spread.caveats;
         note_idle_triggers(&outcomes, &mut caveats);
         match scope {
-            Scope::Table(tracked) => constraints::check(
-                past,
-                hypothesis,
-                &outcomes,
-                Some(tracked.relation),
-                &mut caveats,
-            ),
-            Scope::Everything => {
+            Scope::Table(tracked) => {
+                constraints::check(past, hypothesis, &outcomes, Some(tracked.relation), &mut caveats)
+            }
+            Scope::Everything | Scope::Undo => {
                 constraints::check(past, hypothesis, &outcomes, None, &mut caveats)
             }
             Scope::Verdicts => {}
         }
-        let hidden = hidden
-            .into_iter()
-            .filter_map(|table| past.table(table))
-            .map(|table| table.relation)
-            .collect();
+        (spread.failures.into_iter()).for_each(|failure| caveats.add_if_new(failure));
+        let hidden = question.hidden.iter().filter_map(|table| past.table(*table));
         Self {
             outcomes,
             caveats: caveats.all,
-            hidden,
+            hidden: hidden.map(|table| table.relation).collect(),
+            reruns,
+            dropped_writes: (spread.commands.dropped_writes.into_iter().map(Oid::from)).collect(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! How doubt spreads from table to table: through triggers, functions and cascades.
 
-use super::caveat::{Caveat, Caveats, Kind};
+use super::caveat::{Caveat, Caveats, Kind, LISTED};
 use super::commands::Commands;
 use super::taint::Taint;
 use crate::history::definition::Definition;
@@ -37,13 +37,20 @@ pub struct Spread<'a> {
     pub past: &'a HistorySnapshot,
     pub caveats: Caveats,
     pub taint: Taint,
-    pub commands: Commands,
+    pub commands: Commands<'a>,
+    /// Of the commands that would have failed. The constraints' own caveats say more, and go first.
+    pub failures: Vec<Caveat>,
     /// The tables that may be wrong in rows that are not known.
     uncertain: BTreeMap<TableId, Order>,
+    /// Those that have a caveat which says so.
+    warned: BTreeSet<TableId>,
     /// Those that have a caveat about history that is gone.
     incomplete: BTreeSet<TableId>,
     reactions: FxHashMap<TableId, Reaction>,
     cascades: FxHashMap<TableId, Rc<[Oid]>>,
+    is_spreading: bool,
+    /// Those that have a caveat about a failed command.
+    failed_tables: BTreeSet<TableId>,
     /// The last statement whose transaction was doubted, which it is for row after row.
     failed: Option<Order>,
     texts: statements::Texts,
@@ -80,47 +87,80 @@ pub fn can_spread(past: &HistorySnapshot, table: TableId, from: i64) -> bool {
 }
 
 impl<'a> Spread<'a> {
-    pub fn new(past: &'a HistorySnapshot) -> Self {
+    pub fn new(past: &'a HistorySnapshot, is_first_pass: bool) -> Self {
         Self {
             past,
             caveats: Caveats::default(),
             taint: Taint::default(),
-            commands: Commands::default(),
+            commands: Commands::new(past, is_first_pass),
+            failures: Vec::new(),
+            warned: BTreeSet::new(),
             incomplete: BTreeSet::new(),
             uncertain: BTreeMap::new(),
             reactions: FxHashMap::default(),
             cascades: FxHashMap::default(),
+            is_spreading: false,
+            failed_tables: BTreeSet::new(),
             failed: None,
             texts: statements::Texts::default(),
         }
     }
 
-    /// A statement on table `source` casts doubt on `table`.
+    /// A statement on table `source` casts doubt on `table`. Where it only spreads doubt, one
+    /// caveat for a table is enough.
     pub fn doubt(&mut self, kind: Kind, table: TableId, source: TableId, step: Step, what: What) {
         let past = self.past;
         let Some(relation) = past.table(table).map(|table| table.relation) else {
             return;
         };
-        self.caveats.add_once(kind, relation, step.order, || {
-            if source != NO_TABLE && !past.may_read(source) {
-                let detail = "a statement on a table that you may not read \
-                              could have changed this one differently";
-                return (None, detail.into());
-            }
-            let statement = match self.texts.get(past, step.part, step.order.statement) {
-                Some(sql) => format!(
-                    "statement \"{}\"",
-                    statements::shortened(&sql, SHOWN_CHARACTERS)
-                ),
-                None if source == NO_TABLE => "a command that wrote no tracked table".into(),
-                None => "a statement".into(),
-            };
-            let transaction = past.reader.name(step.part);
-            (Some(transaction), format!("{statement} {}", what()))
-        });
-        if matches!(kind, Kind::ByEffect | Kind::Incomplete) {
+        let leaves_uncertain = matches!(kind, Kind::ByEffect | Kind::Incomplete);
+        let is_first = leaves_uncertain && self.warned.insert(table);
+        if is_first || table == source && !self.is_spreading {
+            let command = self.commands.start_of(step.order);
+            let why = self.commands.hindrance(step.order);
+            let why = why.filter(|_| kind == Kind::ByEffect && !self.is_spreading);
+            self.caveats.add_once(kind, relation, command, || {
+                let Some((name, statement)) = describe(past, &mut self.texts, source, step) else {
+                    let detail = "a statement on a table that you may not read \
+                                  could have changed this one differently";
+                    return (None, detail.into());
+                };
+                let why = why.map(|why| format!(". Its command cannot be run again: it {why}"));
+                let detail = format!("{statement} {}{}", what(), why.unwrap_or_default());
+                (Some(name), detail)
+            });
+        }
+        if leaves_uncertain {
             self.make_uncertain(table, step);
         }
+    }
+
+    /// Runs `body` for doubt that only follows from another caveat.
+    pub fn spreading(&mut self, body: impl FnOnce(&mut Self)) {
+        let before = std::mem::replace(&mut self.is_spreading, true);
+        body(self);
+        self.is_spreading = before;
+    }
+
+    /// The command that begins with a statement on `source` would have failed, and taken with it all
+    /// that its transaction did to `tables`.
+    pub fn failure(&mut self, kind: Kind, source: TableId, tables: &[TableId], step: Step, message: &str) {
+        let past = self.past;
+        let (name, statement) = describe(past, &mut self.texts, source, step).unzip();
+        let statement = statement.unwrap_or("a statement".into());
+        let detail = format!("{statement} would have failed: {message}");
+        for table in tables.iter().filter_map(|table| past.table(*table)) {
+            let is_first = self.failed_tables.insert(table.id);
+            if is_first || table.id == source && self.failures.len() < LISTED {
+                let caveat = Caveat::new(kind, Some(table.relation), name.clone(), detail.clone());
+                self.failures.push(caveat);
+            }
+        }
+    }
+
+    /// Whether the table may be wrong, in rows that are not known, before `order`.
+    pub fn is_uncertain(&self, table: TableId, order: Order) -> bool {
+        self.uncertain.get(&table).is_some_and(|from| *from < order)
     }
 
     /// For a table that may be wrong from some moment on, through no statement that can be named.
@@ -172,6 +212,7 @@ impl<'a> Spread<'a> {
             .is_none_or(|known| step.order < *known)
         {
             self.uncertain.insert(table, step.order);
+            self.taint.changed(table, step.order);
             let past = self.past;
             let what = || {
                 format!(
@@ -184,14 +225,15 @@ impl<'a> Spread<'a> {
                 .entry(table)
                 .or_insert_with(|| reaction(table))
             {
-                Reaction::UserCode => self.user_code(table, step, &what),
-                Reaction::Cascade => self.cascade(table, step, &what),
+                Reaction::UserCode => self.spreading(|own| own.user_code(table, step, &what)),
+                Reaction::Cascade => self.spreading(|own| own.cascade(table, step, &what)),
                 Reaction::Nothing => {}
             }
         }
     }
 
     pub fn user_code(&mut self, source: TableId, step: Step, what: What) {
+        self.doubt(Kind::ByEffect, source, source, step, what);
         for table in &self.past.tables {
             self.doubt(Kind::ByEffect, table.id, source, step, what);
         }
@@ -222,6 +264,24 @@ impl<'a> Spread<'a> {
             }
         }
     }
+}
+
+/// The name of a statement's transaction, and the start of a sentence about it, if the caller may see those.
+fn describe(
+    past: &HistorySnapshot,
+    texts: &mut statements::Texts,
+    table: TableId,
+    step: Step,
+) -> Option<(String, String)> {
+    if table != NO_TABLE && !past.may_read(table) {
+        return None;
+    }
+    let statement = match texts.get(past, step.part, step.order.statement) {
+        Some(sql) => format!("statement \"{}\"", statements::shortened(&sql, SHOWN_CHARACTERS)),
+        None if table == NO_TABLE => "a command that wrote no tracked table".into(),
+        None => "a statement".into(),
+    };
+    Some((past.reader.name(step.part), statement))
 }
 
 /// The tables that a cascade from `source` can write.

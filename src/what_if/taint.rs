@@ -2,6 +2,7 @@
 
 use crate::history::flow::{Source, Untracked};
 use crate::history::{Image, Order, TableId};
+use crate::replay::watcher::Event;
 use std::collections::{BTreeMap, BTreeSet};
 
 #[derive(Default)]
@@ -57,6 +58,19 @@ impl Taint {
         }
     }
 
+    pub fn add_events(&mut self, table: TableId, events: &[Event]) {
+        for event in events {
+            if let Event::Apart {
+                step,
+                hypothetical,
+                recorded,
+            } = event
+            {
+                self.add_difference(table, hypothetical.as_ref(), recorded.as_ref(), step.order);
+            }
+        }
+    }
+
     fn add_column(&mut self, table: TableId, column: usize, from: Order) {
         let columns = &mut self.tables.entry(table).or_default().columns;
         if columns.len() <= column {
@@ -82,7 +96,8 @@ impl Taint {
         self.revision += u64::from(lower(&mut self.anything, from));
     }
 
-    fn changed(&mut self, table: TableId, from: Order) {
+    /// Has the readers of the table looked at again.
+    pub fn changed(&mut self, table: TableId, from: Order) {
         self.unread.insert(table);
         self.add_anything(from);
         self.revision += 1;

@@ -71,7 +71,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     for table in &command.untracked_writes {
         side_effects::add(Sink::Untracked(Untracked::clone(table)));
     }
-    pass_through_settings(command);
+    let is_inherited = pass_through_settings(command);
     let wrote = !command.writes.is_empty();
     if command.is_plain && !command.passes_values()
         || !command.could_write() && !command.could_fail()
@@ -85,7 +85,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     {
         command.read(Source::Unknown);
     }
-    let (flows, timeless) = flows(command);
+    let (flows, timeless) = flows(command, is_inherited);
     let is_timed = wrote || !flows.is_empty();
     if !is_timed && timeless.is_empty() {
         return;
@@ -109,9 +109,11 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     }
 }
 
-/// A setting is taken to hold all that any command had read when it set one.
-fn pass_through_settings(command: &mut Footprint) {
+/// A setting is taken to hold all that any command had read when it set one. Returns
+/// whether this command took any of that.
+fn pass_through_settings(command: &mut Footprint) -> bool {
     SETTING_SOURCES.with_borrow_mut(|sources| {
+        let inherits = command.code.reads_settings && !sources.is_empty();
         if command.code.reads_settings {
             sources
                 .iter()
@@ -130,7 +132,8 @@ fn pass_through_settings(command: &mut Footprint) {
                 .chain(written.filter(|_| command.code.runs));
             given.for_each(|source| source.add_to(sources));
         }
-    });
+        inherits
+    })
 }
 
 /// Past the limit, the last one takes on the flows of all that follow.
@@ -153,7 +156,7 @@ fn hold(held: &mut Vec<Ended>, ended: Ended) {
     }
 }
 
-fn flows(command: &Footprint) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
+fn flows(command: &Footprint, is_inherited: bool) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
     let (code, first) = (command.code, command.writes.first().copied());
     let own = match code {
         _ if code.may_write => Sink::Anywhere,
@@ -182,7 +185,7 @@ fn flows(command: &Footprint) -> (Vec<(Option<Write>, Flow)>, Vec<Flow>) {
     let (mut timed, mut timeless) = (Vec::new(), Vec::new());
     for source in command.reads.iter().chain(&unseen) {
         for (write, sink) in &sinks {
-            let flow = Flow::new(source.clone(), sink.clone());
+            let flow = Flow { is_inherited, ..Flow::new(source.clone(), sink.clone()) };
             match (source, sink) {
                 (Source::Untracked(from), Sink::Untracked(to)) if from == to => {}
                 (_, Sink::Transaction) => timed.push((*write, flow)),

@@ -59,6 +59,19 @@ impl Reader {
         self.parts(id, |_| true)
     }
 
+    /// The parts of the transaction at `position`.
+    pub fn headers_at(&self, position: i64) -> Vec<Header> {
+        if position == UNCOMMITTED {
+            return self.own_headers.clone();
+        }
+        let mut headers = Vec::new();
+        self.each_header_at(position, |row| {
+            headers.push(self.read_header(row));
+            true
+        });
+        headers
+    }
+
     pub fn header(&self, part: Part) -> Option<Header> {
         self.parts(part.transaction, |found| found == part).pop()
     }

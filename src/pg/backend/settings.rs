@@ -179,6 +179,24 @@ impl CountSetting {
     }
 }
 
+/// An amount of memory, which any user may set.
+pub struct SizeSetting(pgrx::GucSetting<i32>);
+
+impl SizeSetting {
+    pub const fn new(kilobytes: i32) -> Self {
+        Self(pgrx::GucSetting::<i32>::new(kilobytes))
+    }
+
+    pub fn define(&'static self, name: &'static CStr, description: &'static CStr) {
+        let (context, flags) = (pgrx::GucContext::Userset, pgrx::GucFlags::UNIT_KB);
+        pgrx::GucRegistry::define_int_guc(name, description, c"", &self.0, 64, i32::MAX, context, flags);
+    }
+
+    pub fn bytes(&self) -> usize {
+        (self.0.get() as usize) << 10
+    }
+}
+
 /// Makes a misspelt setting under `prefix` an error.
 pub fn reserve_prefix(prefix: &'static CStr) {
     // SAFETY: takes a C string.

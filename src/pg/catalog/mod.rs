@@ -48,6 +48,11 @@ pub fn element_type(type_oid: Oid) -> Option<Oid> {
     valid(unsafe { pg_sys::get_element_type(type_oid) })
 }
 
+pub fn array_type(element: Oid) -> Oid {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::get_array_type(element) }
+}
+
 pub fn is_enum(type_oid: Oid) -> bool {
     // SAFETY: see above.
     unsafe { pg_sys::type_is_enum(type_oid) }

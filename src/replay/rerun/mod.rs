@@ -1,0 +1,235 @@
+//! Has PostgreSQL run a recorded command again: first in the recorded world, where it must do what
+//! it did, and then in another.
+
+mod copy;
+mod draws;
+pub mod effect;
+mod pairing;
+pub mod rewind;
+pub mod run;
+pub mod transaction;
+
+use crate::history::context::CommandKind;
+use crate::history::reader::Record;
+use crate::history::{Order, TableId};
+use crate::past::command::Command;
+use crate::past::environment::Environment;
+use crate::past::snapshot::{self, HistorySnapshot};
+use crate::pg::overlay::{Deferred, Job, Layer, Met, View, Work};
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Oid, scratch};
+use crate::table::identity::Identity;
+use draws::{Giver, Known, Supply};
+use effect::{Effect, Inserted};
+use rewind::Rewind;
+use run::{Halt, MAX_OVERLAY, Run, check_size};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+/// Something for the recorded world, and for the hypothetical one.
+pub type Both<T> = [T; 2];
+
+pub struct Task<'t> {
+    pub command: &'t Command,
+    /// The tables are taken as they were just before this.
+    pub start: Order,
+    pub records: &'t [Record],
+    pub recorded: &'t Effect,
+    /// The rows that undos have found it to insert, beside the recorded ones.
+    pub born: &'t [Inserted],
+    /// If there are any, these triggers run in place of the command's text.
+    pub deferred: Option<&'t Both<Vec<Deferred>>>,
+}
+
+pub struct Rerun {
+    /// In the hypothetical world.
+    pub effect: Effect,
+    pub deferred: Both<Vec<Deferred>>,
+    pub tables_met: Vec<TableId>,
+    pub untracked_written: Vec<Oid>,
+    /// Whether it was one query in both worlds, whose triggers and functions ran no others.
+    pub is_one_query: bool,
+}
+
+pub struct Rerunner<'a> {
+    past: &'a HistorySnapshot,
+    rewinds: BTreeMap<TableId, Rewind>,
+    untracked: FxHashSet<Oid>,
+    supply: Supply,
+}
+
+/// Whether history holds all that running it again takes. If not, why.
+pub fn check(past: &HistorySnapshot, command: &Command) -> Result<Rc<Environment>, String> {
+    let environment = Environment::of(past, command.context).map_err(|why| why.to_string())?;
+    if environment.kind != CommandKind::Triggers {
+        scratch(|memory| command.sql(memory, &environment).map(drop))?;
+    }
+    Ok(environment)
+}
+
+fn view(layers: Vec<Rc<Layer>>) -> View {
+    let identify = |leaf: Oid| -> Rc<dyn Fn(&Tuple) -> Option<u64>> {
+        let identity = Identity::of(leaf);
+        Rc::new(move |row| Some(identity?.anchor(row)?.row))
+    };
+    View::Tracked {
+        layers,
+        identify: Rc::new(identify),
+    }
+}
+
+impl<'a> Rerunner<'a> {
+    /// With `draws`, new rows get real sequence numbers.
+    pub fn new(past: &'a HistorySnapshot, draws: bool) -> Self {
+        Self {
+            past,
+            rewinds: BTreeMap::new(),
+            untracked: FxHashSet::default(),
+            supply: Supply::new(draws),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rewinds.values().map(Rewind::bytes).sum()
+    }
+
+    /// Makes ready a table that a run [needs](Halt::Needs), and names it if it is tracked.
+    /// `held` bytes are in use elsewhere.
+    pub fn provide(
+        &mut self,
+        relation: Oid,
+        point: Order,
+        held: usize,
+    ) -> Result<Option<TableId>, String> {
+        let past = self.past;
+        let Some(table) = past.tables.iter().find(|own| own.relation == relation) else {
+            self.untracked.insert(relation);
+            return Ok(None);
+        };
+        if !snapshot::may_read(relation) {
+            return Err("uses a table that you may not read".into());
+        } else if self.rewinds.contains_key(&table.id) {
+            let name = table.name();
+            return Err(format!("uses table {name}, whose history has had a gap since"));
+        }
+        let held = held + self.bytes();
+        let check = |bytes| check_size(held + bytes);
+        let rewind = Rewind::new(past, past.tracked(table.id), point, check);
+        self.rewinds.insert(table.id, rewind);
+        Ok(Some(table.id))
+    }
+
+    fn views(
+        &mut self,
+        point: Order,
+        differences: &mut dyn FnMut(TableId) -> Rc<Layer>,
+    ) -> Both<FxHashMap<Oid, View>> {
+        let untracked = self.untracked.iter().map(|own| (*own, View::Untracked));
+        let mut recorded: FxHashMap<Oid, View> = untracked.collect();
+        let mut hypothetical = recorded.clone();
+        for (id, rewind) in &mut self.rewinds {
+            let relation = rewind.tracked.relation;
+            if point.position < rewind.since {
+                recorded.insert(relation, View::Untracked);
+                hypothetical.insert(relation, View::Untracked);
+            } else if point > rewind.whole_from {
+                rewind.advance(point);
+                let past = Rc::clone(&rewind.layer);
+                recorded.insert(relation, view(vec![Rc::clone(&past)]));
+                hypothetical.insert(relation, view(vec![past, differences(*id)]));
+            }
+        }
+        [recorded, hypothetical]
+    }
+
+    /// `differences` gives, for a table that has been provided, the rows that differ at the task's start.
+    pub fn rerun(
+        &mut self,
+        task: &Task,
+        differences: &mut dyn FnMut(TableId) -> Rc<Layer>,
+    ) -> Result<Rerun, Halt> {
+        let (past, command) = (self.past, task.command);
+        let environment = Environment::of(past, command.context);
+        let environment = environment.map_err(|why| Halt::Impossible(why.to_string()))?;
+        let views = self.views(task.start, differences);
+        let (settings, clock) = (command.settings(&environment), command.clock());
+        let admits = |met: Met| match met {
+            Met::Relation(relation) => environment.knows_relation(relation),
+            Met::Function(function) => environment.knows_function(function),
+        };
+        let inserted = [&task.recorded.inserted, task.born].concat();
+        let [recorded, mut hypothetical] = scratch(|memory| {
+            let sql = match task.deferred {
+                Some(_) => Default::default(),
+                None => (command.sql(memory, &environment))
+                    .and_then(|sql| copy::as_insert(memory, past, task.records, sql))
+                    .map_err(Halt::Impossible)?,
+            };
+            let mut run_in = |world: usize, inserted: &[Inserted]| {
+                let mut run = |given: Giver| {
+                    let work = match task.deferred {
+                        Some(deferred) => Work::Deferred(&deferred[world]),
+                        None => Work::Sql {
+                            text: &sql.0,
+                            parameters: &sql.1,
+                        },
+                    };
+                    let job = Job {
+                        work,
+                        role: environment.role,
+                        session_role: environment.session_role,
+                        settings: &settings,
+                        clock,
+                        tables: &views[world],
+                        admits: &admits,
+                        given,
+                        most_bytes: MAX_OVERLAY.bytes(),
+                    };
+                    Ok(Run::from(past.sandbox().run(&job)?))
+                };
+                let known = Known {
+                    recorded: task.recorded,
+                    inserted,
+                };
+                draws::keeping_draws(&mut run, &known, (&mut self.supply, world == 1), clock[1])
+            };
+            let recorded = as_recorded(run_in(0, &task.recorded.inserted), task.recorded)?;
+            Ok::<_, Halt>([recorded, run_in(1, &inserted)?])
+        })?;
+        if hypothetical.reads_unrecorded && !hypothetical.effect.equals(&recorded.effect) {
+            return Err(Halt::Impossible(UNRECORDED.into()));
+        }
+        let own = &mut hypothetical.effect.inserted;
+        let pairs = pairing::pair(own, &inserted, &FxHashSet::default());
+        for (row, partner) in own.iter_mut().zip(pairs) {
+            row.row = partner.and_then(|partner| inserted[partner].row);
+        }
+        let is_met = |relation| {
+            recorded.tables_met.contains(relation) || hypothetical.tables_met.contains(relation)
+        };
+        let met = past.tables.iter().filter(|own| is_met(&own.relation));
+        Ok(Rerun {
+            tables_met: met.map(|table| table.id).collect(),
+            is_one_query: recorded.queries <= 1 && hypothetical.queries <= 1,
+            effect: hypothetical.effect,
+            deferred: [recorded.deferred, hypothetical.deferred],
+            untracked_written: [recorded.untracked_written, hypothetical.untracked_written].concat(),
+        })
+    }
+}
+
+const UNRECORDED: &str = "reads a setting that upprov.recorded_settings did not name";
+
+/// A run that does not repeat what happened depends on something that history lacks.
+fn as_recorded(run: Result<Run, Halt>, recorded: &Effect) -> Result<Run, Halt> {
+    Err(Halt::Impossible(match run {
+        Ok(run) if run.effect.equals(recorded) => return Ok(run),
+        Ok(run) if run.reads_unrecorded => UNRECORDED.into(),
+        Ok(_) => "does not repeat its recorded change, \
+                  as when transactions overlapped or the order of rows mattered"
+            .into(),
+        Err(Halt::Failed { message, .. }) => format!("fails on the recorded rows: {message}"),
+        Err(halt) => return Err(halt),
+    }))
+}

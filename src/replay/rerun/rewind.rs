@@ -1,0 +1,128 @@
+//! A table as it really was at some point, which only moves forward.
+
+use crate::history::definition::Definition;
+use crate::history::reader::Record;
+use crate::history::reason::ByEffectReason;
+use crate::history::{BEGINNING, Image, Order, Shape, gaps};
+use crate::past::snapshot::HistorySnapshot;
+use crate::pg::backend::error;
+use crate::pg::overlay::Layer;
+use crate::pg::scratch;
+use crate::table::TrackedTable;
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+pub struct Rewind {
+    pub tracked: Rc<TrackedTable>,
+    /// The rows that have changed since that point.
+    pub layer: Rc<Layer>,
+    /// The position at which the table's history starts.
+    pub since: i64,
+    /// Before this, the table may have held rows that history does not show.
+    pub whole_from: Order,
+    /// Their changes, in order, and how many each has.
+    ahead: VecDeque<Record>,
+    counts: FxHashMap<u64, u32>,
+    record_bytes: usize,
+}
+
+/// Lets `image` stand in for a row.
+pub fn put(layer: &Layer, tracked: &TrackedTable, row: u64, image: Option<&Image>) {
+    scratch(|memory| {
+        let values = image.map(|image| tracked.values(memory, image, None));
+        layer.set(row, values.as_deref())
+    });
+}
+
+impl Rewind {
+    /// Just before `point`. `check` is told the bytes that it holds as they grow.
+    pub fn new(
+        past: &HistorySnapshot,
+        tracked: Rc<TrackedTable>,
+        point: Order,
+        check: impl Fn(usize),
+    ) -> Self {
+        let id = tracked.table.id;
+        let hides_rows = |shape: &Shape| {
+            shape.departure.is_some() || shape.reason() == Some(&ByEffectReason::TriggersDisabled)
+        };
+        let shapes = Shape::all_of(id).into_iter();
+        let hiding: FxHashSet<i64> = (shapes.filter(|(_, shape)| hides_rows(shape)))
+            .map(|(id, _)| id)
+            .collect();
+        let gap = gaps::latest(id).map_or(BEGINNING, |edge| edge.position);
+        let (mut ahead, mut record_bytes, mut whole_from) = (Vec::new(), 0, Order::start_of(gap));
+        past.reader.each_header(point.position, |header| {
+            if header.tables.contains(&id) {
+                past.reader.each_record_of(header, |record| {
+                    let body = record.body();
+                    if record.table != id || record.order() < point {
+                        return;
+                    } else if hiding.contains(&body.shape) {
+                        whole_from = whole_from.max(record.order());
+                    }
+                    if !body.changes.is_empty() {
+                        record_bytes += record.size();
+                        check(record_bytes);
+                        ahead.push(record.clone());
+                    }
+                });
+            }
+        });
+        ahead.sort_by_cached_key(Record::order);
+        let mut rewind = Self {
+            layer: Rc::new(Layer::new(tracked.relation)),
+            since: past.inputs(id).map_or(i64::MAX, |inputs| inputs.since),
+            ahead: ahead.into(),
+            counts: FxHashMap::default(),
+            tracked,
+            whole_from,
+            record_bytes,
+        };
+        rewind.fill(check);
+        rewind
+    }
+
+    /// A trigger can change a row before the statement that fired it does, so versions tell the order.
+    fn fill(&mut self, check: impl Fn(usize)) {
+        let mut earliest = FxHashMap::default();
+        for change in self.ahead.iter().flat_map(|record| record.body().changes()) {
+            *self.counts.entry(change.row).or_default() += 1;
+            let rank = (change.version, change.old.is_none());
+            if earliest.get(&change.row).is_none_or(|known| rank < *known) {
+                error::check_interrupts();
+                earliest.insert(change.row, rank);
+                let old = change.old.map(|old| self.tracked.table.complete(old.cells));
+                put(&self.layer, &self.tracked, change.row, old.as_ref());
+                check(self.bytes());
+            }
+        }
+    }
+
+    /// Moves to just before `point`, which lies between two commands.
+    pub fn advance(&mut self, point: Order) {
+        let count = self.ahead.partition_point(|record| record.order() < point);
+        let passed: Vec<Record> = self.ahead.drain(..count).collect();
+        self.record_bytes -= passed.iter().map(Record::size).sum::<usize>();
+        let mut changes: Vec<_> = (passed.iter().flat_map(|own| own.body().changes())).collect();
+        changes.sort_by_key(|change| (change.row, change.version, change.old.is_none()));
+        for same in changes.chunk_by(|a, b| a.row == b.row) {
+            error::check_interrupts();
+            let last = &same[same.len() - 1];
+            let left = self.counts.get_mut(&last.row).expect("counted at the start");
+            *left -= same.len() as u32;
+            if *left == 0 {
+                self.counts.remove(&last.row);
+                self.layer.unset(last.row);
+            } else {
+                let new = last.images(&self.tracked.table).1;
+                put(&self.layer, &self.tracked, last.row, new.as_ref());
+            }
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.record_bytes + self.layer.bytes() + self.counts.len() * 16
+    }
+}
