@@ -7,7 +7,7 @@
 //! | [`annotated`] | the annotated relation |
 //! | [`undo`] | makes a what-if true |
 //! | [`what_if`] | hypotheses, diffs, caveats and constraints |
-//! | [`replay`] | takes one row through history |
+//! | [`replay`] | takes one row through history, or runs one command again |
 //! | [`ddl`] | follows schema changes |
 //! | [`capture`] | records writes, and the commands that they belong to |
 //! | [`tracking`] | begins and ends the tracking of a table |
@@ -25,7 +25,8 @@
 //! `capture::commit`.
 //!
 //! **A what-if** enters at [`api`], which takes a [`past::snapshot`]. [`what_if::run`] finds the
-//! `what_if::affected_rows` and has [`replay::walk`] take each through history.
+//! `what_if::affected_rows` and has [`replay::walk`] take each through history. Where a
+//! command could see a difference, `what_if::forward` has [`replay::rerun`] run it again.
 //! `what_if::diff_builder` gathers the differences, `what_if::spread` the caveats that follow
 //! from them, and [`what_if::constraints`] tests the result. [`undo`] can then write it.
 #![deny(unsafe_code)]
