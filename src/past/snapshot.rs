@@ -7,6 +7,7 @@ use crate::history::undos::{Subject, Undone};
 use crate::history::{Order, Part, Reader, Table, TableId, clock};
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
+use crate::pg::overlay::Sandbox;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State};
 use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
@@ -29,6 +30,7 @@ pub struct HistorySnapshot {
     undos: OnceCell<Vec<Undo>>,
     contexts: RefCell<FxHashMap<i64, Option<Rc<Context>>>>,
     caches: RefCell<Vec<Rc<dyn Any>>>,
+    sandbox: RefCell<Option<Rc<Sandbox>>>,
 }
 
 /// History shows whole rows, so it takes the right to select every column of every row.
@@ -92,6 +94,7 @@ impl HistorySnapshot {
             undos: OnceCell::new(),
             contexts: RefCell::default(),
             caches: RefCell::default(),
+            sandbox: RefCell::default(),
         }
     }
 
@@ -107,6 +110,16 @@ impl HistorySnapshot {
 
     pub fn snapshot(&self) -> &Snapshot {
         &self.reader.snapshot
+    }
+
+    /// Opened on first use. There can be only one in a backend.
+    pub fn sandbox(&self) -> Rc<Sandbox> {
+        let open = || Rc::new(Sandbox::open(self.snapshot()));
+        Rc::clone(self.sandbox.borrow_mut().get_or_insert_with(open))
+    }
+
+    pub fn close_sandbox(&self) {
+        self.sandbox.take();
     }
 
     /// The definition of that number, if it is a context.

@@ -120,6 +120,12 @@ impl<'m> ShapeBuilder<'_, 'm> {
             .parts()
             .into_iter()
             .for_each(|part| self.add_reads(part, &mut reads));
+        // The key decides whether a row is in the partition at all.
+        self.templates.relation = 1;
+        for bound in relation.partition_conditions(statement.memory) {
+            self.add_reads(bound, &mut reads);
+        }
+        self.templates.relation = statement.target_number();
         if self.shape.command == StatementKind::Update {
             self.update(statement, relation, &mut reads);
         }

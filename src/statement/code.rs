@@ -14,7 +14,9 @@ use std::ops::BitOr;
 const LEVELS: [&str; 5] = ["debug", "log", "info", "notice", "warning"];
 
 /// No statement reaches a table without one of these.
-const QUERY_WORDS: [&str; 8] = ["from", "table", "insert", "update", "merge", "execute", "fetch", "call"];
+const QUERY_WORDS: [&str; 8] = [
+    "from", "table", "insert", "update", "merge", "execute", "fetch", "call",
+];
 
 /// Conditions that a statement which tests no key and runs no code cannot raise.
 const NO_DATA_ERRORS: [&str; 5] = [

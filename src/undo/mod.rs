@@ -115,9 +115,15 @@ fn resolve(
 }
 
 fn notify_of_dropped_writes(tables: &[Oid]) {
-    let names: Vec<String> = tables.iter().map(|own| catalog::visible_name(*own)).collect();
+    let names: Vec<String> = tables
+        .iter()
+        .map(|own| catalog::visible_name(*own))
+        .collect();
     if !names.is_empty() {
-        let message = format!("the undo leaves untracked tables as they are: {}", names.join(", "));
+        let message = format!(
+            "the undo leaves untracked tables as they are: {}",
+            names.join(", ")
+        );
         Error::new(State::ERRCODE_SUCCESSFUL_COMPLETION, message)
             .detail("Later commands that it ran again also write those.")
             .notify();
@@ -144,7 +150,9 @@ fn lock_and_run(
             }
         }
         drop(past);
-        let each = missing.iter().map(|(table, lock)| (Oid::from(*table), *lock));
+        let each = missing
+            .iter()
+            .map(|(table, lock)| (Oid::from(*table), *lock));
         locks::take_all(each.collect());
         held.extend(missing);
     }

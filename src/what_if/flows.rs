@@ -171,7 +171,12 @@ impl<'a> Flows<'a> {
         } else {
             "is part of a command that "
         };
-        let what = || format!("{lead}read {}", describe(past, &flow.source, is_consequence));
+        let what = || {
+            format!(
+                "{lead}read {}",
+                describe(past, &flow.source, is_consequence)
+            )
+        };
         let doubt = |spread: &mut Spread| match &flow.sink {
             Sink::Own => spread.doubt(Kind::ByEffect, note.table, note.table, step, &what),
             Sink::Transaction => spread.transaction(note.table, step, &what),
@@ -281,7 +286,10 @@ fn describe(past: &HistorySnapshot, source: &Source, is_uncertain: bool) -> Stri
     match source {
         Source::Table { id, .. } => match past.table(*id) {
             Some(table) if is_uncertain => {
-                format!("table {}, which another caveat leaves uncertain", table.name())
+                format!(
+                    "table {}, which another caveat leaves uncertain",
+                    table.name()
+                )
             }
             Some(table) => format!("table {}, which is different in that world", table.name()),
             None => "a table whose history has been removed".into(),

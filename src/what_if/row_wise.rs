@@ -33,17 +33,17 @@ impl Watcher for Trace {
 /// Whether the statements treat a row alike in two worlds.
 pub fn fares_alike(
     timeline: &Timeline,
-    worlds: [&mut Annotations<Booleans>; 2],
+    (one, other): (&mut Annotations<Booleans>, &mut Annotations<Booleans>),
     row: u64,
     changes: &[Change],
 ) -> bool {
-    let [one, other] = worlds.map(|world| {
+    let trace = |world: &mut Annotations<Booleans>| {
         let mut trace = Trace::default();
         let versions = walk(timeline, world, row, changes, Order::END, &mut trace);
         (versions.keys()).for_each(|version| version.hash(&mut trace.0));
         trace.0.digest128()
-    });
-    one == other
+    };
+    trace(one) == trace(other)
 }
 
 /// Stops early, with an outcome that is of no use, once the table wants a re-run.
@@ -76,7 +76,7 @@ pub fn examine(
         };
         let mut course = Course::default();
         course.is_as_today = rows.incidental.binary_search(&row).is_ok()
-            && fares_alike(timeline, [&mut world, &mut today], row, &changes);
+            && fares_alike(timeline, (&mut world, &mut today), row, &changes);
         let mut walk = Walk::new(timeline, &mut world, row, changes[0].old_image());
         let input = walk.recorded().filter(|_| walk.is_apart());
         events.extend(input.map(|input| input_is_off(row, input)));

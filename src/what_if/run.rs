@@ -100,7 +100,9 @@ impl<'a> Question<'a> {
         for (table, rows) in affected.rows(past, hypothesis, &rest) {
             let timeline = Timeline::new(past, past.tracked(table), affected.from);
             let (scope, spread) = (self.scope, &mut spread);
-            outcomes.push(row_wise::examine(&timeline, hypothesis, rows, scope, spread, progress));
+            outcomes.push(row_wise::examine(
+                &timeline, hypothesis, rows, scope, spread, progress,
+            ));
         }
         outcomes.sort_by_key(|outcome| outcome.tracked.table.id);
         let mut world = hypothesis.annotations(past);
@@ -149,7 +151,10 @@ impl WhatIf {
             Scope::Verdicts => {}
         }
         (spread.failures.into_iter()).for_each(|failure| caveats.add_if_new(failure));
-        let hidden = question.hidden.iter().filter_map(|table| past.table(*table));
+        let hidden = question
+            .hidden
+            .iter()
+            .filter_map(|table| past.table(*table));
         Self {
             outcomes,
             caveats: caveats.all,

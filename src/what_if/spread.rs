@@ -144,7 +144,14 @@ impl<'a> Spread<'a> {
 
     /// The command that begins with a statement on `source` would have failed, and taken with it all
     /// that its transaction did to `tables`.
-    pub fn failure(&mut self, kind: Kind, source: TableId, tables: &[TableId], step: Step, message: &str) {
+    pub fn failure(
+        &mut self,
+        kind: Kind,
+        source: TableId,
+        tables: &[TableId],
+        step: Step,
+        message: &str,
+    ) {
         let past = self.past;
         let (name, statement) = describe(past, &mut self.texts, source, step).unzip();
         let statement = statement.unwrap_or("a statement".into());
@@ -277,7 +284,10 @@ fn describe(
         return None;
     }
     let statement = match texts.get(past, step.part, step.order.statement) {
-        Some(sql) => format!("statement \"{}\"", statements::shortened(&sql, SHOWN_CHARACTERS)),
+        Some(sql) => format!(
+            "statement \"{}\"",
+            statements::shortened(&sql, SHOWN_CHARACTERS)
+        ),
         None if table == NO_TABLE => "a command that wrote no tracked table".into(),
         None => "a statement".into(),
     };

@@ -185,7 +185,10 @@ fn flows(command: &Footprint, is_inherited: bool) -> (Vec<(Option<Write>, Flow)>
     let (mut timed, mut timeless) = (Vec::new(), Vec::new());
     for source in command.reads.iter().chain(&unseen) {
         for (write, sink) in &sinks {
-            let flow = Flow { is_inherited, ..Flow::new(source.clone(), sink.clone()) };
+            let flow = Flow {
+                is_inherited,
+                ..Flow::new(source.clone(), sink.clone())
+            };
             match (source, sink) {
                 (Source::Untracked(from), Sink::Untracked(to)) if from == to => {}
                 (_, Sink::Transaction) => timed.push((*write, flow)),

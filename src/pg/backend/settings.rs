@@ -189,7 +189,16 @@ impl SizeSetting {
 
     pub fn define(&'static self, name: &'static CStr, description: &'static CStr) {
         let (context, flags) = (pgrx::GucContext::Userset, pgrx::GucFlags::UNIT_KB);
-        pgrx::GucRegistry::define_int_guc(name, description, c"", &self.0, 64, i32::MAX, context, flags);
+        pgrx::GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            &self.0,
+            64,
+            i32::MAX,
+            context,
+            flags,
+        );
     }
 
     pub fn bytes(&self) -> usize {

@@ -3,10 +3,10 @@
 use crate::history::reader::Record;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::quoting::quote_name;
-use crate::statement::code::Code;
 use crate::pg::storage::relation::Trigger;
 use crate::pg::storage::rows::RowBuilder;
 use crate::pg::{Lock, Memory, Oid, Relation, Value, catalog};
+use crate::statement::code::Code;
 use crate::statement::tokens;
 use crate::table::scan;
 use crate::table::triggers::is_users;
@@ -31,10 +31,15 @@ pub fn as_insert<'m>(
     let tracked = past.tracked(first.table);
     for (leaf, _) in scan::leaves(&tracked, Lock::AccessShare) {
         let rewrites_from_tables = |trigger: &Trigger| {
-            is_users(trigger) && trigger.is_before_row && trigger.on_insert && may_query(trigger.function)
+            is_users(trigger)
+                && trigger.is_before_row
+                && trigger.on_insert
+                && may_query(trigger.function)
         };
         if leaf.triggers().iter().any(rewrites_from_tables) {
-            return Err("is a COPY, whose rows history holds only as a BEFORE trigger left them".into());
+            return Err(
+                "is a COPY, whose rows history holds only as a BEFORE trigger left them".into(),
+            );
         }
     }
     let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
@@ -42,7 +47,9 @@ pub fn as_insert<'m>(
     let mut changes: Vec<_> = own.flat_map(|record| record.body().changes()).collect();
     changes.sort_by_key(|change| change.row);
     let builder = RowBuilder::new(&relation);
-    let rows = changes.iter().filter_map(|change| change.images(&tracked.table).1);
+    let rows = changes
+        .iter()
+        .filter_map(|change| change.images(&tracked.table).1);
     let rows = rows.map(|image| builder.composite(memory, tracked.values(memory, &image, None)));
     let rows = Value::array(memory, relation.row_type(), rows);
     let columns: Vec<String> = (tracked.live_fields().map(|(_, field)| &field.attribute))

@@ -49,7 +49,11 @@ fn encoded(number: i64) -> Vec<u8> {
 }
 
 fn decoded(bytes: &[u8]) -> i64 {
-    scratch(|memory| Codec::new(pg_sys::INT8OID).decode(memory, bytes).as_integer())
+    scratch(|memory| {
+        Codec::new(pg_sys::INT8OID)
+            .decode(memory, bytes)
+            .as_integer()
+    })
 }
 
 fn increment(sequence: Oid) -> i64 {
@@ -88,8 +92,8 @@ impl Supply {
         if self.is_real {
             return encoded(overlay::draw_sequence(sequence));
         }
-        let (next, step) = (self.provisional.entry(sequence))
-            .or_insert_with(|| (0, increment(sequence)));
+        let (next, step) =
+            (self.provisional.entry(sequence)).or_insert_with(|| (0, increment(sequence)));
         *next = decoded(tried).wrapping_add(*step);
         tried.to_vec()
     }
@@ -177,7 +181,9 @@ fn refuse_lost_chance(drawn: &[Drawn], landings: &[Landing]) -> Result<(), Halt>
         Draw::Sequence(_) => false,
     };
     match (drawn.iter().enumerate()).any(|(at, own)| !landed.contains(&at) && is_chance(own)) {
-        true => Err(Halt::Impossible("draws a random number that no row holds".into())),
+        true => Err(Halt::Impossible(
+            "draws a random number that no row holds".into(),
+        )),
         false => Ok(()),
     }
 }

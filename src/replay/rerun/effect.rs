@@ -3,10 +3,10 @@
 use crate::history::reader::Record;
 use crate::history::{Image, TableId, Version};
 use crate::past::snapshot::HistorySnapshot;
+use crate::pg::Oid;
 use crate::pg::backend::error;
 use crate::pg::overlay::{Report, RowId};
 use crate::pg::storage::tuple::Tuple;
-use crate::pg::Oid;
 use crate::table::{TrackedTable, scan};
 use std::collections::BTreeMap;
 
@@ -54,7 +54,9 @@ impl Effect {
                         image: table.visible(&old),
                         prov_value: Vec::new(),
                     };
-                    effect.changed.insert((*id, first.row), Changed { old, new });
+                    effect
+                        .changed
+                        .insert((*id, first.row), Changed { old, new });
                 }
                 None => effect.inserted.extend(new.map(|image| Inserted {
                     table: *id,

@@ -111,7 +111,9 @@ impl<'a> Rerunner<'a> {
             return Err("uses a table that you may not read".into());
         } else if self.rewinds.contains_key(&table.id) {
             let name = table.name();
-            return Err(format!("uses table {name}, whose history has had a gap since"));
+            return Err(format!(
+                "uses table {name}, whose history has had a gap since"
+            ));
         }
         let held = held + self.bytes();
         let check = |bytes| check_size(held + bytes);
@@ -214,7 +216,8 @@ impl<'a> Rerunner<'a> {
             is_one_query: recorded.queries <= 1 && hypothetical.queries <= 1,
             effect: hypothetical.effect,
             deferred: [recorded.deferred, hypothetical.deferred],
-            untracked_written: [recorded.untracked_written, hypothetical.untracked_written].concat(),
+            untracked_written: [recorded.untracked_written, hypothetical.untracked_written]
+                .concat(),
         })
     }
 }

@@ -110,7 +110,10 @@ impl Rewind {
         for same in changes.chunk_by(|a, b| a.row == b.row) {
             error::check_interrupts();
             let last = &same[same.len() - 1];
-            let left = self.counts.get_mut(&last.row).expect("counted at the start");
+            let left = self
+                .counts
+                .get_mut(&last.row)
+                .expect("counted at the start");
             *left -= same.len() as u32;
             if *left == 0 {
                 self.counts.remove(&last.row);

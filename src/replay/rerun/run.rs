@@ -1,10 +1,10 @@
 //! One run of a command in one world.
 
 use super::effect::Effect;
-use crate::pg::overlay::{Deferred, Drawn, Met, Report, Stop};
-use crate::pg::catalog::{self, Function};
-use crate::pg::{Error, Oid, State};
 use crate::pg::backend::settings::SizeSetting;
+use crate::pg::catalog::{self, Function};
+use crate::pg::overlay::{Deferred, Drawn, Met, Report, Stop};
+use crate::pg::{Error, Oid, State};
 
 pub static MAX_OVERLAY: SizeSetting = SizeSetting::new(256 << 10);
 
@@ -24,7 +24,10 @@ pub enum Halt {
     Needs(Oid),
     /// With the end of a sentence that starts with "it".
     Impossible(String),
-    Failed { state: State, message: String },
+    Failed {
+        state: State,
+        message: String,
+    },
 }
 
 pub fn check_size(bytes: usize) {

@@ -20,7 +20,8 @@ impl Transaction {
     pub fn at(past: &HistorySnapshot, position: i64) -> Self {
         let (headers, mut commands) = (past.reader.headers_at(position), Vec::new());
         for header in &headers {
-            (past.reader).each_record_of(header, |record| commands.extend(Command::of(past, record)));
+            (past.reader)
+                .each_record_of(header, |record| commands.extend(Command::of(past, record)));
         }
         commands.sort_by_key(|own| (*own.statements.start(), Reverse(*own.statements.end())));
         // One that another ran is part of that.

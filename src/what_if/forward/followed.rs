@@ -85,7 +85,8 @@ impl<'a> Followed<'a> {
         let input = (changes.first().and_then(Change::old_image))
             .or(unchanged.as_ref().map(|own| &own.image));
         let walk = Walk::new(&self.timeline, world, row, input);
-        let event = (input.filter(|_| !world.of(Subject::Row(row)))).map(|own| input_is_off(row, own));
+        let event =
+            (input.filter(|_| !world.of(Subject::Row(row)))).map(|own| input_is_off(row, own));
         self.insert(row, walk, changes, unchanged).is_as_today = is_as_today;
         event
     }
@@ -120,10 +121,15 @@ impl<'a> Followed<'a> {
             Some(last) => Live::after(&self.timeline.tracked, last),
             None => unchanged.map_or(Live::NEVER, Live::unchanged),
         };
-        let images = (changes.iter()).flat_map(|own| own.old_image().into_iter().chain(own.new_image()));
+        let images =
+            (changes.iter()).flat_map(|own| own.old_image().into_iter().chain(own.new_image()));
         self.row_bytes += ROW_BYTES + changes.len() * CHANGE_BYTES;
-        self.row_bytes += images.chain(walk.recorded()).map(|own| own.bytes().len()).sum::<usize>();
-        self.steps.extend(walk.next_order(&changes).map(|next| (next, row)));
+        self.row_bytes += images
+            .chain(walk.recorded())
+            .map(|own| own.bytes().len())
+            .sum::<usize>();
+        self.steps
+            .extend(walk.next_order(&changes).map(|next| (next, row)));
         let own = Row {
             walk,
             changes,
@@ -202,7 +208,11 @@ impl<'a> Followed<'a> {
         }
         row.course.is_as_today &= row.walk.version() == version.as_ref();
         row.walk.overrule(&self.timeline, version, step.order);
-        (self.steps).extend(row.walk.next_order(&row.changes).map(|next| (next, step.row)));
+        (self.steps).extend(
+            row.walk
+                .next_order(&row.changes)
+                .map(|next| (next, step.row)),
+        );
         events
     }
 
@@ -212,7 +222,8 @@ impl<'a> Followed<'a> {
         (events.into_iter()).for_each(|event| self.builder.take(event, &mut row.course, spread));
         let now = row.walk.is_apart().then(|| row.walk.version().cloned());
         if now != row.settled {
-            self.apart = self.apart + usize::from(now.is_some()) - usize::from(row.settled.is_some());
+            self.apart =
+                self.apart + usize::from(now.is_some()) - usize::from(row.settled.is_some());
             if now.is_none() {
                 self.last_rejoined = order;
             }

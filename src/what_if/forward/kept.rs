@@ -25,7 +25,10 @@ impl Kept {
             .collect();
         parts.dedup();
         let mut kept = Self::default();
-        for header in parts.into_iter().filter_map(|part| past.reader.header(part)) {
+        for header in parts
+            .into_iter()
+            .filter_map(|part| past.reader.header(part))
+        {
             for mut own in KeptRerun::all_of(&past.reader, &header) {
                 let seen = own.sight.iter().flat_map(|sight| &sight.digests);
                 let tables: Vec<TableId> = (seen.map(|(table, _)| *table))

@@ -24,9 +24,9 @@ use crate::history::{BEGINNING, Order, TableId, key};
 use crate::past::command::Command;
 use crate::past::snapshot::HistorySnapshot;
 use crate::replay::annotations::Annotations;
+use crate::replay::rerun::Rerunner;
 use crate::replay::rerun::run::check_size;
 use crate::replay::rerun::transaction::Transaction;
-use crate::replay::rerun::Rerunner;
 use crate::replay::timeline::Timeline;
 use crate::table::progress::Progress;
 use crate::table::scan;
@@ -142,7 +142,10 @@ impl<'a, 's> Forward<'a, 's> {
         let rows = all.remove(&id).expect("the table that was asked for");
         let no_hypothesis = Hypothesis::default();
         let (mut today, mut untouched) = (no_hypothesis.annotations(past), Vec::new());
-        let (held, start) = (self.bytes() + self.rerunner.bytes(), Order::start_of(BEGINNING));
+        let (held, start) = (
+            self.bytes() + self.rerunner.bytes(),
+            Order::start_of(BEGINNING),
+        );
         for row in rows.all {
             let changes = table.timeline.history(row);
             if changes.is_empty() {
@@ -151,19 +154,30 @@ impl<'a, 's> Forward<'a, 's> {
             }
             let is_as_today = rows.incidental.binary_search(&row).is_ok()
                 && !self.kept.concerns(row)
-                && fares_alike(&table.timeline, [&mut self.world, &mut today], row, &changes);
-            let events = Vec::from_iter(table.start(&mut self.world, (row, changes), None, is_as_today));
+                && fares_alike(
+                    &table.timeline,
+                    (&mut self.world, &mut today),
+                    row,
+                    &changes,
+                );
+            let events =
+                Vec::from_iter(table.start(&mut self.world, (row, changes), None, is_as_today));
             self.taint.add_events(id, &events);
             table.settle(row, start, events, self.spread);
             check_size(held + table.bytes());
         }
         if !untouched.is_empty() {
-            scan::each_of(&past.tracked(id), past.snapshot(), &untouched, |row, actual| {
-                let events = vec![input_is_off(row, &actual.image)];
-                table.start(&mut self.world, (row, Vec::new()), Some(actual), false);
-                self.taint.add_events(id, &events);
-                table.settle(row, start, events, self.spread);
-            });
+            scan::each_of(
+                &past.tracked(id),
+                past.snapshot(),
+                &untouched,
+                |row, actual| {
+                    let events = vec![input_is_off(row, &actual.image)];
+                    table.start(&mut self.world, (row, Vec::new()), Some(actual), false);
+                    self.taint.add_events(id, &events);
+                    table.settle(row, start, events, self.spread);
+                },
+            );
         }
     }
 
@@ -172,7 +186,9 @@ impl<'a, 's> Forward<'a, 's> {
         let mut deferrals = Deferrals::new(transaction.commands.iter().any(is_triggers));
         let (mut ahead, mut last) = (transaction.commands.iter().peekable(), None);
         loop {
-            let next = self.next_order().filter(|own| own.position == transaction.position);
+            let next = self
+                .next_order()
+                .filter(|own| own.position == transaction.position);
             let next = next.map(|order| order.statement);
             let is_due = |own: &&Command| next.is_none_or(|next| *own.statements.start() <= next);
             let command = match deferrals.are_recorded {

@@ -1,7 +1,7 @@
 //! What becomes of a command that could see a difference.
 
-use super::turn::{Deferrals, Turn};
 use super::Forward;
+use super::turn::{Deferrals, Turn};
 use crate::history::flow::{NO_TABLE, Untracked};
 use crate::history::reruns::{KeptRerun, Outcome, Sight};
 use crate::history::{Image, TableId, Version, clock};
@@ -138,7 +138,11 @@ impl Forward<'_, '_> {
         let digest = |id: TableId| {
             let table = self.tables.get(&id)?;
             let rows = turn.rows.keys().filter(|(own, _)| *own == id);
-            let narrow = || rows.fold(0_u64, |sum, (_, row)| sum.wrapping_add(table.digest_of(*row)));
+            let narrow = || {
+                rows.fold(0_u64, |sum, (_, row)| {
+                    sum.wrapping_add(table.digest_of(*row))
+                })
+            };
             Some(if is_narrow { narrow() } else { table.digest })
         };
         Sight {
@@ -202,13 +206,19 @@ impl Forward<'_, '_> {
         let facts: BTreeMap<RowKey, _> = changed.chain(inserted).collect();
         let unwritten = |key: &RowKey| {
             let table = &self.tables[&key.0];
-            let before = table.settled(key.1).unwrap_or_else(|| match facts.get(key) {
-                Some((_, before)) => before.cloned(),
-                None => table.recorded(key.1).cloned(),
-            });
+            let before = table
+                .settled(key.1)
+                .unwrap_or_else(|| match facts.get(key) {
+                    Some((_, before)) => before.cloned(),
+                    None => table.recorded(key.1).cloned(),
+                });
             (*key, Correction::to(before))
         };
-        let mut all: Corrections = facts.keys().chain(turn.rows.keys()).map(unwritten).collect();
+        let mut all: Corrections = facts
+            .keys()
+            .chain(turn.rows.keys())
+            .map(unwritten)
+            .collect();
         for (key, change) in own.changed {
             let correction = Correction {
                 live: Some(change.old).filter(|old| !old.prov_value.is_empty()),
@@ -225,7 +235,9 @@ impl Forward<'_, '_> {
             all.insert(key, correction);
         }
         all.retain(|key, own| {
-            let is_as_recorded = facts.get(key).is_some_and(|(after, _)| *after == own.version.as_ref());
+            let is_as_recorded = facts
+                .get(key)
+                .is_some_and(|(after, _)| *after == own.version.as_ref());
             self.tables[&key.0].has(key.1) || !is_as_recorded
         });
         all
@@ -248,7 +260,9 @@ impl Forward<'_, '_> {
                 table.join(row, turn.end(), correction.live, correction.is_born);
             }
             // A row that is itself switched off is not inserted by any command.
-            let version = correction.version.filter(|_| self.world.insertion(row, true));
+            let version = correction
+                .version
+                .filter(|_| self.world.insertion(row, true));
             let mut overruling = table.overrule(turn.step(command, row), version);
             if table.settled(row).is_some() || table.version(row) != table.recorded(row) {
                 outcomes.push(Outcome {
@@ -261,7 +275,10 @@ impl Forward<'_, '_> {
             self.taint.add_events(id, &overruling);
             let events = turn.rows.entry((id, row)).or_default();
             events.retain(|event| {
-                matches!(event, Event::Doubt(_, CaveatCause::Gap | CaveatCause::Detached))
+                matches!(
+                    event,
+                    Event::Doubt(_, CaveatCause::Gap | CaveatCause::Detached)
+                )
             });
             events.append(&mut overruling);
         }
@@ -284,9 +301,18 @@ impl Forward<'_, '_> {
         if !turn.rows.values().flatten().any(is_forbidden) {
             let headers = turn.transaction.headers.iter();
             let tables: Vec<TableId> = headers.flat_map(|header| header.tables.clone()).collect();
-            let first = turn.transaction.records(self.past, &turn.statements).first();
+            let first = turn
+                .transaction
+                .records(self.past, &turn.statements)
+                .first();
             let own = first.map_or(NO_TABLE, |record| record.table);
-            (self.spread).failure(Kind::of_error(state), own, &tables, turn.lead(command), message);
+            (self.spread).failure(
+                Kind::of_error(state),
+                own,
+                &tables,
+                turn.lead(command),
+                message,
+            );
         }
         turn.drop_calls_for_rerun();
         let outcome = |(table, row): &RowKey| Outcome {
