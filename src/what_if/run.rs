@@ -142,9 +142,13 @@ impl WhatIf {
         let mut caveats = spread.caveats;
         note_idle_triggers(&outcomes, &mut caveats);
         match scope {
-            Scope::Table(tracked) => {
-                constraints::check(past, hypothesis, &outcomes, Some(tracked.relation), &mut caveats)
-            }
+            Scope::Table(tracked) => constraints::check(
+                past,
+                hypothesis,
+                &outcomes,
+                Some(tracked.relation),
+                &mut caveats,
+            ),
             Scope::Everything | Scope::Undo => {
                 constraints::check(past, hypothesis, &outcomes, None, &mut caveats)
             }
