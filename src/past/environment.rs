@@ -11,6 +11,7 @@ use crate::pg::catalog::codec::Codec;
 use crate::pg::catalog::rows::{self, Index, oid};
 use crate::pg::catalog::{self, Function};
 use crate::pg::expr::node::Kind as NodeKind;
+use crate::pg::overlay::Met;
 use crate::pg::{Lock, Oid, Relation, scratch};
 use crate::statement::objects::closure;
 use crate::statement::objects::description::{Description, Object};
@@ -58,19 +59,17 @@ impl Environment {
         outcome
     }
 
-    /// Whether reading it is as it was. That holds of every sequence, and of no catalog.
-    pub fn knows_relation(&self, root: Oid) -> bool {
-        self.knows(Object::Relation(root, Access::Read))
-    }
-
-    /// Whether its triggers, keys and the like were compared too, for that way of writing it.
-    pub fn knows_write(&self, root: Oid, access: Access) -> bool {
-        self.knows(Object::Relation(root, access))
-    }
-
-    /// That holds of the built-in ones, and of the compiled or immutable ones of extensions.
-    pub fn knows_function(&self, function: Oid) -> bool {
-        catalog::is_built_in(function) || self.knows(Object::Function(function))
+    /// Whether it is known to be as it was. That holds of every sequence and built-in function, of
+    /// the compiled or immutable functions of extensions, and of no catalog.
+    pub fn admits(&self, met: Met) -> bool {
+        self.knows(match met {
+            Met::Function(function) if catalog::is_built_in(function) => return true,
+            Met::Function(function) => Object::Function(function),
+            Met::Relation(root) => Object::Relation(root, Access::Read),
+            Met::Inserted(root) => Object::Relation(root, Access::Insert),
+            Met::Updated(root) => Object::Relation(root, Access::Update),
+            Met::Deleted(root) => Object::Relation(root, Access::Delete),
+        })
     }
 
     fn knows(&self, object: Object) -> bool {

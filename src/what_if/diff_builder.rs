@@ -22,6 +22,8 @@ pub struct Course {
     /// Whether it is apart only through an undo, and fares just as in today's world. Whatever
     /// doubt lies on it there was accepted when the undo was made.
     pub is_as_today: bool,
+    /// Whether a re-run has left it otherwise than the replay did.
+    pub is_overruled: bool,
 }
 
 /// A row as the table holds it today.
@@ -219,6 +221,7 @@ impl<'a> DiffBuilder<'a> {
         {
             outcome.differences.push(&difference);
         }
+        (outcome.verdicts.overruled).extend(course.is_overruled.then_some(difference.row));
         outcome.verdicts.set(at, &difference);
     }
 

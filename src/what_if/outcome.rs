@@ -119,6 +119,8 @@ pub struct Verdicts {
     pub rows: Vec<u64>,
     /// For each row, whether it differs, and above that bit the number of its live version.
     states: Vec<u32>,
+    /// Those that a re-run left otherwise than the replay did, at any time. Sorted.
+    pub overruled: Vec<u64>,
 }
 
 impl Verdicts {
@@ -127,6 +129,7 @@ impl Verdicts {
     pub fn new(rows: Vec<u64>) -> Self {
         Self {
             states: vec![0; rows.len()],
+            overruled: Vec::new(),
             rows,
         }
     }

@@ -6,7 +6,7 @@ use super::outcome::{Scope, Verdict, Verdicts};
 use super::run::WhatIf;
 use crate::history::clock;
 use crate::past::snapshot::{self, HistorySnapshot};
-use crate::pg::{Oid, Snapshot};
+use crate::pg::{Error, Oid, Snapshot, State};
 use crate::replay::anchors;
 use crate::table::progress::Progress;
 use std::collections::BTreeMap;
@@ -32,6 +32,7 @@ pub struct World {
     /// Those that have not been warned of yet.
     caveats: Vec<Caveat>,
     look_ups: u32,
+    has_warned_of_rerun: bool,
     reaches_hidden_table: bool,
     tables: Vec<TrackedTable>,
     last_row: u64,
@@ -55,6 +56,7 @@ impl World {
                 .filter(|caveat| caveat.relation.is_some_and(snapshot::may_read))
                 .collect(),
             look_ups: 0,
+            has_warned_of_rerun: false,
             reaches_hidden_table: !what_if.hidden.is_empty(),
             tables: past
                 .tables
@@ -114,9 +116,25 @@ impl World {
             None | Some(Verdict::Same) => true,
             Some(Verdict::Differs) => false,
             Some(Verdict::NotLive) => {
+                self.warn_of_rerun(anchor);
                 let past = HistorySnapshot::new(Snapshot::active());
                 anchors::annotation(&past, Booleans, &self.hypothesis, anchor, &mut ()).1
             }
+        }
+    }
+
+    /// An earlier version is judged by the replay alone.
+    fn warn_of_rerun(&mut self, anchor: Anchor) {
+        let has_row = |own: &Verdicts| own.overruled.binary_search(&anchor.row).is_ok();
+        if !self.has_warned_of_rerun && self.verdicts.iter().any(has_row) {
+            self.has_warned_of_rerun = true;
+            let message = format!("the evaluation of anchor {anchor} may be inexact");
+            Error::new(State::ERRCODE_WARNING, message)
+                .detail(
+                    "It names an earlier version of a row. No command is run again for that, \
+                     and one would have changed this row otherwise.",
+                )
+                .warn();
         }
     }
 

@@ -8,6 +8,7 @@ use crate::pg::Oid;
 use crate::pg::backend::memory::pointers;
 use crate::pg::backend::text::read_c_string;
 use crate::pg::catalog::{self, Function, session};
+use crate::pg::hooks::plan::Plan;
 use pgrx::pg_sys::{self, NodeTag};
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -116,6 +117,15 @@ pub fn vet_relations(run: &Run, query: &pg_sys::QueryDesc) {
             };
             let name = catalog::visible_name(relation);
             refuse(format!("uses {name}, which is {what}"));
+        }
+        for target in Plan(&*query.plannedstmt).targets() {
+            let root = run.root_of(target.relation);
+            let ways = [
+                target.may_insert.then_some(Met::Inserted(root)),
+                target.may_update.then_some(Met::Updated(root)),
+                target.may_delete.then_some(Met::Deleted(root)),
+            ];
+            ways.into_iter().flatten().for_each(|way| run.admit(way));
         }
         run.queries
             .set(run.queries.get() + usize::from(names_table && !is_check));

@@ -21,11 +21,14 @@ pub enum View {
     Untracked,
 }
 
-/// A table's root, a view, or a function that is not built in.
+/// A table's root, a view, or a function that is not built in; or a way in which a query writes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Met {
     Relation(Oid),
     Function(Oid),
+    Inserted(Oid),
+    Updated(Oid),
+    Deleted(Oid),
 }
 
 #[derive(Clone, Copy)]

@@ -15,7 +15,7 @@ use crate::history::{Order, TableId};
 use crate::past::command::Command;
 use crate::past::environment::Environment;
 use crate::past::snapshot::{self, HistorySnapshot};
-use crate::pg::overlay::{Deferred, Job, Layer, Met, View, Work};
+use crate::pg::overlay::{Deferred, Job, Layer, View, Work};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Oid, scratch};
 use crate::table::identity::Identity;
@@ -156,10 +156,7 @@ impl<'a> Rerunner<'a> {
         let environment = environment.map_err(|why| Halt::Impossible(why.to_string()))?;
         let views = self.views(task.start, differences);
         let (settings, clock) = (command.settings(&environment), command.clock());
-        let admits = |met: Met| match met {
-            Met::Relation(relation) => environment.knows_relation(relation),
-            Met::Function(function) => environment.knows_function(function),
-        };
+        let admits = |met| environment.admits(met);
         let inserted = [&task.recorded.inserted, task.born].concat();
         let [recorded, mut hypothetical] = scratch(|memory| {
             let sql = match task.deferred {

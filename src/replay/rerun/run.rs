@@ -70,7 +70,9 @@ impl From<Stop> for Halt {
         };
         match stop {
             Stop::Needs(table) => Self::Needs(table),
-            Stop::Unknown(Met::Relation(own)) => unknown(catalog::short_name(own)),
+            Stop::Unknown(
+                Met::Relation(own) | Met::Inserted(own) | Met::Updated(own) | Met::Deleted(own),
+            ) => unknown(catalog::short_name(own)),
             Stop::Unknown(Met::Function(own)) => unknown(format!("{}()", Function(own).name())),
             Stop::Refused(why) => Self::Impossible(why),
             Stop::TooLarge => too_large(),

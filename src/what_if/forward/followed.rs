@@ -179,8 +179,9 @@ impl<'a> Followed<'a> {
         self.apart > 0 || self.last_rejoined >= order
     }
 
-    /// Gives a row the version that a re-run left it in. Returns the events that stand for that.
-    pub fn overrule(&mut self, step: Step, version: Option<Image>) -> Vec<Event> {
+    /// Gives a row the version that the command from `step` to `end` left it in. Returns the events
+    /// that stand for that.
+    pub fn overrule(&mut self, step: Step, end: Order, version: Option<Image>) -> Vec<Event> {
         let table = &self.timeline.tracked.table;
         let row = self.rows.get_mut(&step.row).expect("a row that has joined");
         let recorded = row.walk.recorded().cloned();
@@ -206,8 +207,10 @@ impl<'a> Followed<'a> {
         if let Some(next) = row.walk.next_order(&row.changes) {
             self.steps.remove(&(next, step.row));
         }
-        row.course.is_as_today &= row.walk.version() == version.as_ref();
-        row.walk.overrule(&self.timeline, version, step.order);
+        if row.walk.version() != version.as_ref() {
+            (row.course.is_as_today, row.course.is_overruled) = (false, true);
+        }
+        row.walk.overrule(&self.timeline, version, end);
         (self.steps).extend(
             row.walk
                 .next_order(&row.changes)

@@ -48,20 +48,12 @@ impl<'t> Turn<'t> {
         self.transaction.order(*self.statements.end())
     }
 
-    /// The whole command, as it meets one row.
+    /// The command, by its first statement, as it meets one row.
     pub fn step(&self, command: &Command, row: u64) -> Step {
         Step {
-            order: self.end(),
+            order: self.start(),
             part: command.part,
             row,
-        }
-    }
-
-    /// The command, by its first statement.
-    pub fn lead(&self, command: &Command) -> Step {
-        Step {
-            order: self.start(),
-            ..self.step(command, 0)
         }
     }
 

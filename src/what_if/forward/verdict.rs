@@ -75,7 +75,7 @@ impl Forward<'_, '_> {
             return true;
         }
         self.spread.commands.hinder(turn.start(), turn.end(), &why);
-        let step = turn.lead(command);
+        let step = turn.step(command, 0);
         if turn.is_deferred && deferrals.may_differ {
             let what = || "left deferred triggers that could have done something else".into();
             self.spread.user_code(NO_TABLE, step, &what);
@@ -263,7 +263,7 @@ impl Forward<'_, '_> {
             let version = correction
                 .version
                 .filter(|_| self.world.insertion(row, true));
-            let mut overruling = table.overrule(turn.step(command, row), version);
+            let mut overruling = table.overrule(turn.step(command, row), turn.end(), version);
             if table.settled(row).is_some() || table.version(row) != table.recorded(row) {
                 outcomes.push(Outcome {
                     table: id,
@@ -310,7 +310,7 @@ impl Forward<'_, '_> {
                 Kind::of_error(state),
                 own,
                 &tables,
-                turn.lead(command),
+                turn.step(command, 0),
                 message,
             );
         }

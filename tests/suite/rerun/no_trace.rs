@@ -104,9 +104,9 @@ fn assert_state(session: &Session, before: &[String], after_what: &str) {
     );
 }
 
-/// A new session with the library's settings in it, that has run no trigger yet.
+/// A new session with the libraries' settings in it, that has run no trigger yet.
 fn fresh(session: Session) -> Session {
-    session.run("LOAD 'upprov'");
+    session.run("LOAD 'upprov'; LOAD 'plpgsql'");
     session
 }
 
