@@ -7,6 +7,7 @@
 //!
 //! `UPPROV_FAMILY` chooses one family, and `UPPROV_SEEDS` the seeds. `UPPROV_SHOW` is how many faults,
 //! and how many needless caveats, each family cuts down to a short script: one of each by default.
+//! With 0 it only prints what is wrong with each, which is much quicker.
 
 mod families;
 mod family;
@@ -70,6 +71,10 @@ fn run_family(family: &'static Family, seeds: Range<u64>) -> Tally {
                 Verdict::FalseAlarm | Verdict::WrongWithCaveat => &mut misses,
                 _ => continue,
             };
+            if shown == 0 {
+                let (name, verdict) = (family.name, trial.verdict);
+                println!("{name}, seed {seed}: {verdict:?}: {}", trial.explanation);
+            }
             examples.push((trial.verdict, seed, script.only(trial.after, &trial.off)));
             // The shortest are the quickest to cut down.
             examples.sort_by_key(|(_, _, script)| script.steps().count());
