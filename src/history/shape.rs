@@ -93,9 +93,18 @@ pub struct Shape {
     /// The keys that its table had. Format 1 does not say.
     #[serde(default)]
     pub constraints: Option<Vec<KeyDigest>>,
+    /// Set where it would be row-local but for `BEFORE` row triggers, and those cannot write.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub but_for_triggers: Option<ButForTriggers>,
     /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
     #[serde(default = "yes")]
     pub may_hold_secrets: bool,
+}
+
+/// What a shape would say without its `BEFORE` row triggers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ButForTriggers {
+    pub may_fail: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -204,8 +213,19 @@ impl Shape {
         let first = self.reason().filter(|first| !first.is_tolerated());
         Self {
             class: Class::ByEffect(first.cloned().unwrap_or(reason)),
+            but_for_triggers: None,
             ..self
         }
+    }
+
+    /// What is left of it once its `BEFORE` row triggers are accounted for, if that is row-local.
+    pub fn without_triggers(&self) -> Option<Self> {
+        self.but_for_triggers.map(|rest| Self {
+            class: Class::RowLocal,
+            may_fail: rest.may_fail,
+            but_for_triggers: None,
+            ..self.clone()
+        })
     }
 
     /// By-effect, and with nothing known of its predicate.

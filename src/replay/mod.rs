@@ -9,5 +9,7 @@ pub mod annotations;
 pub mod rerun;
 mod row_step;
 pub mod timeline;
+mod trigger_step;
+mod triggers;
 pub mod walk;
 pub mod watcher;

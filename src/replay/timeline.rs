@@ -1,5 +1,6 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
+use super::triggers::Triggers;
 use crate::history::definition::Definition;
 use crate::history::key::{self, KeyColumn};
 use crate::history::reader::Record;
@@ -18,7 +19,10 @@ const CACHE_BYTES: usize = 32 << 20;
 const ENTRY_BYTES: usize = 64;
 
 pub struct KnownShape {
+    pub id: i64,
     pub shape: Shape,
+    /// What is left of it once its `BEFORE` row triggers have been run, if that is row-local.
+    pub without_triggers: Option<Shape>,
     /// Which of the timeline's lists of key columns it is found by.
     pub key_set: Option<usize>,
     program: OnceCell<Option<Program>>,
@@ -29,6 +33,7 @@ type Statements = Rc<[(Order, Record)]>;
 pub struct Timeline<'a> {
     pub past: &'a HistorySnapshot,
     pub tracked: Rc<TrackedTable>,
+    pub triggers: Triggers<'a>,
     from: i64,
     shapes: FxHashMap<i64, KnownShape>,
     key_sets: Vec<Vec<KeyColumn>>,
@@ -54,6 +59,8 @@ impl<'a> Timeline<'a> {
             shapes.insert(
                 id,
                 KnownShape {
+                    id,
+                    without_triggers: shape.without_triggers(),
                     shape,
                     key_set,
                     program: OnceCell::new(),
@@ -62,6 +69,7 @@ impl<'a> Timeline<'a> {
         }
         Self {
             past,
+            triggers: Triggers::new(past, &tracked),
             tracked,
             from,
             shapes,

@@ -6,6 +6,7 @@
 use super::annotations::Annotations;
 use super::row_step::{RowStep, compare_effects};
 use super::timeline::{Candidates, Timeline};
+use super::trigger_step;
 use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
@@ -305,15 +306,27 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             self.watcher.doubt(step, CaveatCause::Concurrent);
             return (Vec::new(), false);
         }
+        // The annotated relation stays within the paper's model, which has no triggers.
+        let rest = (row_step.known.without_triggers.as_ref()).filter(|_| !W::THOROUGH);
         for version in others {
-            let own = match reason {
-                None => row_step.evaluate(version, self.watcher),
-                Some(reason) => row_step.apply_recorded(version, reason, self.watcher),
-            };
+            let triggered = rest.and_then(|rest| {
+                Some((
+                    trigger_step::evaluate(row_step, version, self.watcher)?,
+                    rest,
+                ))
+            });
+            let (own, shape) = triggered.unwrap_or_else(|| match reason {
+                None => (row_step.evaluate(version, self.watcher), shape),
+                Some(reason) => (
+                    row_step.apply_recorded(version, reason, self.watcher),
+                    shape,
+                ),
+            });
             compare_effects(shape, step, own.as_ref(), fact.as_ref(), self.watcher);
             moves.extend(own);
         }
         if self.versions.is_empty() && before.is_some() {
+            let shape = rest.unwrap_or(shape);
             compare_effects(shape, step, None, fact.as_ref(), self.watcher);
             if let Some(reason) =
                 reason.filter(|_| shape.depends_on_presence() && row_step.met_recorded())

@@ -42,10 +42,8 @@ fn classify<'m>(tracked: &TrackedTable, statement: &Planned<'m>) -> PlanPayload<
         _ => builder.change_of_rows(statement, &relation),
     }
     let is_evaluated = matches!(command, StatementKind::Update | StatementKind::Delete)
-        && builder
-            .shape
-            .reason()
-            .is_none_or(ByEffectReason::is_tolerated);
+        && (builder.shape.but_for_triggers.is_some()
+            || (builder.shape.reason()).is_none_or(ByEffectReason::is_tolerated));
     statement.walk(&mut |node| {
         node.functions()
             .into_iter()

@@ -207,6 +207,7 @@ impl Code {
                     reads_unseen: function.volatility() == Volatility::Stable,
                     ..inert
                 },
+                Some("moddatetime" | "insert_username") => inert,
                 Some(_) if function.signature().1 != pgrx::pg_sys::TRIGGEROID => Self::default(),
                 _ => unreadable(),
             },

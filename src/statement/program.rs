@@ -189,11 +189,20 @@ impl Program {
     }
 
     pub fn update(&self, row: &Image, constants: &[u8]) -> Image {
-        let assigned = self.assign(&self.assignments, row, constants);
+        self.generate(self.set(row, constants), constants)
+    }
+
+    /// The first half of an update, which gives what `BEFORE` triggers see.
+    pub fn set(&self, row: &Image, constants: &[u8]) -> Image {
+        self.assign(&self.assignments, row, constants)
+    }
+
+    /// The second half.
+    pub fn generate(&self, row: Image, constants: &[u8]) -> Image {
         if self.generated.is_empty() {
-            assigned
+            row
         } else {
-            self.assign(&self.generated, &assigned, constants)
+            self.assign(&self.generated, &row, constants)
         }
     }
 

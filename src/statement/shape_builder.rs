@@ -6,7 +6,7 @@ use super::secrets::{self, Object};
 use super::template::Templates;
 use crate::history::key::{Equality, KeyColumn};
 use crate::history::reason::ByEffectReason;
-use crate::history::shape::ConstantType;
+use crate::history::shape::{ButForTriggers, ConstantType};
 use crate::history::{Class, Shape, StatementKind};
 use crate::pg::catalog::codec::{Codec, Encoding};
 use crate::pg::catalog::{self, Function, Volatility};
@@ -81,13 +81,12 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
                     .filter(|trigger| trigger.is_row)
                     .map(|trigger| (trigger, true)),
             );
+        let mut before_row = Vec::new();
         for (trigger, is_below) in all.filter(|(trigger, _)| fires(trigger)) {
-            if is_users(&trigger) {
-                builder.runs(trigger.function);
-                if trigger.is_before_row {
-                    builder.is_intercepted = true;
-                    builder.obstruct(ByEffectReason::BeforeTrigger);
-                }
+            if is_users(&trigger) && trigger.is_before_row {
+                before_row.push(trigger.function);
+            } else if is_users(&trigger) {
+                builder.fires(trigger.function);
             } else if trigger.cascades() {
                 let referenced = trigger.referenced_columns();
                 let columns = tracked
@@ -101,20 +100,46 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
         }
         builder.shape.cascading.sort_unstable();
         builder.shape.cascading.dedup();
+        if !before_row.is_empty() {
+            builder.intercept(&before_row);
+        }
         builder
+    }
+
+    /// Allows for `BEFORE` row triggers. It comes after the other triggers, and before any other reason.
+    fn intercept(&mut self, functions: &[Function]) {
+        let rest = ButForTriggers {
+            may_fail: self.shape.may_fail,
+        };
+        functions.iter().for_each(|function| self.fires(*function));
+        self.is_intercepted = true;
+        self.obstruct(ByEffectReason::BeforeTrigger);
+        let is_local = matches!(
+            self.shape.command,
+            StatementKind::Update | StatementKind::Delete
+        ) && !functions.iter().copied().any(has_effects);
+        self.shape.but_for_triggers = is_local.then_some(rest);
     }
 
     pub fn obstruct(&mut self, reason: ByEffectReason) {
         self.shape = std::mem::take(&mut self.shape).demoted(reason);
     }
 
-    /// Allows for a function that runs for the statement's rows.
+    /// Allows for a function that the statement calls for its rows.
     pub fn runs(&mut self, function: Function) {
+        self.fires(function);
+        if !catalog::is_built_in(function.0) && Code::of_function(function).runs {
+            self.shape.runs_user_code |= function.volatility() == Volatility::Volatile;
+            self.shape.but_for_triggers =
+                (self.shape.but_for_triggers).map(|_| ButForTriggers { may_fail: true });
+        }
+    }
+
+    /// The same for a trigger's function, which is declared volatile whatever it does.
+    fn fires(&mut self, function: Function) {
         if !catalog::is_built_in(function.0) {
-            let code = Code::of_function(function);
-            let is_volatile = code.runs && function.volatility() == Volatility::Volatile;
-            self.shape.runs_user_code |= is_volatile || code.may_write || code.may_write_untracked;
-            self.shape.may_fail |= code.runs;
+            self.shape.runs_user_code |= has_effects(function);
+            self.shape.may_fail |= Code::of_function(function).runs;
             self.shape.passes_secret |= secrets::are_possible()
                 && secrets::could_be_reached_from(Object::Function(function.0));
         }
@@ -345,6 +370,14 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
             .collect();
         (self.shape, self.templates.constants)
     }
+}
+
+/// Whether it could leave something behind for other code to read.
+fn has_effects(function: Function) -> bool {
+    let code = Code::of_function(function);
+    code.may_write
+        || code.may_write_untracked
+        || code.writes_settings && function.volatility() == Volatility::Volatile
 }
 
 /// How to tell from stored bytes whether this comparison can hold, if there is a way.

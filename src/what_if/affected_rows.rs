@@ -16,16 +16,22 @@ pub struct Rows {
     pub all: Vec<u64>,
     /// Those among them that were touched only by what is the same in both worlds. Sorted.
     pub incidental: Vec<u64>,
+    /// The position of the last transaction that flips, among those that some undo came after.
+    pub last_flip: Option<i64>,
 }
 
 impl Rows {
-    fn new(flipped: RowSet, others: RowSet) -> Self {
+    fn new(flipped: RowSet, others: RowSet, last_flip: Option<i64>) -> Self {
         let (mut all, mut incidental) = (flipped.into_sorted(), others.into_sorted());
         incidental.retain(|row| all.binary_search(row).is_err());
         all.reserve_exact(incidental.len());
         all.extend_from_slice(&incidental);
         all.sort_unstable();
-        Self { all, incidental }
+        Self {
+            all,
+            incidental,
+            last_flip,
+        }
     }
 }
 
@@ -128,7 +134,11 @@ impl AffectedRows {
                 if flips { flipped } else { others }.extend(rows);
             }
         };
+        let (last_undo, mut last_flip) = (past.undos().last().map(|it| it.order.position), None);
         for (header, flips) in self.transactions(past) {
+            if flips && Some(header.position) <= last_undo {
+                last_flip = last_flip.max(Some(header.position));
+            }
             if header.tables.iter().any(|table| wanted.contains(table)) {
                 past.reader.each_record_of(&header, |record| {
                     let mut rows = record.body().changes().map(|change| change.row);
@@ -141,7 +151,7 @@ impl AffectedRows {
         }
         found
             .into_iter()
-            .map(|(table, (flipped, others))| (table, Rows::new(flipped, others)))
+            .map(|(table, (flipped, others))| (table, Rows::new(flipped, others, last_flip)))
             .collect()
     }
 }

@@ -6,12 +6,13 @@ use super::diff_builder::{Course, DiffBuilder, Live, input_is_off};
 use super::hypothesis::Hypothesis;
 use super::outcome::{Outcome, Scope};
 use super::spread::Spread;
+use crate::history::reason::ByEffectReason;
 use crate::history::undos::Subject;
 use crate::history::{Change, Image, Order};
 use crate::replay::annotations::Annotations;
 use crate::replay::timeline::Timeline;
 use crate::replay::walk::{Walk, walk};
-use crate::replay::watcher::{Step, Watcher};
+use crate::replay::watcher::{CaveatCause, Step, Watcher};
 use crate::table::progress::Progress;
 use crate::table::scan;
 use std::hash::Hash;
@@ -20,30 +21,44 @@ use upprov_algebra::rules::Move;
 
 /// A digest of all that happened to a row.
 #[derive(Default)]
-struct Trace(xxhash_rust::xxh3::Xxh3Default);
+struct Trace {
+    digest: xxhash_rust::xxh3::Xxh3Default,
+    /// The first position at which its triggers could not be run, and its version is a guess.
+    lost_at: Option<i64>,
+}
 
 impl Watcher for Trace {
     fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, _: bool) {
         if !moves.is_empty() {
-            (step.order, moves).hash(&mut self.0);
+            (step.order, moves).hash(&mut self.digest);
+        }
+    }
+
+    fn doubt(&mut self, step: Step, cause: CaveatCause) {
+        if matches!(cause, CaveatCause::ByEffect(ByEffectReason::BeforeTrigger)) {
+            self.lost_at.get_or_insert(step.order.position);
         }
     }
 }
 
 /// Whether the statements treat a row alike in two worlds.
+///
+/// An undo may have run triggers that cannot be run any more. What the worlds did from there up to
+/// their `last_flip` is then not known.
 pub fn fares_alike(
     timeline: &Timeline,
     (one, other): (&mut Annotations<Booleans>, &mut Annotations<Booleans>),
-    row: u64,
-    changes: &[Change],
+    (row, changes): (u64, &[Change]),
+    last_flip: Option<i64>,
 ) -> bool {
     let trace = |world: &mut Annotations<Booleans>| {
         let mut trace = Trace::default();
         let versions = walk(timeline, world, row, changes, Order::END, &mut trace);
-        (versions.keys()).for_each(|version| version.hash(&mut trace.0));
-        trace.0.digest128()
+        (versions.keys()).for_each(|version| version.hash(&mut trace.digest));
+        let is_lost = trace.lost_at.is_some() && trace.lost_at <= last_flip;
+        (!is_lost).then(|| trace.digest.digest128())
     };
-    trace(one) == trace(other)
+    trace(one).is_some_and(|own| Some(own) == trace(other))
 }
 
 /// Stops early, with an outcome that is of no use, once the table wants a re-run.
@@ -76,7 +91,12 @@ pub fn examine(
         };
         let mut course = Course::default();
         course.is_as_today = rows.incidental.binary_search(&row).is_ok()
-            && fares_alike(timeline, (&mut world, &mut today), row, &changes);
+            && fares_alike(
+                timeline,
+                (&mut world, &mut today),
+                (row, &changes),
+                rows.last_flip,
+            );
         let mut walk = Walk::new(timeline, &mut world, row, changes[0].old_image());
         let input = walk.recorded().filter(|_| walk.is_apart());
         events.extend(input.map(|input| input_is_off(row, input)));

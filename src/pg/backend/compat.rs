@@ -279,3 +279,79 @@ pub fn built_in_setting(name: &str) -> *const pg_sys::config_generic {
             .expect("a built-in setting")
     })
 }
+
+/// Gives an executor that has no plan the range table of an update that sets `columns` of `target`.
+///
+/// # Safety
+/// `target` is the only result relation of `state`, whose memory context is current.
+pub unsafe fn set_updated_columns(
+    state: *mut pg_sys::EState,
+    target: *mut pg_sys::ResultRelInfo,
+    columns: *mut pg_sys::Bitmapset,
+) {
+    use super::memory::{list_of, make_node};
+    // SAFETY: as for this function; each node is of its tag.
+    unsafe {
+        let entry = make_node::<pg_sys::RangeTblEntry>(pg_sys::NodeTag::T_RangeTblEntry);
+        (*entry).relid = (*(*target).ri_RelationDesc).rd_id;
+        #[cfg(feature = "pg15")]
+        {
+            (*entry).updatedCols = columns;
+        }
+        #[cfg(not(feature = "pg15"))]
+        {
+            let info = make_node::<pg_sys::RTEPermissionInfo>(pg_sys::NodeTag::T_RTEPermissionInfo);
+            ((*info).relid, (*info).updatedCols) = ((*entry).relid, columns);
+            (*entry).perminfoindex = 1;
+            (*state).es_rteperminfos = list_of([info]);
+        }
+        (*state).es_range_table = list_of([entry]);
+        (*target).ri_RangeTableIndex = 1;
+    }
+}
+
+/// Fires the `BEFORE` row triggers of an update to `new`, or else of a deletion, as for a row of a
+/// foreign table: nothing is fetched or locked. False if one of them skips the row.
+///
+/// # Safety
+/// `target` is a result relation of `state` that has triggers, and both rows are of its type.
+pub unsafe fn fire_before_row(
+    state: *mut pg_sys::EState,
+    target: *mut pg_sys::ResultRelInfo,
+    old: pg_sys::HeapTuple,
+    new: Option<*mut pg_sys::TupleTableSlot>,
+) -> bool {
+    use std::ptr::null_mut;
+    // SAFETY: as for this function. The null pointers are used only for a row that is locked.
+    unsafe {
+        match new {
+            Some(new) => pg_sys::ExecBRUpdateTriggers(
+                state,
+                null_mut(),
+                target,
+                null_mut(),
+                old,
+                new,
+                #[cfg(not(feature = "pg15"))]
+                null_mut(),
+                null_mut(),
+                #[cfg(feature = "pg18")]
+                false,
+            ),
+            None => pg_sys::ExecBRDeleteTriggers(
+                state,
+                null_mut(),
+                target,
+                null_mut(),
+                old,
+                null_mut(),
+                #[cfg(not(feature = "pg15"))]
+                null_mut(),
+                #[cfg(not(feature = "pg15"))]
+                null_mut(),
+                #[cfg(feature = "pg18")]
+                false,
+            ),
+        }
+    }
+}

@@ -125,6 +125,10 @@ impl ResultRelation {
         })
     }
 
+    pub fn without_triggers(executor: &Rc<Executor>, relation: Relation) -> Self {
+        Self::new(executor, relation, |_| false)
+    }
+
     /// Runs `body`, then frees what the executor allocated for one row.
     pub(in crate::pg) fn step<R>(&self, body: impl FnOnce(*mut pg_sys::EState) -> R) -> R {
         assert!(self.loan.try_borrow().is_ok(), "a row is still lent");

@@ -39,6 +39,8 @@ pub enum Work<'a> {
     },
     /// Fires these, and any that they defer in turn.
     Deferred(&'a [Deferred]),
+    /// Code of upprov's that calls a user's functions itself, and writes nothing.
+    Call(&'a dyn Fn()),
 }
 
 /// A source of values that differ from one run to the next.

@@ -103,6 +103,7 @@ fn work(run: &Run) -> Report {
     match run.job.work {
         Work::Sql { text, parameters } => execute(text, parameters),
         Work::Deferred(events) => deferred::fire_all(events),
+        Work::Call(body) => body(),
     }
     run.go_on();
     // SAFETY: reads the transaction's state.

@@ -117,6 +117,7 @@ impl Replaced<'_> {
             StandIn::QueryText => self.draw_once(run, || match run.job.work {
                 Work::Sql { text, .. } => Some(Value::text(self.memory, text).datum),
                 Work::Deferred(_) => Some(Value::text(self.memory, "COMMIT").datum),
+                Work::Call(_) => run::refuse("reads its own text"),
             }),
             StandIn::Skipped => Some(true.into()),
             StandIn::SetsSetting => {

@@ -157,8 +157,8 @@ impl<'a, 's> Forward<'a, 's> {
                 && fares_alike(
                     &table.timeline,
                     (&mut self.world, &mut today),
-                    row,
-                    &changes,
+                    (row, &changes),
+                    rows.last_flip,
                 );
             let events =
                 Vec::from_iter(table.start(&mut self.world, (row, changes), None, is_as_today));
