@@ -5,6 +5,7 @@
 
 use super::definition::{Definition, Kind};
 use super::{TableId, key};
+use crate::pg::storage::spi::Query;
 use crate::pg::{Oid, catalog};
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +25,20 @@ impl Untracked {
             oid: relation.to_u32(),
             name: catalog::relation_name(relation).unwrap_or_default(),
         }
+    }
+
+    /// A table shares its rows with all that it inherits from, so the topmost stands for it.
+    pub fn of_family(relation: Oid) -> Self {
+        let sql = "WITH RECURSIVE above(relation, depth) AS (
+                       SELECT $1, 0
+                       UNION SELECT inhparent, depth + 1 FROM above, pg_inherits
+                             WHERE inhrelid = relation AND inhseqno = 1)
+                   SELECT relation FROM above ORDER BY depth DESC LIMIT 1";
+        let root = catalog::partition_root(relation);
+        if !catalog::has_parent(root) {
+            return Self::of(root);
+        }
+        Self::of(Query::new(sql).oid(root).collect(|row| row.get(1).as_oid())[0])
     }
 
     pub fn may_be(&self, other: &Self) -> bool {

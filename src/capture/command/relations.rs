@@ -2,7 +2,6 @@
 
 use crate::history::flow::{Source, Untracked};
 use crate::pg::hooks::plan::Scanned;
-use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use crate::table::TrackedTable;
 use pgrx::pg_sys;
@@ -66,26 +65,11 @@ impl Role {
             _ if relation.is_internal() => Self::None,
             _ if relation.is_repacks() => Self::Tools,
             _ => Self::Untracked(
-                Rc::new(Untracked::of(top_of(relation))),
+                Rc::new(Untracked::of_family(relation.oid())),
                 relation.triggers().iter().any(|trigger| trigger.cascades()),
             ),
         }
     }
-}
-
-/// A table shares its rows with all that it inherits from.
-fn top_of(relation: &Relation) -> Oid {
-    let sql = "WITH RECURSIVE above(relation, depth) AS (
-                   SELECT $1, 0
-                   UNION SELECT inhparent, depth + 1 FROM above, pg_inherits
-                         WHERE inhrelid = relation AND inhseqno = 1)
-               SELECT relation FROM above ORDER BY depth DESC LIMIT 1";
-    if relation.is_partition() || !catalog::has_parent(relation.oid()) {
-        return catalog::partition_root(relation.oid());
-    }
-    Query::new(sql)
-        .oid(relation.oid())
-        .collect(|row| row.get(1).as_oid())[0]
 }
 
 /// Which rows a partition holds depends on columns that a query on it need not name.

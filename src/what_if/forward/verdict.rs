@@ -189,7 +189,7 @@ impl Forward<'_, '_> {
         }
         for table in rerun.untracked_written {
             self.spread.commands.dropped_writes.insert(table.to_u32());
-            (self.spread).untracked(Some(&Untracked::of(table)), turn.end());
+            (self.spread).untracked(Some(&Untracked::of_family(table)), turn.end());
         }
         let corrections = self.corrections(turn, recorded, rerun.effect);
         let rows = self.correct(turn, command, corrections);
