@@ -164,13 +164,14 @@ fn a_domains_constraint_is_not_passed_over() {
     }
 }
 
+/// A command that reads `untracked` cannot be run again.
 fn with_totals() -> Db {
     tracked(
         "CREATE TABLE sales (n int); CREATE TABLE totals (n int); CREATE TABLE report (n int);
          CREATE TABLE notes (n int); CREATE VIEW all_sales AS TABLE sales;
          CREATE FUNCTION sold() RETURNS int STABLE LANGUAGE plpgsql
            AS 'BEGIN RETURN (SELECT sum(n) FROM sales); END';
-         INSERT INTO totals VALUES (0)",
+         CREATE TABLE untracked AS SELECT; INSERT INTO totals VALUES (0)",
         &["sales", "totals", "report", "notes"],
     )
 }
@@ -178,11 +179,11 @@ fn with_totals() -> Db {
 #[test]
 fn a_by_effect_statement_that_read_a_changed_table() {
     let readers = [
-        "UPDATE totals SET n = (SELECT sum(n) FROM sales)",
-        "UPDATE totals SET n = (SELECT sum(n) FROM all_sales)",
-        "UPDATE totals SET n = sold()",
-        "DELETE FROM totals WHERE NOT EXISTS (TABLE sales)",
-        "INSERT INTO totals SELECT n FROM sales",
+        "UPDATE totals SET n = (SELECT sum(n) FROM sales, untracked)",
+        "UPDATE totals SET n = (SELECT sum(n) FROM all_sales, untracked)",
+        "UPDATE totals SET n = sold() FROM untracked",
+        "DELETE FROM totals WHERE NOT EXISTS (SELECT FROM sales, untracked)",
+        "INSERT INTO totals SELECT n FROM sales, untracked",
     ];
     check_each(&readers, |reader| {
         let db = with_totals();
@@ -206,7 +207,10 @@ fn doubt_spreads_to_the_tables_computed_from_a_doubtful_one_and_no_further() {
     let db = with_totals();
     db.labelled("sale", "INSERT INTO sales VALUES (5)");
     db.labelled("note", "INSERT INTO notes VALUES (1)");
-    db.labelled("sum", "UPDATE totals SET n = (SELECT sum(n) FROM sales)");
+    db.labelled(
+        "sum",
+        "UPDATE totals SET n = (SELECT sum(n) FROM sales, untracked)",
+    );
     db.labelled("print", "INSERT INTO report SELECT n FROM totals");
     assert_eq!(
         db.caveats(&["sale"]),
@@ -219,11 +223,12 @@ fn doubt_spreads_to_the_tables_computed_from_a_doubtful_one_and_no_further() {
 #[test]
 fn one_warning_stands_for_many_caveats_and_names_a_statement() {
     let db = accounts();
+    db.run("CREATE TABLE bonus AS SELECT 10 AS amount");
     db.labelled("p", "UPDATE accounts SET balance = 1");
-    for label in ["shuffle1", "shuffle2"] {
+    for id in [1, 2] {
         db.labelled(
-            label,
-            "UPDATE accounts SET balance = balance + random() * 10",
+            &format!("shuffle{id}"),
+            &format!("UPDATE accounts SET balance = balance + amount FROM bonus WHERE id = {id}"),
         );
     }
     assert_eq!(db.caveats(&["p"]).len(), 2);
@@ -244,11 +249,12 @@ fn one_warning_stands_for_many_caveats_and_names_a_statement() {
 }
 
 #[test]
-fn a_trigger_that_would_fire_differently_casts_doubt_on_what_it_could_write() {
+fn a_trigger_that_cannot_be_run_again_casts_doubt_on_what_it_could_write() {
     let db = tracked(
         "CREATE TABLE t (id int, n int); CREATE TABLE log (n int); INSERT INTO t VALUES (1, 0), (2, 0);
+         CREATE TABLE untracked AS SELECT;
          CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
-           AS 'BEGIN INSERT INTO log VALUES (OLD.n); RETURN NULL; END';
+           AS 'BEGIN INSERT INTO log SELECT OLD.n FROM untracked; RETURN NULL; END';
          CREATE TRIGGER note AFTER DELETE ON t FOR EACH ROW EXECUTE FUNCTION note()",
         &["t", "log"],
     );

@@ -40,7 +40,7 @@ fn a_check_is_tested_on_versions_between_the_first_and_the_last() {
 }
 
 #[test]
-fn a_cascade_that_never_ran_is_a_caveat() {
+fn a_cascade_that_never_ran_is_run() {
     let db = tracked(
         "CREATE TABLE orders (id int PRIMARY KEY, cancelled bool);
          CREATE TABLE lines (order_id int REFERENCES orders ON DELETE CASCADE);
@@ -49,10 +49,9 @@ fn a_cascade_that_never_ran_is_a_caveat() {
     );
     db.labelled("p", "UPDATE orders SET cancelled = false WHERE id = 1");
     db.labelled("q", "DELETE FROM orders WHERE cancelled");
-    db.what_if("lines", &["p"]);
-    assert_eq!(db.warnings().len(), 1);
-    assert!(db.caveats(&["p"]).contains(&"by-effect|lines|q".into()));
+    assert_eq!(db.what_if("lines", &["p"]), ["2"]);
     assert_eq!(db.what_if("orders", &["p"]), ["2|f"]);
+    assert_eq!(db.caveats(&["p"]), [""; 0]);
 }
 
 #[test]

@@ -142,7 +142,7 @@ fn a_function_that_the_writers_path_chose_is_not_taken_for_the_built_in_one() {
             SETTINGS[1]
         ),
     );
-    s.assert_exact_or_warned();
+    s.assert_exact();
 }
 
 #[test]

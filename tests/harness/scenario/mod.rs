@@ -143,6 +143,27 @@ impl Scenario {
         }
     }
 
+    /// Like [`Self::assert_exact`], but a label without which the replay fails must give a warning.
+    #[track_caller]
+    pub fn assert_exact_where_possible(&self) {
+        self.assert_recorded();
+        for label in self.labels() {
+            match self.replay(&[&label]) {
+                Ok(()) => self.assert_copy_is_world_without(&[&label]),
+                Err(_) => self.assert_exact_or_warned_without(&[&label]),
+            }
+        }
+    }
+
+    #[track_caller]
+    fn assert_copy_is_world_without(&self, labels: &[&str]) {
+        self.db.notices();
+        for table in self.tables().iter() {
+            self.assert_what_if_equals_copy(table, &without(labels));
+        }
+        assert_eq!(self.db.warnings(), [], "without {labels:?}");
+    }
+
     /// The history is recorded, and switching off any one label gives the replay or a warning.
     #[track_caller]
     pub fn assert_exact_or_warned(&self) {
@@ -154,8 +175,8 @@ impl Scenario {
 
     #[track_caller]
     pub fn assert_exact_without(&self, labels: &[&str]) {
-        self.assert_right_without(labels);
-        assert_eq!(self.db.warnings(), [], "without {labels:?}");
+        assert_eq!(self.replay(labels), Ok(()), "the replay without {labels:?}");
+        self.assert_copy_is_world_without(labels);
     }
 
     /// The what-if equals the replay, whether or not it warns.

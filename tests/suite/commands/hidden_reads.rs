@@ -1,16 +1,28 @@
 //! Each way for a difference to reach a write gives the right rows, or a caveat.
 
-use crate::{assert_doubted, function, scenario};
+use crate::{assert_doubted, assert_followed, function, scenario};
 use upprov_tests::cases::check_each;
 use upprov_tests::{Scenario, trigger};
 
 const SLIP: &str =
     "UPDATE rate SET n = 0; DELETE FROM item WHERE id = 2; INSERT INTO item VALUES (3, 30)";
 
-fn check(objects: &str, later: &str) {
+fn after_slip(objects: &str, later: &str) -> Scenario {
     let s = scenario(objects);
     s.commit("slip", SLIP);
     s.commit("later", later);
+    s
+}
+
+fn check(objects: &str, later: &str) {
+    let s = after_slip(objects, later);
+    s.assert_exact();
+    s.assert_undoes(&["slip"]);
+}
+
+/// For what cannot be run again.
+fn check_doubted(objects: &str, later: &str) {
+    let s = after_slip(objects, later);
     s.assert_exact_or_warned();
     assert_doubted(&s, "item");
 }
@@ -46,10 +58,17 @@ fn through_the_parts_of_one_statement() {
         "UPDATE item SET (n, tag) = (SELECT n, tag FROM rate WHERE rate.id = item.id)",
         "DELETE FROM item USING (SELECT id FROM rate WHERE current_user = '') none
          FULL JOIN (VALUES (2)) two (id) USING (id) WHERE item.id = two.id",
-        "DECLARE c CURSOR FOR SELECT FROM item, rate WHERE item.id = 1 AND rate.n = 0 FOR UPDATE OF item;
-         FETCH c; DELETE FROM item WHERE CURRENT OF c",
     ];
     check_each(&statements, |sql| check("", sql));
+}
+
+#[test]
+fn through_the_place_of_a_cursor() {
+    check_doubted(
+        "",
+        "DECLARE c CURSOR FOR SELECT FROM item, rate WHERE item.id = 1 AND rate.n = 0 FOR UPDATE OF item;
+         FETCH c; DELETE FROM item WHERE CURRENT OF c",
+    );
 }
 
 #[test]
@@ -60,7 +79,7 @@ fn through_a_correlated_row_assignment() {
         "later",
         "UPDATE item SET (tag) = (SELECT tag FROM rate WHERE rate.id = item.n)",
     );
-    assert_doubted(&s, "item");
+    assert_followed(&s);
 }
 
 #[test]
@@ -71,7 +90,7 @@ fn through_triggers_that_wrote_nothing() {
         + "CREATE CONSTRAINT TRIGGER late AFTER INSERT ON bystander INITIALLY DEFERRED
            FOR EACH ROW EXECUTE FUNCTION late()";
     check(&deferred, "INSERT INTO bystander VALUES (1)");
-    check(
+    check_doubted(
         &deferred,
         "INSERT INTO bystander VALUES (1); SET CONSTRAINTS ALL IMMEDIATE",
     );
@@ -100,7 +119,8 @@ fn through_a_trigger_under_a_cascade() {
             "BEFORE UPDATE ON item FOR EACH ROW",
             "NEW.n := (SELECT max(n) FROM rate); RETURN NEW",
         );
-    check(&objects, "DELETE FROM shelf WHERE tag = 'a'");
+    // The command reads `shelf`, which is not tracked.
+    check_doubted(&objects, "DELETE FROM shelf WHERE tag = 'a'");
 }
 
 #[test]
@@ -114,7 +134,7 @@ fn through_a_row_that_a_trigger_found_or_skipped() {
     let s = scenario(&trigger("keep", "BEFORE DELETE ON item FOR EACH ROW", keep));
     s.commit("slip", "INSERT INTO item VALUES (3, 30)");
     s.commit("later", "DELETE FROM item WHERE id = 3");
-    assert_doubted(&s, "bystander");
+    assert_followed(&s);
 }
 
 #[test]
@@ -143,7 +163,7 @@ fn code_that_only_raises_casts_doubt_on_its_transaction() {
     s.commit("later", "DELETE FROM item; UPDATE rate SET n = n - 50");
     assert_eq!(
         s.caveats(&["slip"]),
-        ["by-effect|item|later", "by-effect|rate|later"]
+        ["error|item|later", "error|rate|later"]
     );
 }
 
@@ -171,7 +191,7 @@ fn an_upsert_of_a_null_that_counts_as_a_key() {
         "later",
         "INSERT INTO t VALUES (NULL, 2) ON CONFLICT (k) DO NOTHING",
     );
-    assert_doubted(&s, "t");
+    assert_followed(&s);
 }
 
 #[test]
@@ -213,8 +233,8 @@ fn casts_are_replayed_as_the_writer_ran_them() {
 fn through_a_setting() {
     let take = "UPDATE item SET n = current_setting('app.rate')::int";
     let set = "set_config('app.rate', max(n)::text, true) FROM rate";
-    check("", &format!("SELECT {set}; {take}"));
-    check("", &format!("DO $$ BEGIN PERFORM {set}; END $$; {take}"));
+    check_doubted("", &format!("SELECT {set}; {take}"));
+    check_doubted("", &format!("DO $$ BEGIN PERFORM {set}; END $$; {take}"));
 }
 
 #[test]
@@ -223,7 +243,7 @@ fn through_a_setting_that_a_trigger_took_from_its_row() {
         AS $$ BEGIN PERFORM set_config('app.rate', new.n::text, true); RETURN NULL; END $$;
         CREATE TRIGGER keep AFTER UPDATE ON rate FOR EACH ROW EXECUTE FUNCTION keep()";
     let later = "UPDATE rate SET n = n + 1; UPDATE item SET n = current_setting('app.rate')::int";
-    check(objects, later);
+    check_doubted(objects, later);
 }
 
 #[test]

@@ -36,6 +36,13 @@ fn function(name: &str, result: &str, body: &str) -> String {
     )
 }
 
+/// Without `slip`, each table is as in the replay, with no caveat, and the undo makes it so.
+#[track_caller]
+fn assert_followed(s: &Scenario) {
+    s.assert_exact_without(&["slip"]);
+    s.assert_undoes(&["slip"]);
+}
+
 /// Without `slip`, the what-if of `table` warns, and the undo is refused.
 #[track_caller]
 fn assert_doubted(s: &Scenario, table: &str) {

@@ -1,6 +1,6 @@
 //! Changes to the schema that a what-if must follow, or own up to.
 
-use crate::{assert_doubted, scenario};
+use crate::{assert_doubted, assert_followed, scenario};
 use upprov_tests::Scenario;
 use upprov_tests::cases::check_each;
 
@@ -79,7 +79,7 @@ fn a_column_that_only_a_partition_generates() {
     s.commit("fill", "INSERT INTO t (id, n) VALUES (1, 10)");
     s.commit("slip", "UPDATE t SET n = 0");
     s.commit("later", "UPDATE t SET n = n + 1");
-    assert_doubted(&s, "t");
+    assert_followed(&s);
 }
 
 #[test]

@@ -71,8 +71,7 @@ fn cascades_and_definer_functions_are_tracked() {
         s.rows("SELECT DISTINCT role FROM prov_transactions"),
         [clerk]
     );
-    s.assert_exact_or_warned();
-    s.assert_right_without(&["q"]);
+    s.assert_exact();
 }
 
 #[test]

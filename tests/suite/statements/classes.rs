@@ -70,7 +70,7 @@ fn row_local_statements() {
     );
 }
 
-const BY_EFFECT: [&str; 13] = [
+const NOT_ROW_LOCAL: [&str; 13] = [
     "UPDATE t SET n = o.n FROM other o WHERE o.id = t.id",
     "UPDATE t SET n = (SELECT max(n) FROM t)",
     "UPDATE t SET n = 0 WHERE id IN (SELECT id FROM other)",
@@ -100,13 +100,16 @@ fn with_things_to_read() -> Db {
 }
 
 #[test]
-fn by_effect_statements_run_and_are_warned_of() {
+fn other_statements_are_run_again_if_history_has_all_that_they_used() {
     let db = with_things_to_read();
     let earlier = "UPDATE t SET n = n + 1, id = CASE id WHEN 5 THEN 9 WHEN 4 THEN 6 ELSE id END";
-    check_each(&BY_EFFECT, |sql| {
+    check_each(&NOT_ROW_LOCAL, |sql| {
         let db = db.connect();
         db.run(&format!("DROP TABLE IF EXISTS t; {TABLE}"));
-        db.run(&format!("BEGIN; {earlier}"));
+        db.run("BEGIN");
+        db.run(sql);
+        let replay = db.live("t");
+        db.run(&format!("ROLLBACK; BEGIN; {earlier}"));
         let untracked = (db.run(sql), db.live("t"));
         db.run("ROLLBACK");
         db.run("SELECT prov_track('t')");
@@ -119,9 +122,13 @@ fn by_effect_statements_run_and_are_warned_of() {
         let class = format!("SELECT DISTINCT class FROM prov_statements WHERE transaction = '{q}'");
         assert_eq!(db.rows(&class), ["re-run"], "{sql}");
         db.notices();
-        db.what_if("t", &[&p]);
-        assert_eq!(db.warnings().len(), 1, "{sql}");
-        assert!(db.caveats(&[&p]).contains(&format!("by-effect|t|{q}")));
+        let what_if = db.what_if("t", &[&p]);
+        if sql.contains("other") || sql.contains("random") {
+            assert_eq!(db.warnings().len(), 1, "{sql}");
+            assert!(db.caveats(&[&p]).contains(&format!("by-effect|t|{q}")));
+        } else {
+            assert_eq!((what_if, db.warnings()), (replay, vec![]), "{sql}");
+        }
         assert_sound(&db);
     });
 }
@@ -132,7 +139,7 @@ fn an_exact_only_table_refuses_by_effect_statements_with_the_reason() {
     db.run(TABLE);
     db.run("SELECT prov_track('t', exact_only => true)");
     let before = db.live("t");
-    check_each(&BY_EFFECT, |sql| _ = db.fails(sql, "0A000"));
+    check_each(&NOT_ROW_LOCAL, |sql| _ = db.fails(sql, "0A000"));
     let reason = db.error("UPDATE t SET n = home_made(n)");
     assert!(reason.mentions("home_made"), "{reason:#?}");
     assert_eq!(db.live("t"), before);

@@ -13,7 +13,12 @@ fn check_cases(db: &Db, cases: &[(&str, &str, &str)]) {
             column_type.split(" COLLATE").next().unwrap()
         );
         let classes = check_on_deleted_rows(db, &setup, |db| _ = db.run(sql));
-        assert!(!classes.contains(&"by-effect".into()), "{sql}");
+        assert!(
+            classes
+                .iter()
+                .all(|class| class == "hyperplane" || class == "row-local"),
+            "{sql}"
+        );
     });
 }
 

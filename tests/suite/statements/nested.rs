@@ -17,15 +17,19 @@ fn items_with(objects: &str) -> Scenario {
 }
 
 /// Runs `sql` between transactions that it depends on and that depend on it.
-fn check_between_others(s: &Scenario, sql: &str) {
+fn put_between_others(s: &Scenario, sql: &str) {
     s.commit(
         "before",
         "UPDATE t SET v = v + 5 WHERE id = 1; DELETE FROM t WHERE id = 3",
     );
     s.commit("nested", sql);
     s.commit("after", "UPDATE t SET note = 'large' WHERE v > 15");
-    s.assert_exact_or_warned();
-    s.assert_right_without(&["nested", "after"]);
+}
+
+fn check_between_others(s: &Scenario, sql: &str) {
+    put_between_others(s, sql);
+    s.assert_exact_where_possible();
+    s.assert_exact_without(&["nested", "after"]);
 }
 
 #[test]
@@ -46,7 +50,7 @@ fn a_trigger_that_updates_its_own_row_comes_second() {
             s.past_values("v", "t WHERE id = 5"),
             ["7", "8", "18", "19", "20"]
         );
-        s.assert_exact_or_warned();
+        s.assert_exact_where_possible();
         s.assert_undoes(&["q"]);
     }
 }
@@ -155,7 +159,7 @@ fn a_self_referencing_cascade_follows_the_update_that_caused_it() {
     s.commit("q", "UPDATE t SET id = id + 10");
     assert_eq!(s.past_values("id", "t WHERE id = 14"), ["4", "14", "14"]);
     assert_eq!(s.past_values("parent", "t WHERE id = 14"), ["4", "4", "14"]);
-    s.assert_exact_or_warned();
+    s.assert_exact_where_possible();
     s.assert_undoes(&["q"]);
 }
 
@@ -165,7 +169,7 @@ fn a_self_referencing_delete_takes_the_subtree() {
     s.commit("p", "UPDATE t SET note = 'doomed' WHERE id = 2");
     s.commit("q", "DELETE FROM t WHERE note = 'doomed'");
     assert_eq!(s.rows("SELECT id, friend FROM t"), ["1|NULL"]);
-    s.assert_exact_or_warned();
+    s.assert_exact_where_possible();
     s.assert_undoes(&["q"]);
 }
 
@@ -175,7 +179,7 @@ fn truncate_cascades_to_tracked_tables() {
     s.commit("p", "INSERT INTO archive VALUES (1, 1), (2, 2)");
     s.commit("q", "TRUNCATE t CASCADE");
     s.commit("r", "INSERT INTO t VALUES (7, 7)");
-    s.assert_exact_or_warned();
+    s.assert_exact_where_possible();
     s.assert_right_without(&["q"]);
 }
 
@@ -190,22 +194,26 @@ fn rules_and_instead_of_triggers_are_recorded() {
         "CREATE VIEW doubled AS SELECT id, v * 2 AS v FROM t; {redirect}
          CREATE RULE keep AS ON DELETE TO t DO ALSO INSERT INTO archive VALUES (OLD.id, OLD.v)"
     ));
-    check_between_others(
-        &s,
-        "UPDATE doubled SET v = v + 2; DELETE FROM t WHERE v = 16",
-    );
+    put_between_others(&s, "UPDATE doubled SET v = v + 2");
+    s.assert_exact();
+    s.commit("ruled", "DELETE FROM t WHERE v = 16");
+    s.assert_exact_or_warned();
+    s.assert_exact_without(&["ruled"]);
 }
 
 #[test]
 fn a_cursor_names_its_row_by_effect() {
     let s = items_with("");
-    check_between_others(
+    put_between_others(
         &s,
         "DECLARE c CURSOR FOR SELECT id FROM t ORDER BY v DESC FOR UPDATE;
          FETCH c; UPDATE t SET v = v + 1 WHERE CURRENT OF c; UPDATE t SET v = v * 2 WHERE CURRENT OF c;
          FETCH c; DELETE FROM t WHERE CURRENT OF c",
     );
     assert_eq!(s.statements_of("nested"), ["by-effect|1"; 3]);
+    s.assert_exact_or_warned();
+    assert_eq!(s.caveats(&["before"]), ["by-effect|t|nested"]);
+    s.assert_exact_without(&["nested", "after"]);
 }
 
 #[test]

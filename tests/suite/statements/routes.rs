@@ -116,12 +116,24 @@ fn functions_and_procedures() {
                DELETE FROM t WHERE id = ANY (list);
              END $$",
             "DO $$ BEGIN EXECUTE 'UPDATE t SET n = n - $1 WHERE kind = $2' USING 5, 'b'; END $$",
-            "DO $$ BEGIN
-               BEGIN DELETE FROM t; RAISE division_by_zero;
-               EXCEPTION WHEN division_by_zero THEN UPDATE t SET n = 0 WHERE id = 1; END;
-             END $$",
         ],
     );
+}
+
+/// Such a routine is one command, and is run again only if the library saw it begin.
+#[test]
+fn a_routine_with_a_handler() {
+    let routine = "DO $$ BEGIN
+          BEGIN DELETE FROM t; RAISE division_by_zero;
+          EXCEPTION WHEN division_by_zero THEN UPDATE t SET n = 0 WHERE id = 1; END;
+        END $$";
+    check_on_deleted_rows(&Db::new(), TABLE, |db| _ = db.run(routine));
+
+    let s = Scenario::new(TABLE, &["t"]);
+    s.commit("p", "DELETE FROM t");
+    s.commit_in(&s.connect(), "first", routine);
+    s.assert_right_without(&["p"]);
+    assert_eq!(s.caveats(&["p"]), ["by-effect|t|first"]);
 }
 
 #[test]

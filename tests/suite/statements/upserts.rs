@@ -40,8 +40,7 @@ fn a_conflict_updates_the_row_that_was_there() {
     assert_eq!(s.past_values("v", "t WHERE id = 4"), ["40", "42", "84"]);
     assert_eq!(s.past_values("v", "t WHERE id = 5"), ["50", "100"]);
     assert_eq!(s.statements_of("q"), ["re-run|2"]);
-    s.assert_exact_or_warned();
-    s.assert_exact_without(&["r"]);
+    s.assert_exact();
     s.assert_undoes(&["q"]);
 }
 
@@ -72,7 +71,7 @@ fn the_excluded_row_does_not_lend_its_identity() {
 }
 
 #[test]
-fn an_upsert_that_the_hypothesis_reaches_is_a_caveat() {
+fn an_upsert_that_the_hypothesis_reaches_is_run_again() {
     let cases = [
         (
             "UPDATE t SET v = 0 WHERE id = 1",
@@ -96,15 +95,8 @@ fn an_upsert_that_the_hypothesis_reaches_is_a_caveat() {
         let s = Scenario::new(STOCK, &["t"]);
         s.commit("p", earlier);
         s.commit("q", &upsert);
-        let caveats =
-            s.rows("SELECT kind, relation, transaction FROM prov_caveats(prov_without('p'))");
-        assert!(
-            caveats.contains(&"by-effect|t|q".into()),
-            "{upsert}: {caveats:?}"
-        );
-        s.run("SELECT FROM prov_what_if(NULL::t, prov_without('p'))");
-        assert_eq!(s.warnings().len(), 1, "{upsert}");
-        s.assert_exact_without(&["q"]);
+        s.assert_exact();
+        s.assert_undoes(&["p"]);
     }
 }
 
@@ -131,7 +123,7 @@ fn merge_records_each_of_its_actions() {
              WHEN NOT MATCHED BY SOURCE THEN UPDATE SET v = 0 RETURNING merge_action(), t.id",
         );
     }
-    s.assert_exact_or_warned();
+    s.assert_exact_where_possible();
 }
 
 #[test]
@@ -154,7 +146,7 @@ fn what_a_before_trigger_changes_or_skips_is_recorded_as_stored() {
             s.past_values("note", "t WHERE id = 6"),
             ["INSERT", "UPDATE"]
         );
-        s.assert_exact_or_warned();
+        s.assert_exact_where_possible();
     }
 }
 

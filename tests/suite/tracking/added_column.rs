@@ -33,7 +33,7 @@ fn a_row_copied_whole_is_a_new_row() {
         "INSERT INTO t SELECT (jsonb_populate_record(NULL::t, to_jsonb(t) || '{\"id\": 9}')).* FROM t",
     );
     assert_eq!(s.value("SELECT count(DISTINCT prov) FROM t"), "12");
-    s.assert_exact_or_warned();
+    s.assert_exact_where_possible();
 }
 
 #[test]
@@ -261,7 +261,7 @@ fn an_update_that_changes_nothing_is_still_suppressed() {
         );
         s.commit("p", "UPDATE t SET v = 20");
         s.commit("q", "UPDATE t SET v = 20");
-        s.assert_exact_or_warned();
+        s.assert_exact_where_possible();
     }
 }
 

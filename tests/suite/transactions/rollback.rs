@@ -114,8 +114,7 @@ fn an_exception_inside_a_trigger_spares_the_outer_statement() {
     s.commit("p", "UPDATE t SET v = v + 1");
     s.commit("q", "UPDATE t SET v = v * 2");
     assert_eq!(s.statements_of("q"), ["row-local|3"]);
-    s.assert_recorded();
-    s.assert_right_without(&["p"]);
+    s.assert_exact();
 }
 
 #[test]
@@ -178,8 +177,7 @@ fn work_at_commit_belongs_to_the_transaction() {
     assert_eq!(s.attempt("failed", &["UPDATE t SET v = 1"]), ["23505"]);
     s.commit("p", "UPDATE t SET v = v + 1");
     assert_eq!(s.value("SELECT name, rows FROM prov_transactions"), "p|6");
-    s.assert_recorded();
-    s.assert_right_without(&["p"]);
+    s.assert_exact();
 }
 
 #[test]

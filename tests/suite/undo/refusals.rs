@@ -136,10 +136,11 @@ fn a_check_broken_on_the_way_needs_force() {
 #[test]
 fn a_by_effect_statement_needs_force() {
     let db = accounts();
+    db.run("CREATE TABLE untracked AS SELECT");
     db.labelled("bad", "UPDATE accounts SET balance = 0 WHERE id = 1");
     db.labelled(
         "sweep",
-        "UPDATE accounts SET balance = (SELECT sum(balance) FROM accounts) WHERE id = 3",
+        "UPDATE accounts SET balance = (SELECT sum(balance) FROM accounts, untracked) WHERE id = 3",
     );
     let error = refused(&db, &db, "", "55000");
     assert!(
