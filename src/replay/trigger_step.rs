@@ -3,8 +3,18 @@
 use super::row_step::RowStep;
 use super::triggers::{Fate, Statement};
 use super::watcher::{CaveatCause, Watcher};
-use crate::history::Image;
+use crate::history::{Image, Shape};
 use upprov_algebra::rules::Move;
+
+/// What is left of the statement once those triggers are accounted for, if that is row-local.
+///
+/// The annotated relation stays within the paper's model, which has no triggers. And their text may
+/// hide a write, as behind a view, but then the recorded command has more statements.
+pub fn rest<'a, W: Watcher>(row_step: &RowStep<'a>) -> Option<&'a Shape> {
+    let rest = row_step.known.without_triggers.as_ref();
+    let is_alone = || row_step.timeline.triggers.is_alone(row_step.step.order);
+    rest.filter(|_| !W::THOROUGH && (row_step.change.is_none() || is_alone()))
+}
 
 /// Like [`RowStep::evaluate`], for a statement that is row-local but for those triggers. `None` if
 /// running them on this row alone does not tell.

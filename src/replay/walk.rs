@@ -306,10 +306,8 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             self.watcher.doubt(step, CaveatCause::Concurrent);
             return (Vec::new(), false);
         }
-        // The annotated relation stays within the paper's model, which has no triggers.
-        let rest = (row_step.known.without_triggers.as_ref()).filter(|_| !W::THOROUGH);
         for version in others {
-            let triggered = rest.and_then(|rest| {
+            let triggered = trigger_step::rest::<W>(row_step).and_then(|rest| {
                 Some((
                     trigger_step::evaluate(row_step, version, self.watcher)?,
                     rest,
@@ -326,7 +324,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             moves.extend(own);
         }
         if self.versions.is_empty() && before.is_some() {
-            let shape = rest.unwrap_or(shape);
+            let shape = trigger_step::rest::<W>(row_step).unwrap_or(shape);
             compare_effects(shape, step, None, fact.as_ref(), self.watcher);
             if let Some(reason) =
                 reason.filter(|_| shape.depends_on_presence() && row_step.met_recorded())

@@ -282,6 +282,21 @@ fn a_trigger_that_is_more_than_a_function_of_its_row_is_never_silently_wrong() {
 }
 
 #[test]
+fn a_write_that_a_view_hides_from_the_text_still_counts() {
+    let setup = format!(
+        "{TABLE} CREATE TABLE log (n int);
+         CREATE FUNCTION note() RETURNS int LANGUAGE sql AS 'INSERT INTO log VALUES (1) RETURNING n';
+         CREATE VIEW noting AS SELECT note(); {}",
+        trigger("sly", ON_UPDATE, "PERFORM * FROM noting; RETURN NEW")
+    );
+    let db = Scenario::new(&setup, &["t", "log"]);
+    db.commit("new", "INSERT INTO t VALUES (4, 400)");
+    db.commit("all", "UPDATE t SET n = 0");
+    db.commit("zero", "UPDATE t SET n = 1 WHERE n = 0");
+    db.assert_exact_or_warned();
+}
+
+#[test]
 fn a_second_reason_is_not_hidden_by_the_trigger() {
     for statement in [
         "UPDATE t SET n = n + (SELECT max(n) FROM t)",

@@ -73,6 +73,11 @@ impl<'a> Triggers<'a> {
         }
     }
 
+    /// Whether the statement at `order` is the whole of its command.
+    pub fn is_alone(&self, order: Order) -> bool {
+        (self.occasions.borrow_mut()).of(self.past, order).is_some()
+    }
+
     /// The fate of `version`, if it can be known in this way. Where the statement matched the
     /// `recorded` version, that must first meet the fate that it did.
     pub fn fate(
