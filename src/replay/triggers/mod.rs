@@ -7,7 +7,6 @@ mod clock;
 mod leaves;
 mod occasions;
 
-use crate::history::context::Access;
 use crate::history::{Image, Order, Shape, StatementKind};
 use crate::past::environment::Environment;
 use crate::past::snapshot::HistorySnapshot;
@@ -88,14 +87,12 @@ impl<'a> Triggers<'a> {
     ) -> Option<Fate> {
         let occasion = (self.occasions.borrow_mut()).of(self.past, statement.order)?;
         let environment = Environment::of(self.past, occasion.context).ok()?;
-        let access = match statement.shape.command {
-            StatementKind::Update => Access::Update,
-            _ => Access::Delete,
+        let write = match statement.shape.command {
+            StatementKind::Update => Met::Updated(self.tracked.relation),
+            _ => Met::Deleted(self.tracked.relation),
         };
         let key = (statement.shape_id, occasion.context);
-        if !environment.knows_write(self.tracked.relation, access)
-            || self.misses.borrow().get(&key) == Some(&MOST_MISSES)
-        {
+        if !environment.admits(write) || self.misses.borrow().get(&key) == Some(&MOST_MISSES) {
             return None;
         }
         let fate = self.try_out(statement, (&occasion, &environment), version, recorded);
@@ -183,7 +180,7 @@ impl<'a> Triggers<'a> {
                 .unwrap_or(&environment.settings),
             clock: occasion.clock,
             tables: &FxHashMap::default(),
-            admits: &|met| matches!(met, Met::Function(own) if environment.knows_function(own)),
+            admits: &|met| matches!(met, Met::Function(_)) && environment.admits(met),
             given: &|source, _| clock.give(source),
             most_bytes: 1 << 20,
         };
