@@ -69,11 +69,12 @@ impl KeptRerun {
                 put_number(&mut bytes, row.row << 2 | tag);
                 (row.version.iter()).for_each(|image| put_bytes(&mut bytes, image.bytes()));
             }
+            let number = buffer::next_number();
             let note = Note {
                 part: statement.part,
                 table: statement.table,
                 relation: statement.relation,
-                statements: statement.number..=statement.number,
+                statements: number..=number,
                 definition: definition::id_of(statement.table, &Marker {}),
             };
             buffer::add_note(note, None, Some(bytes));

@@ -134,3 +134,20 @@ fn a_typo_that_nothing_reads_casts_no_doubt() {
     assert_eq!(preview(&db, "name", "member", "typo"), ["ada", "bo"]);
     assert_eq!(db.undo_as("repair", &["typo"]), ["member|0|1|0"]);
 }
+
+#[test]
+fn a_command_that_changed_rows_only_in_an_undo_can_be_switched_off() {
+    let s = Scenario::new(
+        "CREATE TABLE item (id int PRIMARY KEY, kind int, price int);
+         CREATE TABLE rate (kind int PRIMARY KEY, price int);
+         INSERT INTO item VALUES (1, 1, 0), (2, 2, 0); INSERT INTO rate VALUES (1, 10), (2, 20)",
+        &["item", "rate"],
+    );
+    s.commit("slip", "UPDATE item SET kind = 3");
+    s.commit(
+        "pricing",
+        "UPDATE item SET price = rate.price FROM rate WHERE rate.kind = item.kind",
+    );
+    s.assert_undoes(&["slip"]);
+    s.assert_exact_without(&["pricing"]);
+}
