@@ -5,6 +5,7 @@ use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::reason::ByEffectReason;
 use crate::history::shape::Departure;
 use crate::history::{Change, Image, Shape, StatementKind};
+use crate::statement::program::Program;
 use upprov_algebra::rules::Move;
 
 /// A statement and one row's recorded fate under it.
@@ -16,20 +17,41 @@ pub struct RowStep<'a> {
     pub step: Step,
     pub before: Option<&'a Image>,
     pub change: Option<&'a Change>,
+    pub survives_errors: bool,
 }
 
 impl RowStep<'_> {
-    /// Whether `version` passes all of the predicate that is known.
-    pub fn could_match(&self, version: &Image) -> bool {
-        self.constants
-            .zip(self.known.key_set)
-            .is_some_and(|((constants, key), key_set)| {
-                self.timeline.key(key_set, version) == key
-                    && self
-                        .timeline
-                        .program(self.known)
-                        .is_none_or(|program| program.matches(version, constants))
+    fn attempt<R>(&self, program: &Program, body: impl FnOnce() -> R) -> Result<R, String> {
+        if !self.survives_errors {
+            return Ok(body());
+        }
+        program.attempt(body).inspect_err(|_| {
+            if !program.is_simple {
+                self.known.forget_program();
+            }
+        })
+    }
+
+    /// The statement's constants, if `version` has its key.
+    fn constants_for(&self, version: &Image) -> Option<&[u8]> {
+        let ((constants, key), key_set) = self.constants.zip(self.known.key_set)?;
+        (self.timeline.key(key_set, version) == key).then_some(constants)
+    }
+
+    /// Whether `version` passes all of the predicate that is known, or else the error in testing that.
+    pub fn matches(&self, version: &Image) -> Result<bool, String> {
+        let Some(constants) = self.constants_for(version) else {
+            return Ok(false);
+        };
+        self.timeline
+            .program(self.known)
+            .map_or(Ok(true), |program| {
+                self.attempt(&program, || program.matches(version, constants))
             })
+    }
+
+    pub fn could_match(&self, version: &Image) -> bool {
+        self.matches(version).unwrap_or(true)
     }
 
     /// Whether the recorded version mattered. A statement can meet a row and leave it as it is.
@@ -49,18 +71,27 @@ impl RowStep<'_> {
                 CaveatCause::ByEffect(ByEffectReason::ReadsPresent),
             );
         }
-        if !self.could_match(version) {
-            return None;
-        }
+        let constants = self.constants_for(version)?;
+        let outcome = self.attempt(&program, || {
+            program.matches(version, constants).then(|| {
+                let target = (self.known.shape.command == StatementKind::Update)
+                    .then(|| program.update(version, constants));
+                let is_permitted =
+                    (target.as_ref()).is_none_or(|it| program.permits(it, constants));
+                (target, is_permitted)
+            })
+        });
+        let (target, is_permitted) = match outcome {
+            Ok(outcome) => outcome?,
+            Err(message) => {
+                watcher.doubt(self.step, CaveatCause::Failed(message));
+                return self.recorded_move(version);
+            }
+        };
         if self.known.shape.departure == Some(Departure::Detached) {
             watcher.doubt(self.step, CaveatCause::Detached);
         }
-        let target = (self.known.shape.command == StatementKind::Update)
-            .then(|| program.update(version, constants));
-        if let Some(target) = target
-            .as_ref()
-            .filter(|target| !program.permits(target, constants))
-        {
+        if let Some(target) = target.as_ref().filter(|_| !is_permitted) {
             watcher.doubt(self.step, CaveatCause::Forbidden(target.clone()));
         }
         Some(Move {
@@ -84,7 +115,11 @@ impl RowStep<'_> {
         if !looks_alike && (self.met_recorded() || self.could_match(version)) {
             watcher.doubt(self.step, CaveatCause::ByEffect(reason.clone()));
         }
-        let change = self.change?;
+        self.recorded_move(version)
+    }
+
+    fn recorded_move(&self, version: &Image) -> Option<Move<Image>> {
+        let (shape, change) = (&self.known.shape, self.change?);
         let target = change
             .old_image()
             .zip(change.new_image())

@@ -10,7 +10,7 @@ use crate::pg::backend::transaction;
 use crate::statement::program::Program;
 use crate::table::TrackedTable;
 use rustc_hash::{FxHashMap, FxHashSet};
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -25,7 +25,15 @@ pub struct KnownShape {
     pub without_triggers: Option<Shape>,
     /// Which of the timeline's lists of key columns it is found by.
     pub key_set: Option<usize>,
-    program: OnceCell<Option<Program>>,
+    /// The outer `None` if it has yet to be compiled.
+    program: RefCell<Option<Option<Rc<Program>>>>,
+}
+
+impl KnownShape {
+    /// Has its program compiled anew when that is next needed.
+    pub fn forget_program(&self) {
+        self.program.take();
+    }
 }
 
 type Statements = Rc<[(Order, Record)]>;
@@ -63,7 +71,7 @@ impl<'a> Timeline<'a> {
                     without_triggers: shape.without_triggers(),
                     shape,
                     key_set,
-                    program: OnceCell::new(),
+                    program: RefCell::default(),
                 },
             );
         }
@@ -84,11 +92,14 @@ impl<'a> Timeline<'a> {
     }
 
     /// `None` if a type or function that the shape names is gone.
-    pub fn program<'k>(&self, known: &'k KnownShape) -> Option<&'k Program> {
+    pub fn program(&self, known: &KnownShape) -> Option<Rc<Program>> {
+        let compile =
+            || transaction::attempt(|| Program::compile(&self.tracked, &known.shape).into());
         known
             .program
-            .get_or_init(|| transaction::attempt(|| Program::compile(&self.tracked, &known.shape)))
-            .as_ref()
+            .borrow_mut()
+            .get_or_insert_with(compile)
+            .clone()
     }
 
     pub fn history(&self, row: u64) -> Vec<Change> {

@@ -27,7 +27,7 @@ pub fn evaluate(
     let ((constants, _), program) = row_step.constants.zip(timeline.program(known))?;
     if program.may_read_clock(version, constants) {
         return None;
-    } else if !row_step.could_match(version) {
+    } else if !row_step.matches(version).ok()? {
         return Some(None);
     }
     let fact = match row_step.change {
@@ -40,7 +40,7 @@ pub fn evaluate(
         order: row_step.step.order,
         shape_id: known.id,
         shape: &known.shape,
-        program,
+        program: &program,
         constants,
     };
     let recorded = row_step.before.zip(fact.as_ref());

@@ -245,6 +245,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
                     constants,
                     step,
                     before: before.as_ref(),
+                    survives_errors: W::SURVIVES_ERRORS,
                     change,
                 })
             }
@@ -301,7 +302,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
         if reason.is_none()
             && needs_program
             && fact.is_none()
-            && before.is_some_and(|recorded| row_step.could_match(recorded))
+            && before.is_some_and(|recorded| row_step.matches(recorded) == Ok(true))
         {
             self.watcher.doubt(step, CaveatCause::Concurrent);
             return (Vec::new(), false);

@@ -29,6 +29,8 @@ pub enum CaveatCause {
     Cascade,
     /// The statement would not have been allowed to make this version.
     Forbidden(Image),
+    /// The statement would have raised an error with this message.
+    Failed(String),
     /// This version would have left the table with a partition, which still exists.
     Detached,
     /// The row changed outside history just before this step.
@@ -39,9 +41,12 @@ impl CaveatCause {
     /// Whether running the statement's command again would settle it.
     pub fn calls_for_rerun(&self) -> bool {
         match self {
-            Self::ByEffect(_) | Self::UserCode | Self::MayFail | Self::Counted | Self::Cascade => {
-                true
-            }
+            Self::ByEffect(_)
+            | Self::Failed(_)
+            | Self::UserCode
+            | Self::MayFail
+            | Self::Counted
+            | Self::Cascade => true,
             Self::Concurrent | Self::Forbidden(_) | Self::Detached | Self::Gap => false,
         }
     }
@@ -51,6 +56,8 @@ impl CaveatCause {
 pub trait Watcher {
     /// Whether to try statements on a row even while it is in its recorded state.
     const THOROUGH: bool = false;
+    /// Whether an error in evaluating a statement is a doubt. Otherwise it is raised.
+    const SURVIVES_ERRORS: bool = false;
     /// Moves are `exact` unless they were applied as recorded.
     fn moved(
         &mut self,
@@ -89,6 +96,8 @@ pub enum Event {
 }
 
 impl Watcher for Vec<Event> {
+    const SURVIVES_ERRORS: bool = true;
+
     fn moved(&mut self, step: Step, moves: &[Move<Image>], recorded: Option<&Image>, _: bool) {
         if let Some(Move { target, .. }) = moves.first() {
             let unheld = target.clone().filter(|target| Some(target) != recorded);

@@ -3,10 +3,11 @@
 use super::replayable;
 use crate::history::shape::{self, Input};
 use crate::history::{Image, Shape, image};
-use crate::pg::backend::settings;
+use crate::pg::backend::{recovery, settings};
 use crate::pg::catalog::codec::Codec;
 use crate::pg::expr::compiled::{self, Formula, Parsed};
-use crate::pg::{Error, Memory, Oid, State, Value, catalog, scratch};
+use crate::pg::expr::routine::Body;
+use crate::pg::{Error, Memory, Node, Oid, State, Value, catalog, scratch};
 use crate::table::TrackedTable;
 
 #[derive(Clone, Copy)]
@@ -59,6 +60,7 @@ pub struct Parameters<'a> {
     constants: Vec<Type>,
     columns: std::cell::RefCell<Vec<Option<Codec>>>,
     parses_time: std::cell::Cell<bool>,
+    is_simple: std::cell::Cell<bool>,
 }
 
 impl<'a> Parameters<'a> {
@@ -73,6 +75,7 @@ impl<'a> Parameters<'a> {
             constants,
             columns: vec![None; tracked.fields.len()].into(),
             parses_time: false.into(),
+            is_simple: true.into(),
         }
     }
 
@@ -97,6 +100,7 @@ impl<'a> Parameters<'a> {
             if let Err(reason) = replayable::check(node, true) {
                 unusable(&format!("it {reason}"));
             }
+            self.is_simple.update(|so_far| so_far && is_simple(node));
         });
         parsed
     }
@@ -112,6 +116,16 @@ impl<'a> Parameters<'a> {
     }
 }
 
+/// Whether `node` itself runs only code that is compiled into the server.
+fn is_simple(node: Node) -> bool {
+    let base = catalog::base_type(node.type_oid());
+    let is_compiled_in = |function: catalog::Function| {
+        catalog::is_built_in(function.0) && matches!(function.body(), Some(Body::Compiled(None)))
+    };
+    (catalog::is_built_in(base) || catalog::is_enum(base))
+        && node.functions().into_iter().all(is_compiled_in)
+}
+
 pub struct Program {
     conditions: Vec<Formula>,
     assignments: Vec<(usize, Formula)>,
@@ -121,6 +135,8 @@ pub struct Program {
     constants: Vec<Codec>,
     settings: Vec<(String, String)>,
     parses_time: bool,
+    /// Whether all of it is compiled into the server. Any other is of no use after an error.
+    pub is_simple: bool,
 }
 
 impl Program {
@@ -157,6 +173,7 @@ impl Program {
             checks: tests(&shape.checks),
             settings: shape.settings.clone(),
             parses_time: parameters.parses_time.get(),
+            is_simple: parameters.is_simple.get(),
             constants: parameters
                 .constants
                 .iter()
@@ -177,6 +194,18 @@ impl Program {
             && used.chain(image::cells(constants)).any(
                 |cell| matches!(cell, image::Cell::Bytes(text) if replayable::names_the_present(text)),
             )
+    }
+
+    /// Runs `body`, which only evaluates this program. Gives the message of an error in that.
+    pub fn attempt<R>(&self, body: impl FnOnce() -> R) -> Result<R, String> {
+        if !self.is_simple {
+            recovery::in_subtransaction(body)
+        } else if self.settings.is_empty() {
+            recovery::in_place(body)
+        } else {
+            // Leaving the writer's settings here also ends those that an error left in force.
+            self.as_writer(|_| recovery::in_place(body))
+        }
     }
 
     pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {

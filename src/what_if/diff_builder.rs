@@ -150,6 +150,9 @@ impl<'a> DiffBuilder<'a> {
             CaveatCause::ByEffect(reason) => note(Kind::ByEffect, &|| {
                 format!("{reason}, and row#{row} is different in that world")
             }),
+            CaveatCause::Failed(message) => note(Kind::Error, &|| {
+                format!("would have failed on row#{row}: {message}")
+            }),
             CaveatCause::Concurrent => note(Kind::Concurrent, &|| {
                 format!(
                     "did not see the version of row#{row} \

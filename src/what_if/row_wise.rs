@@ -28,6 +28,8 @@ struct Trace {
 }
 
 impl Watcher for Trace {
+    const SURVIVES_ERRORS: bool = true;
+
     fn moved(&mut self, step: Step, moves: &[Move<Image>], _: Option<&Image>, _: bool) {
         if !moves.is_empty() {
             (step.order, moves).hash(&mut self.digest);
@@ -37,6 +39,8 @@ impl Watcher for Trace {
     fn doubt(&mut self, step: Step, cause: CaveatCause) {
         if matches!(cause, CaveatCause::ByEffect(ByEffectReason::BeforeTrigger)) {
             self.lost_at.get_or_insert(step.order.position);
+        } else if matches!(cause, CaveatCause::Failed(_)) {
+            step.order.hash(&mut self.digest);
         }
     }
 }

@@ -225,6 +225,43 @@ pub fn reword<R>(body: impl FnOnce() -> R, describe: impl FnOnce(State, &str) ->
     })
 }
 
+/// The message of the server's last error, which will not be thrown again.
+pub(super) fn take_message() -> String {
+    let original = ORIGINAL.replace(null_mut());
+    if original.is_null() {
+        return String::new();
+    }
+    // SAFETY: the copy was made in this transaction, and nothing else points to it.
+    unsafe {
+        let message = super::text::read_c_string((*original).message);
+        pg_sys::FreeErrorData(original);
+        message.unwrap_or_default()
+    }
+}
+
+struct Restore(*mut pg_sys::ErrorContextCallback);
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        // SAFETY: puts back the entry that was on top.
+        unsafe { pg_sys::error_context_stack = self.0 }
+    }
+}
+
+/// Runs `body` without the callers' contexts. Describing one may read history, and the buffers
+/// that this pins must not belong to an owner that is about to be released.
+pub(super) fn without_context<R>(body: impl FnOnce() -> R) -> R {
+    let mut entry = pg_sys::ErrorContextCallback {
+        previous: null_mut(),
+        callback: Some(keep_original),
+        arg: null_mut(),
+    };
+    // SAFETY: `_restore` unlinks the entry before it goes out of scope.
+    let _restore =
+        Restore(unsafe { std::ptr::replace(&raw mut pg_sys::error_context_stack, &raw mut entry) });
+    body()
+}
+
 /// Runs `body`, and adds `describe()` as context to any message raised meanwhile.
 pub fn with_context<R>(describe: &dyn Fn() -> String, body: impl FnOnce() -> R) -> R {
     unsafe extern "C-unwind" fn add_context(argument: *mut c_void) {
@@ -235,13 +272,6 @@ pub fn with_context<R>(describe: &dyn Fn() -> String, body: impl FnOnce() -> R) 
                 palloc_c_string(&to_server_lossy(&describe()))
             });
             errcontext_msg(c"%s".as_ptr(), text);
-        }
-    }
-    struct Restore(*mut pg_sys::ErrorContextCallback);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: puts back the entry that was on top.
-            unsafe { pg_sys::error_context_stack = self.0 }
         }
     }
     let mut entry = pg_sys::ErrorContextCallback {

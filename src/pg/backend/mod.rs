@@ -5,6 +5,7 @@ pub mod error;
 pub mod lock;
 pub mod memory;
 pub mod quoting;
+pub mod recovery;
 pub mod search_path;
 mod segment;
 pub mod settings;

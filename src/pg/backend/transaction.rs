@@ -4,6 +4,7 @@ use super::error::{guard, server_state};
 use super::{memory, unguarded};
 use crate::pg::{Error, Oid, State};
 use pgrx::pg_sys::{self, SubXactEvent, XactEvent};
+use std::any::Any;
 use std::ffi::{CStr, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::ptr::null_mut;
@@ -66,6 +67,16 @@ pub fn predates(writer: Xid) -> bool {
 /// Runs `body` in a subtransaction. An error in it is rolled back and gives `None`, unless it
 /// says nothing about `body`, as a cancel or a lack of memory does.
 pub fn attempt<R>(body: impl FnOnce() -> R) -> Option<R> {
+    let is_own = |payload: &(dyn Any + Send)| {
+        server_state(payload).map_or(payload.is::<Error>(), |state| !is_outside_cause(state))
+    };
+    attempt_if(is_own, body)
+}
+
+pub(super) fn attempt_if<R>(
+    is_own: impl Fn(&(dyn Any + Send)) -> bool,
+    body: impl FnOnce() -> R,
+) -> Option<R> {
     let context = memory::current();
     // SAFETY: follows PL/pgSQL's exception blocks, and restores what they restore.
     unsafe {
@@ -82,7 +93,7 @@ pub fn attempt<R>(body: impl FnOnce() -> R) -> Option<R> {
                 pg_sys::RollbackAndReleaseCurrentSubTransaction();
                 pg_sys::CurrentMemoryContext = context;
                 pg_sys::CurrentResourceOwner = owner;
-                if server_state(&*payload).map_or(!payload.is::<Error>(), is_outside_cause) {
+                if !is_own(&*payload) {
                     resume_unwind(payload);
                 }
                 None
@@ -94,7 +105,7 @@ pub fn attempt<R>(body: impl FnOnce() -> R) -> Option<R> {
     }
 }
 
-fn is_outside_cause(state: State) -> bool {
+pub(super) fn is_outside_cause(state: State) -> bool {
     matches!(
         state,
         State::ERRCODE_QUERY_CANCELED

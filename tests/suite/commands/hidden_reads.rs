@@ -284,7 +284,7 @@ fn through_an_error_that_a_handler_would_have_caught() {
             "UPDATE rate SET n = 1 / (n - 7); EXCEPTION WHEN {handler} THEN DELETE FROM item"
         );
         s.commit("later", &format!("DO $$ BEGIN {body}; END $$"));
-        let what_if = "SELECT FROM prov_what_if(NULL::item, prov_without('slip'))";
-        s.fails(what_if, "22012");
+        assert_eq!(s.replay(&["slip"]), Ok(()), "the handler takes over");
+        s.assert_exact_or_warned_without(&["slip"]);
     });
 }

@@ -230,13 +230,22 @@ fn an_error_in_that_world_names_its_transaction_and_row() {
     db.labelled("divided", "UPDATE accounts SET balance = 1000 / balance");
     let off = without(&["refilled"]);
     for function in ["prov_what_if", "prov_diff"] {
-        let sql = format!("SELECT * FROM {function}(NULL::accounts, {off})");
-        let error = db.fails(&sql, "22012");
+        db.notices();
+        db.run(&format!("SELECT * FROM {function}(NULL::accounts, {off})"));
+        let warnings = db.warnings();
+        let says = |text: &str| warnings[0].mentions(text);
         assert!(
-            error.mentions("divided") && error.mentions(&row),
-            "{error:#?}"
+            says("divided") && says(&row) && says("division by zero"),
+            "{warnings:#?}"
         );
     }
+    assert_eq!(db.caveats(&["refilled"]), ["error|accounts|divided"]);
+    assert_eq!(db.what_if("accounts", &["refilled"]), db.live("accounts"));
+    let error = db.fails("SELECT * FROM prov_annotated(NULL::accounts)", "22012");
+    assert!(
+        error.mentions("divided") && error.mentions(&row),
+        "{error:#?}"
+    );
     // A world in which the error does not arise is still there.
     assert_eq!(
         db.what_if("accounts", &["emptied"]),
