@@ -3,7 +3,7 @@
 use super::functions::{StandIn, Verdict, verdict};
 use super::job::{Job, Met, View};
 use super::read::path::is_internal;
-use super::run::{self, Run, refuse};
+use super::run::{Run, refuse};
 use crate::pg::Oid;
 use crate::pg::backend::memory::pointers;
 use crate::pg::backend::text::read_c_string;

@@ -4,7 +4,7 @@ use super::draws;
 use super::job::{Deferred, Drawn};
 use super::read::row::{Address, Row};
 use super::run::{Run, refuse};
-use super::write::table::{self, Event, LATEST, Origin, Table};
+use super::write::table::{self, Event, LATEST, Table};
 use super::write::triggers;
 use crate::pg::backend::error::check_interrupts;
 use crate::pg::storage::tuple::Slot;

@@ -6,7 +6,7 @@
 use super::functions::{StandIn, Verdict, verdict};
 use super::job::{Draw, Work};
 use super::run::{self, Run};
-use super::{draws, fence, server};
+use super::{draws, fence};
 use crate::pg::backend::error::guard;
 use crate::pg::backend::value::VARLENA;
 use crate::pg::{Error, Memory, Oid, State, Value, catalog};

@@ -14,7 +14,7 @@ use crate::pg::overlay::read::stack::Contents;
 use crate::pg::overlay::{run, server};
 use crate::pg::storage::tuple::{Slot, Tuple};
 use crate::pg::{Lock, Oid, State, catalog, scratch};
-use pgrx::pg_sys::{self, Datum, TupleTableSlot};
+use pgrx::pg_sys::{self, Datum};
 use std::cell::OnceCell;
 use std::ptr::null_mut;
 

@@ -8,7 +8,7 @@ use crate::pg::catalog::Function;
 use crate::pg::overlay::job::Deferred;
 use crate::pg::overlay::read::row::{Address, Row};
 use crate::pg::overlay::run::{self, Undoable};
-use crate::pg::{Oid, scratch};
+use crate::pg::scratch;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Trigger, TriggerData, TriggerDesc};
 
 thread_local! {
