@@ -94,6 +94,29 @@ CREATE TABLE upprov.gaps (
     is_in_history boolean NOT NULL
 );
 
+CREATE FUNCTION @extschema@.prov_forget(before timestamptz)
+RETURNS timestamptz
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_forget_all';
+COMMENT ON FUNCTION @extschema@.prov_forget(timestamptz) IS
+    'drops the older history of every table, and returns the cutoff that it used';
+
+-- Clients that have read prov as a string bind it as one.
+CREATE CAST (text AS @extschema@.upexpr) WITH INOUT AS ASSIGNMENT;
+COMMENT ON CAST (text AS @extschema@.upexpr) IS 'reads the text form';
+CREATE CAST (varchar AS @extschema@.upexpr) WITH INOUT AS ASSIGNMENT;
+COMMENT ON CAST (varchar AS @extschema@.upexpr) IS 'reads the text form';
+
+-- What a schema change gave each row with history, where that cannot be computed again.
+CREATE TABLE upprov.fills (
+    row_id bigint NOT NULL,
+    table_id integer NOT NULL,
+    position integer NOT NULL,
+    inputs bigint NOT NULL,
+    value bytea
+);
+CREATE INDEX fills_by_row ON upprov.fills (row_id);
+SELECT pg_extension_config_dump('upprov.fills', '');
+
 -- The tables whose history was begun or continued in this very database. No dump holds it.
 CREATE TABLE upprov.local_tables (
     table_id bigint NOT NULL
@@ -120,7 +143,8 @@ BEGIN
             'CREATE TRIGGER refuse_merge BEFORE INSERT ON %1$s '
             'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_merge(); '
             'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER refuse_merge', member.name);
-        CONTINUE WHEN member.name NOT IN ('upprov.gaps'::regclass, 'upprov.local_tables'::regclass);
+        CONTINUE WHEN member.name NOT IN ('upprov.gaps'::regclass, 'upprov.fills'::regclass,
+                                          'upprov.local_tables'::regclass);
         FOR grantee IN
             SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')
             FROM aclexplode(member.relacl) a WHERE a.grantee <> member.relowner

@@ -44,6 +44,12 @@ CREATE TYPE upexpr (
 );
 COMMENT ON TYPE upexpr IS 'provenance expression over input rows and transactions';
 
+-- Clients that have read prov as a string bind it as one.
+CREATE CAST (text AS upexpr) WITH INOUT AS ASSIGNMENT;
+COMMENT ON CAST (text AS upexpr) IS 'reads the text form';
+CREATE CAST (varchar AS upexpr) WITH INOUT AS ASSIGNMENT;
+COMMENT ON CAST (varchar AS upexpr) IS 'reads the text form';
+
 CREATE FUNCTION upexpr_eq(upexpr, upexpr)
 RETURNS boolean
 LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'upexpr_eq';
@@ -335,8 +341,14 @@ COMMENT ON FUNCTION prov_verify IS
 CREATE FUNCTION prov_forget(rel regclass, before timestamptz)
 RETURNS timestamptz
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_forget';
-COMMENT ON FUNCTION prov_forget IS
+COMMENT ON FUNCTION prov_forget(regclass, timestamptz) IS
     'drops older history, and returns the cutoff that it used';
+
+CREATE FUNCTION prov_forget(before timestamptz)
+RETURNS timestamptz
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_forget_all';
+COMMENT ON FUNCTION prov_forget(timestamptz) IS
+    'drops the older history of every table, and returns the cutoff that it used';
 
 -- History. The library writes these tables directly and knows their columns by position. No index
 -- is unique, so that no writer ever waits for another here.
@@ -470,6 +482,16 @@ CREATE TABLE upprov.gaps (
     moment timestamptz NOT NULL,
     is_in_history boolean NOT NULL
 );
+
+-- What a schema change gave each row with history, where that cannot be computed again.
+CREATE TABLE upprov.fills (
+    row_id bigint NOT NULL,
+    table_id integer NOT NULL,
+    position integer NOT NULL,
+    inputs bigint NOT NULL,
+    value bytea
+);
+CREATE INDEX fills_by_row ON upprov.fills (row_id);
 
 -- The tables whose history was begun or continued in this very database. No dump holds it.
 CREATE TABLE upprov.local_tables (

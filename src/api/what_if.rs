@@ -9,13 +9,14 @@ use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::fmgr::call::{Call, sql_functions};
 use crate::pg::fmgr::types::{Element, Jsonb, Timestamp};
 use crate::pg::storage::rows::{RowBuilder, Sink};
+use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Relation, Snapshot, Value, scratch};
 use crate::table::progress::Progress;
 use crate::table::{TrackedTable, scan};
 use crate::undo;
 use crate::what_if::caveat;
 use crate::what_if::hypothesis::Hypothesis;
-use crate::what_if::outcome::Scope;
+use crate::what_if::outcome::{Outcome, Scope};
 use crate::what_if::run::WhatIf;
 use std::rc::Rc;
 use upprov_algebra::{Naive, Normal};
@@ -71,13 +72,9 @@ impl<'c> Question<'c> {
         });
     }
 
-    fn push_live_rows_except(&self, is_left_out: impl Fn(u64) -> bool) {
+    fn push_live_rows_except(&self, is_left_out: impl Fn(&TrackedTable, &Tuple) -> bool) {
         scan::each(&self.tracked, self.past.snapshot(), |leaf, row| {
-            if leaf
-                .identity
-                .anchor(row)
-                .is_some_and(|anchor| is_left_out(anchor.row))
-            {
+            if is_left_out(leaf, row) {
                 return;
             }
             let is_whole = leaf.relation == self.tracked.relation
@@ -94,8 +91,12 @@ fn prov_what_if<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c
     let question = Question::new(call, table);
     let what_if = question.what_if(&valuation);
     let outcome = what_if.outcome(question.tracked.table.id);
-    question
-        .push_live_rows_except(|row| outcome.is_some_and(|outcome| outcome.verdicts.differs(row)));
+    question.push_live_rows_except(|leaf, row| {
+        let differs = |it: &Outcome| {
+            (leaf.identity.anchor(row)).is_some_and(|own| it.verdicts.differs(own.row))
+        };
+        outcome.is_some_and(differs)
+    });
     if let Some(outcome) = outcome {
         outcome.differences.each(|difference| {
             if difference.is_real()
@@ -166,7 +167,7 @@ fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) 
     let changed = as_of::changed_since(&question.past, &question.tracked, moment, |version| {
         question.push(&version.image, Some(&version.prov_value))
     });
-    question.push_live_rows_except(|row| changed.binary_search(&row).is_ok());
+    question.push_live_rows_except(|leaf, row| changed.contains(leaf, row));
     question.rows
 }
 

@@ -143,6 +143,7 @@ impl Events for Capture {
         prov_column::forget_issued();
         buffer::discard();
         history::forget_pending_list();
+        history::conversion::forget_compiled();
     }
 
     fn subtransaction_committed(child: Subtransaction, parent: Subtransaction) {
@@ -161,6 +162,7 @@ impl Events for Capture {
         heap::invalidate(relation);
         command::relation_changed(relation);
         history::definition::forget_numbers();
+        history::conversion::forget_compiled();
         if tracked::invalidate(relation) {
             template::forget_texts();
         }

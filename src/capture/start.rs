@@ -261,15 +261,15 @@ pub fn unplanned_shape(
     )
 }
 
-/// Stands for whatever is written from now until the triggers are enabled again.
-pub fn bypass(tracked: &TrackedTable) {
+/// Stands for whatever goes unrecorded because of the command `text`.
+pub fn bypass(tracked: &TrackedTable, text: &str) {
     let shape = Shape {
         command: StatementKind::Mixed,
         ..Shape::default()
     }
     .demoted(ByEffectReason::TriggersDisabled);
     let mut constants = Vec::new();
-    Cell::Bytes(b"ALTER TABLE ... DISABLE TRIGGER").put(&mut constants);
+    Cell::Bytes(text.as_bytes()).put(&mut constants);
     begin(
         tracked,
         transaction::writing_command(),
@@ -290,18 +290,31 @@ pub fn truncation(tracked: &TrackedTable, relation: &Relation) -> Statement {
     })
 }
 
-/// The truncation that a partition's leaving amounts to. It fires no trigger.
-pub fn departure(tracked: &TrackedTable, partition: &Relation, departure: Departure) {
+/// The truncation that a partition's leaving amounts to, or the reverse. It fires no trigger.
+/// Without a `partition` it matches no row.
+pub fn departure(
+    tracked: &TrackedTable,
+    partition: Option<&Relation>,
+    departure: Departure,
+    moves_rows: bool,
+) -> Draft {
     scratch(|memory| {
-        let mut builder = ShapeBuilder::new(memory, tracked, partition, StatementKind::Truncate, 1);
+        let own = Relation::open(tracked.relation, Lock::AccessShare);
+        let mut builder = ShapeBuilder::new(memory, tracked, &own, StatementKind::Truncate, 1);
         builder.shape = Shape {
             command: StatementKind::Truncate,
             departure: Some(departure),
+            moves_rows,
             ..Shape::default()
         };
-        builder.within_partition(partition);
-        from_draft(tracked, builder);
-    });
+        match partition {
+            Some(partition) => builder.within_partition(partition),
+            None => builder.condition(Node::boolean(memory, false)),
+        }
+        // They must be found without a row at hand.
+        builder.shape.keys.clear();
+        Draft::new(builder)
+    })
 }
 
 /// A statement that reaches no row in any other world.
@@ -318,22 +331,35 @@ pub fn out_of_reach(
 }
 
 fn from_draft(tracked: &TrackedTable, builder: ShapeBuilder) -> Statement {
-    let (shape, nodes) = builder.finish();
-    if shape.departure.is_none() {
-        refuse_if_exact_only(tracked, &shape);
+    let draft = Draft::new(builder);
+    refuse_if_exact_only(tracked, &draft.shape);
+    draft.begin(tracked)
+}
+
+/// A statement that is not recorded yet.
+pub struct Draft {
+    pub shape: Shape,
+    constants: Vec<u8>,
+}
+
+impl Draft {
+    fn new(builder: ShapeBuilder) -> Self {
+        let (shape, nodes) = builder.finish();
+        let mut constants = Vec::new();
+        for node in nodes {
+            let codec = Codec::new(node.type_oid());
+            image::put_value(&mut constants, &codec, node.evaluate_alone());
+        }
+        Self { shape, constants }
     }
-    let mut constants = Vec::new();
-    nodes.into_iter().for_each(|node| {
-        image::put_value(
-            &mut constants,
-            &Codec::new(node.type_oid()),
-            node.evaluate_alone(),
+
+    pub fn begin(self, tracked: &TrackedTable) -> Statement {
+        let shape = with_settings(tracked, tracked.intern(self.shape));
+        begin(
+            tracked,
+            transaction::writing_command(),
+            shape,
+            self.constants,
         )
-    });
-    begin(
-        tracked,
-        transaction::writing_command(),
-        with_settings(tracked, tracked.intern(shape)),
-        constants,
-    )
+    }
 }

@@ -1,16 +1,27 @@
 //! Keeps the stored list of a table's columns in step with the table.
 
-use super::scope::root_among;
-use crate::history::inputs::Inputs;
+use super::conversions::{self, store_columns};
+use crate::history::Table;
+use crate::history::conversion::{Conversion, Rule};
 use crate::history::table::Column;
-use crate::history::{BEGINNING, Reader, Table};
-use crate::pg::storage::spi::Query;
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::codec::Codec;
+use crate::pg::catalog::{self, Attribute, Volatility, session};
+use crate::pg::expr::node::Kind;
+use crate::pg::fmgr::event::Event;
+use crate::pg::{Lock, Node, Oid, Relation, Snapshot, Value, scratch};
+use crate::statement::conversion;
 use crate::table::TrackedTable;
 use crate::table::identity::recorded_columns;
-use crate::table::progress::Progress;
-use crate::tracking::track;
 use std::rc::Rc;
+
+/// A column that a command gives a new type or expression.
+pub struct Retyped {
+    pub relation: Oid,
+    column: String,
+    /// `None` for a new expression, which the catalog has afterwards.
+    conversion: Option<Conversion>,
+}
 
 pub fn rename_column(relation: Oid, from: &str, to: Option<String>) {
     if let Some((column, mut table)) =
@@ -29,124 +40,177 @@ pub fn follow_rename((relation, from, to): (Oid, String, String)) {
     }
 }
 
-fn store_columns(table: &Table) {
-    Table::store_columns(table.id, &table.columns);
-    catalog::family(table.relation, Lock::AccessExclusive)
-        .into_iter()
-        .for_each(|member| Relation::open(member, Lock::AlreadyHeld).invalidate());
-}
-
-/// Old values cannot be carried over to a new type, nor be given a computed column.
-pub fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&String]) {
-    let Some(mut table) = Table::load(root) else {
-        return;
-    };
-    let relation = Relation::open(root, Lock::AccessShare);
-    let now = recorded_columns(&relation);
-    let means_the_same = |old: &Column, new: &Column| {
-        old.collation == new.collation
-            && (old.type_name == new.type_name
-                || [&old.type_name, &new.type_name] == ["character varying", "pg_catalog.text"])
-    };
-    let changes_meaning = |new: &Column| {
-        table.columns.iter().any(|old| {
-            old.name == new.name
-                && old
-                    .name
-                    .as_ref()
-                    .is_some_and(|name| retyped.contains(&name))
-                && !means_the_same(old, new)
+/// Called before the command, while the old types are there. Its errors are left to the command.
+pub fn plan(event: &Event, root: Oid, column: String) -> Retyped {
+    let plan = || {
+        let relation = Relation::open(root, Lock::AlreadyHeld);
+        let tracked = TrackedTable::new(Rc::new(Table::load(root)?), &relation);
+        scratch(|memory| {
+            let value = event.retyped_value(memory, &relation, &column)?;
+            Some(conversion::computed(memory, &tracked, value))
         })
     };
-    if is_rewritten || now.iter().any(changes_meaning) {
+    let conversion = session::owns(root).then(|| {
         Lock::AccessExclusive.take(root);
-        refuse_if_history(&table);
-        table.columns = now;
-        store_columns(&table);
-        let inputs = Inputs::load(&table, &Snapshot::COMMITTED);
-        let tracked = Rc::new(TrackedTable::new(Rc::new(table), &relation));
-        return Inputs {
-            checksum: track::checksum(&tracked, &mut Progress::silent()),
-            ..inputs
-        }
-        .store(tracked.table.id);
-    }
-    if now
-        .iter()
-        .any(|column| table.columns.iter().all(|known| known.name != column.name))
-    {
-        // Only a relation that holds rows knows what an added column is in them.
-        let leaf = catalog::family(root, Lock::AccessShare)
-            .into_iter()
-            .map(|member| Relation::open(member, Lock::AlreadyHeld))
-            .find(Relation::holds_rows);
-        let described = leaf.map_or(now, |leaf| recorded_columns(&leaf));
-        let added: Vec<Column> = described
-            .into_iter()
-            .filter(|column| table.columns.iter().all(|known| known.name != column.name))
-            .collect();
-        table.columns.extend(added);
-        store_columns(&table);
-    }
-}
-
-fn refuse_if_history(table: &Table) {
-    let (_held_for_reading, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
-    let (since, mut has_history) = (
-        Inputs::find(table.id, &snapshot).map_or(BEGINNING, |inputs| inputs.since),
-        false,
-    );
-    Reader::new(snapshot).each_header(since, |header| {
-        has_history |= header.tables.contains(&table.id)
+        Snapshot::active().run(|| transaction::attempt(plan))?
     });
-    if has_history {
-        Error::new(
-            State::ERRCODE_FEATURE_NOT_SUPPORTED,
-            format!(
-                "cannot change the stored values of table \"{}\" while it has history",
-                table.name()
-            ),
-        )
-        .detail("Its recorded rows and statements would no longer fit the table.")
-        .hint("Drop the history first with prov_forget(table, now()), or use prov_untrack.")
-        .raise();
+    Retyped {
+        relation: root,
+        conversion: conversion.flatten(),
+        column,
     }
 }
 
-/// History holds a composite value as text, which no longer reads once the type has other columns.
-pub fn follow_row_type(relation: Oid, tables: &[Table]) {
-    for member in catalog::family(relation, Lock::AlreadyHeld) {
-        follow_text_form(catalog::row_type(member), tables);
+/// Whether older statements would do the same under the new type.
+fn means_the_same(old: &Column, new: &Column) -> bool {
+    old.collation == new.collation
+        && (old.type_name == new.type_name
+            || [&old.type_name, &new.type_name] == ["character varying", "pg_catalog.text"])
+}
+
+/// After a command that added columns, or gave some a new type.
+pub fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&Retyped]) {
+    let Some(before) = Table::load(root) else {
+        return;
+    };
+    // Only a relation that holds rows knows what an added column is in them.
+    let mut members = (catalog::family(root, Lock::AccessShare).into_iter())
+        .map(|member| Relation::open(member, Lock::AlreadyHeld));
+    let relation = Relation::open(root, Lock::AlreadyHeld);
+    let described = recorded_columns(
+        members
+            .find(Relation::holds_rows)
+            .as_ref()
+            .unwrap_or(&relation),
+    );
+    let (mut table, mut generated) = (before.clone(), Vec::new());
+    for attribute in relation.attributes() {
+        let is_it = |it: &&Column| it.name.as_ref() == Some(&attribute.name);
+        let Some(column) = described.iter().find(is_it).cloned() else {
+            continue;
+        };
+        let replaces = table.column_named(&attribute.name);
+        let change = retyped.iter().rfind(|it| it.column == attribute.name);
+        let conversion = match (replaces, change.map(|it| &it.conversion)) {
+            (Some(_), None) => continue,
+            (Some(old), _) if attribute.is_virtual => {
+                table.columns[old] = column;
+                continue;
+            }
+            (Some(old), Some(Some(it)))
+                if it.rule == Rule::Same
+                    && it.inputs == [old]
+                    && means_the_same(&table.columns[old], &column) =>
+            {
+                continue;
+            }
+            (Some(_), Some(Some(conversion))) => conversion.clone(),
+            _ if attribute.is_stored_generated => {
+                generated.push((attribute, column, replaces));
+                continue;
+            }
+            (Some(_), Some(None)) => Conversion {
+                replaces,
+                inputs: (0..before.columns.len())
+                    .filter(|it| before.columns[*it].name.is_some())
+                    .collect(),
+                rule: Rule::Unknown,
+                is_kept: true,
+            },
+            (None, _) => match fill(&relation, &attribute, &column, is_rewritten) {
+                Some(fill) => {
+                    table.columns.push(Column { fill, ..column });
+                    continue;
+                }
+                None => {
+                    scratch(|memory| conversion::drawn(relation.default_of(memory, &attribute)))
+                }
+            },
+        };
+        conversions::add(
+            &mut table,
+            column,
+            Conversion {
+                replaces,
+                ..conversion
+            },
+        );
+    }
+    add_generated(&mut table, &relation, generated);
+    if table.columns != before.columns {
+        conversions::store(&before, table);
     }
 }
 
-pub fn follow_text_form(type_oid: Oid, tables: &[Table]) {
-    let users = users_of_type(type_oid).into_iter();
-    let mut roots: Vec<Oid> = users
-        .filter_map(|user| Some(root_among(tables, user)?.relation))
-        .collect();
-    roots.sort_unstable_by_key(|root| root.to_u32());
-    roots.dedup();
-    for root in roots {
-        follow_columns(root, true, &[]);
+/// They come last, since they are computed from the others.
+fn add_generated(table: &mut Table, root: &Relation, all: Vec<(Attribute, Column, Option<usize>)>) {
+    if all.is_empty() {
+        return;
+    }
+    let mut whole = table.clone();
+    for (_, column, replaces) in &all {
+        replaces.inspect(|old| whole.columns[*old].name = None);
+        whole.columns.push(column.clone());
+    }
+    let tracked = TrackedTable::new(Rc::new(whole), root);
+    for (attribute, column, replaces) in all {
+        let conversion = scratch(|memory| {
+            let value = root.default_of(memory, &attribute);
+            conversion::computed(memory, &tracked, value.expect("a generated column"))
+        });
+        conversions::add(
+            table,
+            column,
+            Conversion {
+                replaces,
+                ..conversion
+            },
+        );
     }
 }
 
-/// The relations with a column that holds values of this type, at any depth.
-fn users_of_type(type_oid: Oid) -> Vec<Oid> {
-    let sql = "WITH RECURSIVE used(type) AS (
-                   SELECT $1
-                   UNION
-                   SELECT coalesce(c.reltype, d.objid) FROM used
-                   JOIN pg_depend d ON (refclassid, refobjid) = ('pg_type'::regclass, type)
-                   LEFT JOIN pg_class c ON classid = 'pg_class'::regclass AND c.oid = d.objid
-                   WHERE classid = 'pg_type'::regclass
-                      OR classid = 'pg_class'::regclass AND objsubid > 0)
-               SELECT typrelid FROM used JOIN pg_type t ON t.oid = type
-               WHERE type <> $1 AND typrelid <> 0";
-    Snapshot::latest().run(|| {
-        Query::new(sql)
-            .oid(type_oid)
-            .collect(|row| row.get(1).as_oid())
+/// The value that an added column has in every row, unless each drew its own.
+fn fill(
+    root: &Relation,
+    attribute: &Attribute,
+    column: &Column,
+    is_rewritten: bool,
+) -> Option<Option<Vec<u8>>> {
+    if !is_rewritten || attribute.is_virtual {
+        return Some(column.fill.clone());
+    }
+    // A rewrite leaves no note of it in the catalog.
+    let codec = Codec::new(attribute.type_oid);
+    let bytes = |value: Value| (value.present()).map(|it| codec.encode(it, <[u8]>::to_vec));
+    scratch(|memory| {
+        let default = root.default_of(memory, attribute);
+        if default.is_some_and(is_volatile) {
+            return None;
+        }
+        let (mut first, mut is_uniform) = (None, true);
+        let _held_for_reading = Snapshot::latest_committed();
+        for member in catalog::family(root.oid(), Lock::AlreadyHeld) {
+            let member = Relation::open(member, Lock::AlreadyHeld);
+            let number = catalog::column_number(member.oid(), &attribute.name);
+            if let Some(number) = number.filter(|_| member.holds_rows()) {
+                member.scan(&Snapshot::COMMITTED, |row| {
+                    let own = scratch(|_| bytes(row.get(number)));
+                    is_uniform &= *first.get_or_insert_with(|| own.clone()) == own;
+                    is_uniform
+                });
+            }
+        }
+        let evaluate = || transaction::attempt(|| bytes(default?.evaluate_alone())).flatten();
+        is_uniform.then(|| first.unwrap_or_else(|| Snapshot::active().run(evaluate)))
     })
+}
+
+/// An identity column's default is of no kind that is known here.
+fn is_volatile(default: Node) -> bool {
+    let mut found = false;
+    default.walk(&mut |node| {
+        found |= node.kind() == Kind::Other && node.children().is_empty()
+            || (node.functions().iter()).any(|it| it.volatility() == Volatility::Volatile);
+    });
+    found
 }

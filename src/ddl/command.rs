@@ -1,6 +1,8 @@
 //! What one event of a command leaves for its later ones. An event trigger can run further commands
 //! in between.
 
+use super::columns::Retyped;
+use super::departures::Leaving;
 use crate::pg::Oid;
 use crate::pg::fmgr::event::{CommandKey, Event};
 use crate::pg::storage::subscribers::Keyless;
@@ -8,9 +10,15 @@ use std::cell::RefCell;
 
 #[derive(Default)]
 pub struct Command {
-    /// The tracked tables whose values it has computed anew.
+    /// The tracked tables that it has rewritten.
     pub rewritten: Vec<Oid>,
-    /// The partitions that it must not drop alone, with their tracked roots.
+    pub retyped: Vec<Retyped>,
+    /// The relations whose row types it has given other fields.
+    pub reshaped: Vec<Oid>,
+    pub leaving: Vec<Leaving>,
+    /// The unlogged relation that it makes logged.
+    pub logged: Option<Oid>,
+    /// The other partitions that it could drop, with their tracked roots.
     pub guarded: Vec<(Oid, Oid)>,
     /// A relation's column, and its new name.
     pub renamed: Option<(Oid, String, String)>,

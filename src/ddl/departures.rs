@@ -1,50 +1,104 @@
-//! A partition that is dropped or detached takes along the rows that it would have held.
+//! A partition that is dropped, detached or attached takes its rows along. Only its bound is recorded.
 
 use super::scope::{has_objects, root_among};
-use crate::capture::start;
+use crate::capture::side_effects;
+use crate::capture::start::{self, Draft};
 use crate::history::definition::{self, Definition};
 use crate::history::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use crate::history::shape::Departure;
 use crate::history::{Shape, Table};
+use crate::past::verify::has_rows;
 use crate::pg::catalog::{self, session};
 use crate::pg::fmgr::event::Ddl;
 use crate::pg::{Lock, Oid, Relation};
 use crate::table::TrackedTable;
+use std::rc::Rc;
 
-/// Called before the command, while the partition still has its bound.
-pub fn record(ddl: &Ddl, tables: &[Table]) {
-    match *ddl {
-        Ddl::DropTable(partition) => record_of(
-            partition,
-            catalog::partition_root(partition),
-            partition,
-            Departure::Dropped,
-            tables,
-        ),
+/// A partition that a command is about to take from a tracked table.
+pub struct Leaving {
+    root: Oid,
+    /// It and those below it.
+    pub members: Vec<Oid>,
+    draft: Option<Draft>,
+}
+
+/// Called before the command, while the partitions still have their bounds.
+pub fn plan(ddl: &Ddl, tables: &[Table]) -> Vec<Leaving> {
+    let is_partition = |it: Oid| root_among(tables, it).is_some_and(|root| root.relation != it);
+    let leaving = match *ddl {
+        Ddl::DropTable(partition) if is_partition(partition) && session::owns(partition) => {
+            Lock::AccessExclusive.take(catalog::partition_root(partition));
+            vec![(partition, Departure::Dropped, true)]
+        }
         Ddl::Detach {
-            parent, partition, ..
-        } => record_of(partition, parent, parent, Departure::Detached, tables),
-        _ => {}
+            parent,
+            partition,
+            concurrently,
+        } if is_partition(partition)
+            && catalog::partition_root(parent) == catalog::partition_root(partition)
+            && session::owns(parent) =>
+        {
+            if !concurrently {
+                Lock::AccessExclusive.take(parent);
+            }
+            vec![(partition, Departure::Detached, !concurrently)]
+        }
+        Ddl::DropSchema(schema) => {
+            let is_in_it = |it: &Oid| catalog::schema_of(*it) == schema;
+            let roots = tables.iter().map(|table| table.relation);
+            (roots.filter(|root| !is_in_it(root)))
+                .flat_map(|root| catalog::family(root, Lock::AlreadyHeld))
+                .filter(is_in_it)
+                .map(|partition| (partition, Departure::Dropped, false))
+                .collect()
+        }
+        _ => Vec::new(),
+    };
+    let describe = |(partition, departure, is_exclusive): (Oid, Departure, bool)| {
+        // Without the exclusive lock, rows can still arrive.
+        let moves_rows = !is_exclusive || has_rows(partition, Lock::AccessExclusive);
+        let relation = Relation::try_open(partition, Lock::AccessShare)?;
+        // Without a statement in history, no row can come back.
+        let matters = |it: &Rc<TrackedTable>| moves_rows || !Shape::all_of(it.table.id).is_empty();
+        let tracked = TrackedTable::of(partition).filter(matters);
+        Some(Leaving {
+            root: catalog::partition_root(partition),
+            members: catalog::family(partition, Lock::AlreadyHeld),
+            draft: tracked.map(|it| start::departure(&it, Some(&relation), departure, moves_rows)),
+        })
+    };
+    leaving.into_iter().filter_map(describe).collect()
+}
+
+/// Called after the command, which may have committed on the way.
+pub fn record(leaving: Leaving) {
+    if let Some(draft) = leaving.draft {
+        record_draft(leaving.root, draft);
     }
 }
 
-/// The command will lock `parent` first, and needs the rights of the owner of `named`.
-fn record_of(partition: Oid, parent: Oid, named: Oid, departure: Departure, tables: &[Table]) {
-    // Without a statement in history, no row can come back.
-    let has_history = |table: &&Table| !Shape::all_of(table.id).is_empty();
-    let root = root_among(tables, partition).filter(|root| root.relation != partition);
-    if root.filter(has_history).is_none()
-        || catalog::partition_root(parent) != catalog::partition_root(partition)
-        || !session::owns(named)
-        || session::runs_dump()
-    {
-        return;
+/// For a partition that has come with rows, or without one for rows that have left unseen.
+pub fn record_move(root: Oid, arrival: Option<Oid>) {
+    let relation = arrival.map(|it| Relation::open(it, Lock::AlreadyHeld));
+    let departure = arrival.map_or(Departure::Dropped, |_| Departure::Attached);
+    if let Some(tracked) = TrackedTable::of(arrival.unwrap_or(root)) {
+        record_draft(
+            root,
+            start::departure(&tracked, relation.as_ref(), departure, true),
+        );
     }
-    Lock::AccessExclusive.take(parent);
-    if let Some(relation) = Relation::try_open(partition, Lock::AccessExclusive)
-        && let Some(tracked) = TrackedTable::of(partition)
+}
+
+fn record_draft(root: Oid, draft: Draft) {
+    // With --clean, a dump drops the partitions and then the table.
+    if !session::runs_dump()
+        && let Some(_locked) = Relation::try_open(root, Lock::AccessShare)
+        && let Some(tracked) = TrackedTable::of(root)
     {
-        start::departure(&tracked, &relation, departure);
+        if draft.shape.moves_rows {
+            side_effects::add(Sink::Schema(tracked.table.id));
+        }
+        draft.begin(&tracked);
     }
 }
 

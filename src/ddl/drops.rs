@@ -1,16 +1,17 @@
 //! Dropping a tracked table or one of its columns is followed. Dropping what tracking needs is refused.
 
-use super::columns::{follow_row_type, rename_column};
-use super::command;
-use super::refusals::{refuse, refuse_tampering};
+use super::columns::rename_column;
+use super::departures::{self, Leaving};
+use super::refusals::refuse_tampering;
 use super::scope::{has_objects, root_among, tracked_tables};
+use super::{command, notices};
 use crate::capture::side_effects;
 use crate::history::flow::Sink;
 use crate::history::{Table, gaps, purge};
-use crate::past::verify::has_rows;
+use crate::past::forget;
 use crate::pg::catalog::{self, session};
 use crate::pg::fmgr::call::sql_functions;
-use crate::pg::fmgr::event::{Ddl, Event, Handled};
+use crate::pg::fmgr::event::{Event, Handled};
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid};
 use crate::table::identity::IDENTITY;
@@ -19,37 +20,17 @@ use crate::tracking::objects;
 
 sql_functions![after_drop];
 
-/// The partitions that must not be dropped alone, with their roots. Once one is gone, it is too
-/// late to see whether it held rows.
-pub fn guarded_partitions(event: &Event, tables: &[Table]) -> Vec<(Oid, Oid)> {
-    let mut guarded = Vec::new();
-    let exists = |table: &&Table| catalog::relation_name(table.relation).is_some();
-    for table in tables
-        .iter()
-        .filter(|_| event.may_drop_tables())
-        .filter(exists)
-    {
-        let members = catalog::family(table.relation, Lock::AlreadyHeld);
-        guarded.extend(
-            members
-                .iter()
-                .skip(1)
-                .map(|member| (*member, table.relation)),
-        );
-    }
-    for ddl in event.ddl() {
-        if let Ddl::DropTable(partition) = ddl
-            && guarded.iter().any(|(member, _)| *member == partition)
-            && session::owns(partition)
-        {
-            Lock::AccessExclusive.take(catalog::partition_root(partition));
-            if !has_rows(partition, Lock::AccessExclusive) {
-                let empty = catalog::family(partition, Lock::AlreadyHeld);
-                guarded.retain(|(member, _)| !empty.contains(member));
-            }
-        }
-    }
-    guarded
+/// The partitions that the command could drop without naming them, with their roots.
+pub fn guarded_partitions(event: &Event, tables: &[Table], named: &[Leaving]) -> Vec<(Oid, Oid)> {
+    let roots = tables.iter().map(|table| table.relation);
+    let exists = |root: &Oid| event.may_drop_tables() && catalog::relation_name(*root).is_some();
+    let partitions = |root| {
+        let members = catalog::family(root, Lock::AlreadyHeld).into_iter();
+        members.skip(1).map(move |member| (member, root))
+    };
+    (roots.filter(exists).flat_map(partitions))
+        .filter(|(member, _)| named.iter().all(|it| !it.members.contains(member)))
+        .collect()
 }
 
 struct Dropped {
@@ -95,8 +76,20 @@ fn after_drop(event: Event) -> Handled {
     tables.retain(|table| catalog::relation_name(table.relation).is_some());
     let guarded = command::with(&event, |command| std::mem::take(&mut command.guarded));
     let guarded = guarded.unwrap_or_default();
+    let lost_partition = |table: &&Table| {
+        let is_lost =
+            |it: &Dropped| it.kind == "table" && guarded.contains(&(it.oid, table.relation));
+        // A restore that cleans up first has dropped the triggers by now.
+        dropped.iter().any(is_lost) && has_objects(table.relation)
+    };
+    for table in tables.iter().filter(lost_partition) {
+        Lock::AccessExclusive.take(table.relation);
+        forget::all_of(&table.clone().with_columns());
+        departures::record_move(table.relation, None);
+        notices::starts_anew(table, "A partition was dropped along with another object.");
+    }
     for object in &dropped {
-        follow(object, &tables, &guarded);
+        follow(&event, object, &tables);
         if let Some(table) = root_among(&tables, object.on_table.unwrap_or(object.oid)) {
             side_effects::add(Sink::Schema(table.id));
         }
@@ -105,17 +98,10 @@ fn after_drop(event: Event) -> Handled {
 }
 
 /// `tables` are those that are still tracked.
-fn follow(object: &Dropped, tables: &[Table], guarded: &[(Oid, Oid)]) {
+fn follow(event: &Event, object: &Dropped, tables: &[Table]) {
     let (oid, name) = (object.oid, &object.name);
     let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
-    // A restore that cleans up first has dropped the triggers by now.
-    let is_guarded =
-        |(member, root): &(Oid, Oid)| *member == oid && is_tracked(*root) && has_objects(*root);
     match object.kind.as_str() {
-        "table" if guarded.iter().any(is_guarded) => refuse(
-            format!("cannot drop partition \"{name}\" of a tracked table, since it may hold rows"),
-            "TRUNCATE it first, and drop it with DROP TABLE.",
-        ),
         "table column" if is_tracked(oid) && name == IDENTITY => {
             refuse_tampering("column \"prov\"", oid)
         }
@@ -124,7 +110,7 @@ fn follow(object: &Dropped, tables: &[Table], guarded: &[(Oid, Oid)]) {
                 rename_column(oid, name, None);
             }
             if !objects::is_altering(catalog::partition_root(oid)) {
-                follow_row_type(oid, tables);
+                command::with(event, |command| command.reshaped.push(oid));
             }
         }
         "trigger" if is_own_trigger(name) => {

@@ -1,21 +1,24 @@
-//! Event triggers: history follows a change to a tracked table, or the change is refused.
+//! Event triggers: history follows a change to a tracked table, or says what it gives up.
 //!
 //! They act only on what a command says that it changes. A restore's commands change nothing that
 //! history holds, so they may come in any order with it.
 
 mod columns;
 mod command;
+mod conversions;
 mod departures;
 mod drops;
+mod members;
+mod notices;
 mod refusals;
 mod scope;
 pub mod subscriptions;
 mod switches;
+mod types;
 
 use crate::capture::side_effects;
 use crate::history::Table;
 use crate::history::flow::{NO_TABLE, Sink, Untracked};
-use crate::past::verify::has_rows;
 use crate::pg::catalog::{self, session};
 use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::event::{Ddl, Event, Handled};
@@ -24,18 +27,25 @@ use crate::pg::storage::subscribers;
 use crate::pg::{Lock, Oid, Relation, Snapshot};
 use crate::table::identity::IDENTITY;
 use crate::table::triggers::is_own_trigger;
-use crate::tracking::{objects, track};
-use columns::{follow_columns, follow_rename, follow_row_type, follow_text_form};
+use crate::tracking::{column, objects, track};
+use columns::{Retyped, follow_columns, follow_rename};
 use command::Command;
-use refusals::{refuse, refuse_partition_with_rows, refuse_tampering};
+use refusals::refuse_tampering;
 use scope::{has_objects, root_among, tracked_tables};
+use types::{Change, follow_row_type};
 
 sql_functions![before_ddl, before_rewrite, after_ddl];
 
 /// Stops tracking a table, whose row type other tracked tables may hold.
 pub fn untrack(relation: Oid) {
+    let has_column = catalog::column_number(relation, IDENTITY).is_some();
+    if has_objects(relation) {
+        column::refuse_if_needed(relation);
+    }
     track::untrack(relation);
-    follow_row_type(relation, &tracked_tables());
+    if has_column {
+        follow_row_type(relation, Change::Fields, &tracked_tables());
+    }
 }
 
 fn before_ddl(event: Event) -> Handled {
@@ -51,16 +61,20 @@ fn before_ddl(event: Event) -> Handled {
         }
     };
     for ddl in event.ddl() {
-        departures::record(&ddl, &tables);
+        command.leaving.extend(departures::plan(&ddl, &tables));
         match ddl {
-            Ddl::Detach {
-                parent,
-                concurrently: true,
-                ..
-            } if is_tracked(parent) => refuse(
-                "cannot detach a partition of a tracked table concurrently".into(),
-                "Empty the partition, and detach it without CONCURRENTLY.",
-            ),
+            Ddl::Attach { parent, partition } if !tables.is_empty() => {
+                members::prepare_attachment(parent, partition)
+            }
+            Ddl::Retype { relation, column } if tables.iter().any(|it| it.relation == relation) => {
+                command
+                    .retyped
+                    .push(columns::plan(&event, relation, column))
+            }
+            Ddl::SetLogged(relation, true) if is_tracked(relation) && session::owns(relation) => {
+                let opened = Relation::try_open(relation, Lock::AccessExclusive);
+                command.logged = opened.filter(Relation::is_unlogged).map(|_| relation);
+            }
             // With --clean, a dump drops a table's indexes and then the table.
             Ddl::DropIndex(index) if !session::runs_dump() => refuse_loss_of(index),
             Ddl::RenameRelation { relation, to } if !to.starts_with(objects::INDEX_PREFIX) => {
@@ -73,7 +87,7 @@ fn before_ddl(event: Event) -> Handled {
             _ => {}
         }
     }
-    command.guarded = drops::guarded_partitions(&event, &tables);
+    command.guarded = drops::guarded_partitions(&event, &tables, &command.leaving);
     if event.may_change_tables() || event.may_drop_tables() || event.may_subscribe() {
         command.keyless = Some(subscribers::without_key(None));
     }
@@ -82,34 +96,33 @@ fn before_ddl(event: Event) -> Handled {
 }
 
 fn before_rewrite(event: Event) -> Handled {
-    const CHANGES_VALUES: i64 = 2 | 4;
-    let sql =
-        "SELECT pg_event_trigger_table_rewrite_oid(), pg_event_trigger_table_rewrite_reason()";
-    let rewrites = Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_integer()));
-    for (table, reason) in rewrites {
-        if reason & CHANGES_VALUES != 0 {
-            let root = catalog::partition_root(table);
-            command::with(&event, |command| command.rewritten.push(root));
-        }
+    let sql = "SELECT pg_event_trigger_table_rewrite_oid()";
+    for table in Query::new(sql).collect(|row| row.get(1).as_oid()) {
+        let root = catalog::partition_root(table);
+        command::with(&event, |command| command.rewritten.push(root));
     }
     Handled
 }
 
 fn after_ddl(event: Event) -> Handled {
     let enclosing_renames = command::renames();
-    let command = command::end(&event);
+    let mut command = command::end(&event);
+    command.leaving.drain(..).for_each(departures::record);
     if event.replaces_code() {
         side_effects::add(Sink::Schema(NO_TABLE));
     }
     if event.may_change_tables() {
         let tables = tracked_tables();
         let changes = event.ddl();
-        changes
-            .iter()
-            .for_each(|ddl| refuse_unfollowable(ddl, &tables));
+        changes.iter().for_each(|ddl| refuse_if_own(ddl, &tables));
         // A user's event trigger can run this command before the one around it has been followed.
         enclosing_renames.into_iter().for_each(follow_rename);
-        follow(&changes, &command, &tables);
+        follow(&changes, &mut command, &tables);
+    }
+    command.reshaped.sort_unstable_by_key(|it| it.to_u32());
+    command.reshaped.dedup();
+    for relation in command.reshaped {
+        follow_row_type(relation, Change::Fields, &tracked_tables());
     }
     if let Some(before) = &command.keyless {
         subscriptions::refuse_more_keyless(before, event.may_subscribe());
@@ -117,9 +130,8 @@ fn after_ddl(event: Event) -> Handled {
     Handled
 }
 
-fn refuse_unfollowable(ddl: &Ddl, tables: &[Table]) {
+fn refuse_if_own(ddl: &Ddl, tables: &[Table]) {
     let is_tracked = |relation: &Oid| root_among(tables, *relation).is_some();
-    let holds_rows = |partition: &Oid| has_rows(*partition, Lock::AccessExclusive);
     match ddl {
         Ddl::RenameColumn { relation, from, .. }
         | Ddl::Retype {
@@ -131,44 +143,33 @@ fn refuse_unfollowable(ddl: &Ddl, tables: &[Table]) {
         Ddl::RenameTrigger { relation, from } if is_own_trigger(from) && is_tracked(relation) => {
             refuse_tampering(&format!("trigger \"{from}\""), *relation)
         }
-        Ddl::Attach { partition, .. }
-            if tables.iter().any(|table| table.relation == *partition) =>
-        {
-            refuse(
-                format!(
-                    "cannot make tracked table \"{}\" a partition",
-                    catalog::short_name(*partition)
-                ),
-                "Untrack it, and track the parent.",
-            )
-        }
-        Ddl::Attach { parent, partition } if is_tracked(parent) && holds_rows(partition) => {
-            refuse_partition_with_rows("attach", *partition)
-        }
-        Ddl::Detach {
-            parent, partition, ..
-        } if is_tracked(parent) && holds_rows(partition) => {
-            refuse_partition_with_rows("detach", *partition)
-        }
         _ => {}
     }
 }
 
-fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
-    let (mut widened, mut retyped, mut has_new_members) = (Vec::new(), Vec::new(), false);
+fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
+    let (mut widened, mut has_new_members) = (Vec::new(), false);
     for ddl in changes {
         departures::record_untracked(ddl, tables);
         match ddl {
             Ddl::RenameColumn { relation, from, to } => {
                 follow_rename((*relation, from.clone(), to.clone()))
             }
-            Ddl::Retype { relation, column } => retyped.push((*relation, column)),
-            Ddl::AddColumn(relation) => widened.push(*relation),
+            Ddl::AddColumn(relation)
+                if !objects::is_altering(catalog::partition_root(*relation)) =>
+            {
+                widened.push(*relation)
+            }
             Ddl::Detach {
                 parent, partition, ..
-            } if has_objects(catalog::partition_root(*parent)) => untrack(*partition),
+            } if has_objects(catalog::partition_root(*parent)) => members::release(*partition),
             Ddl::Attach { .. } | Ddl::CreateTable => has_new_members = true,
-            Ddl::RenameEnumValue(type_oid) => follow_text_form(*type_oid, tables),
+            Ddl::RenameEnumValue { type_oid, from, to } => {
+                types::follow(*type_oid, Change::Label { from, to }, tables)
+            }
+            Ddl::SetLogged(relation, false) if root_among(tables, *relation).is_some() => {
+                notices::unlogged(*relation)
+            }
             _ => {}
         }
     }
@@ -184,16 +185,21 @@ fn follow(changes: &[Ddl], command: &Command, tables: &[Table]) {
         }
     }
     for root in tables.iter().map(|table| table.relation) {
-        let retyped = retyped.iter().filter(|(relation, _)| *relation == root);
-        let retyped: Vec<&String> = retyped.map(|(_, column)| *column).collect();
-        let is_rewritten = command.rewritten.contains(&root);
-        if is_rewritten || widened.contains(&root) || !retyped.is_empty() {
-            follow_columns(root, is_rewritten, &retyped);
+        let retyped = command.retyped.iter().filter(|it| it.relation == root);
+        let retyped: Vec<&Retyped> = retyped.collect();
+        if widened.contains(&root) || !retyped.is_empty() {
+            follow_columns(root, command.rewritten.contains(&root), &retyped);
         }
     }
-    widened.extend(command.renamed.as_ref().map(|(relation, ..)| *relation));
-    for relation in widened.into_iter().filter(|_| !tables.is_empty()) {
-        follow_row_type(relation, tables);
+    command.reshaped.extend(widened);
+    if let Some((relation, ..)) = command.renamed {
+        follow_row_type(relation, Change::FieldName, tables);
+    }
+    command.logged.into_iter().for_each(members::follow_logging);
+    for ddl in changes {
+        if let Ddl::Attach { partition, .. } = ddl {
+            members::follow_attachment(*partition);
+        }
     }
     for ddl in changes {
         if let Ddl::SwitchTriggers {
@@ -251,8 +257,16 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
             continue;
         };
         let is_new = has_new_members && !objects::is_on(&relation);
-        if is_new || changed.contains(&member) {
-            objects::refuse_untrackable(&relation);
+        if (is_new || changed.contains(&member))
+            && let Some(what) = objects::obstacle(&relation)
+        {
+            let why = format!("Table \"{}\" is {what}.", relation.name());
+            drop(relation);
+            members::release(root);
+            return notices::untracked(root, &why);
+        }
+        if is_new && relation.is_unlogged() {
+            notices::unlogged(member);
         }
         if let Some(replaced) = relation
             .triggers()

@@ -1,8 +1,8 @@
-//! The errors for changes that history cannot follow.
+//! The errors for changes to upprov's own objects.
 
 use crate::pg::{Error, Oid, State, catalog};
 
-pub fn refuse(message: String, hint: &str) -> ! {
+fn refuse(message: String, hint: &str) -> ! {
     Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
         .hint(hint)
         .raise()
@@ -15,17 +15,5 @@ pub fn refuse_tampering(what: &str, table: Oid) -> ! {
             catalog::short_name(table)
         ),
         "Use prov_untrack to stop tracking.",
-    )
-}
-
-pub fn refuse_partition_with_rows(verb: &str, partition: Oid) -> ! {
-    let hint = "History must see rows come and go. \
-                Insert them through the parent, or TRUNCATE the partition first.";
-    refuse(
-        format!(
-            "cannot {verb} \"{}\" while it holds rows, because its parent is tracked",
-            catalog::short_name(partition)
-        ),
-        hint,
     )
 }

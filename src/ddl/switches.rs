@@ -59,7 +59,7 @@ pub fn follow(member: Oid, trigger: Option<&str>, on: bool, before: &[(String, b
         }
         transaction::next_command();
         if let Some(tracked) = TrackedTable::of(member) {
-            start::bypass(&tracked);
+            start::bypass(&tracked, "ALTER TABLE ... DISABLE TRIGGER");
         }
         gaps::add(table.id, true);
     } else if on && before.iter().any(|(_, is_disabled)| *is_disabled) {

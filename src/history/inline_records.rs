@@ -116,11 +116,11 @@ impl InlineRecords {
         records(&self.locators, &self.records)
     }
 
-    /// What is left without the records of `table`, if it has any.
-    pub fn without(&self, table: TableId) -> Option<Self> {
-        self.iter().any(|record| record.table == table).then(|| {
+    /// What is left without the records of the `unwanted` tables, if it has any.
+    pub fn without(&self, unwanted: &dyn Fn(TableId) -> bool) -> Option<Self> {
+        self.iter().any(|record| unwanted(record.table)).then(|| {
             let mut rest = Self::new();
-            for record in self.iter().filter(|record| record.table != table) {
+            for record in self.iter().filter(|record| !unwanted(record.table)) {
                 rest.add(&record);
             }
             rest

@@ -1,5 +1,6 @@
 //! The rows that a table's history starts from: `upprov.inputs` and `upprov.row_labels`.
 
+use super::record::StoredChange;
 use super::{Cell, Image, Table, TableId};
 use crate::pg::backend::transaction;
 use crate::pg::storage::heap::{Bound, Cursor, Heap};
@@ -16,6 +17,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 pub struct Checksum {
     pub rows: i64,
     /// One sum for each column, so that columns can come and go. A column's fill counts as zero.
+    /// A converted column is summed over the rows that it was first given to.
     pub columns: Vec<i64>,
 }
 
@@ -24,19 +26,26 @@ impl Checksum {
     pub fn add(&mut self, table: &Table, row: u64, image: &Image, sign: i64) {
         self.rows += sign;
         self.columns.resize(table.columns.len(), 0);
-        for ((sum, column), cell) in self
-            .columns
-            .iter_mut()
-            .zip(&table.columns)
-            .zip(image.cells())
-        {
+        let all = self.columns.iter_mut().zip(&table.columns);
+        for (at, ((sum, column), cell)) in all.zip(image.cells()).enumerate() {
+            let is_converted =
+                (table.columns.get(at + 1)).is_some_and(|it| it.conversion.is_some());
             let hash = match cell {
+                _ if is_converted && image.cell(at + 1) != Cell::Absent => 0,
                 _ if cell == column.fill.as_deref().map_or(Cell::Null, Cell::Bytes) => 0,
                 Cell::Bytes(bytes) => xxh3_64_with_seed(bytes, row),
                 Cell::Null | Cell::Absent => xxh3_64_with_seed(&[], !row),
             };
             *sum = sum.wrapping_add((hash as i64).wrapping_mul(sign));
         }
+    }
+
+    /// Takes the rows through a change, or with `sign` -1 back. The versions between a row's first
+    /// and last cancel out, in whatever order the changes come.
+    pub fn add_change(&mut self, table: &Table, change: &StoredChange, sign: i64) {
+        let (old, new) = change.images(table);
+        old.inspect(|old| self.add(table, change.row, old, -sign));
+        new.inspect(|new| self.add(table, change.row, new, sign));
     }
 
     pub fn column(&self, column: usize) -> i64 {

@@ -5,9 +5,12 @@
 pub mod buffer;
 pub mod bytes;
 pub mod clock;
+pub mod completion;
 pub mod context;
+pub mod conversion;
 pub mod definition;
 mod directory;
+pub mod fills;
 pub mod flow;
 pub mod gaps;
 pub mod header;

@@ -5,7 +5,7 @@ use super::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
 use super::{
-    BEGINNING, Header, Reader, Shape, Table, TableId, clock, directory, gaps, header, key,
+    BEGINNING, Header, Reader, Shape, Table, TableId, clock, directory, fills, gaps, header, key,
     overflow, restore,
 };
 use crate::pg::backend::transaction;
@@ -55,29 +55,37 @@ fn refuse_after_unseen_removal() {
     }
 }
 
-/// Drops the records of `table` before position `cutoff`, and makes the rows of that moment its inputs.
-pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl FnMut()) {
-    let mut inputs = Inputs::load(table, &reader.snapshot);
+/// Drops the records of `tables` before position `cutoff`, and makes the rows of that moment their inputs.
+pub fn forget<'a>(
+    reader: &Reader,
+    tables: impl Iterator<Item = &'a Table>,
+    cutoff: i64,
+    mut progress: impl FnMut(),
+) {
+    let with_inputs = |table: &'a Table| (table.id, (table, Inputs::load(table, &reader.snapshot)));
+    let mut tables: FxHashMap<TableId, (&Table, Inputs)> = tables.map(with_inputs).collect();
+    let ids: FxHashSet<TableId> = tables.keys().copied().collect();
     let mut labels = RowLabels::open(&reader.snapshot, Lock::RowExclusive);
-    let mut deleted_inputs = FxHashMap::<u64, i64>::default();
+    let (mut deleted_inputs, mut unconverted) = (FxHashMap::default(), FxHashSet::default());
     let journal = Heap::open(overflow::HEAP, Lock::RowExclusive);
-    reader.each_record(table.id, |record, place| {
+    reader.each_record_among(&|table| ids.contains(&table), |record, place| {
+        let (table, inputs) = tables
+            .get_mut(&record.table)
+            .expect("one of those asked for");
         if record.position >= cutoff {
-            return;
+            let width = table.converted_width();
+            let older = record.body().changes().take_while(|it| it.width() < width);
+            return unconverted.extend(older.map(|change| (table.id, change.row)));
         }
         for change in record.body().changes() {
-            // The versions between a row's first and last cancel out, in whatever order they come.
-            let (old, new) = change.images(table);
-            old.iter()
-                .for_each(|old| inputs.checksum.add(table, change.row, old, -1));
-            new.iter()
-                .for_each(|new| inputs.checksum.add(table, change.row, new, 1));
-            if old.is_some() != new.is_some()
+            inputs.checksum.add_change(table, &change, 1);
+            if change.old.is_some() != change.new.is_some()
                 && table.first_rows.contains(&change.row)
                 && labels.label_of(change.row).is_some()
             {
-                *deleted_inputs.entry(change.row).or_default() +=
-                    if old.is_some() { 1 } else { -1 };
+                *deleted_inputs
+                    .entry((table.id, change.row))
+                    .or_insert(0_i64) += if change.old.is_some() { 1 } else { -1 };
             }
         }
         if let Some(place) = place {
@@ -85,19 +93,26 @@ pub fn forget(reader: &Reader, table: &Table, cutoff: i64, mut progress: impl Fn
         }
         progress();
     });
-    for (row, _) in deleted_inputs
-        .into_iter()
-        .filter(|(row, deletions)| *deletions > 0 && reader.history(table, *row, cutoff).is_empty())
-    {
-        labels.remove(row);
+    for ((table, row), deletions) in deleted_inputs {
+        if deletions > 0 && reader.history(tables[&table].0, row, cutoff).is_empty() {
+            labels.remove(row);
+        }
     }
-    Inputs {
-        since: cutoff,
-        forgot: true,
-        ..inputs
+    for (id, (_, inputs)) in tables {
+        Inputs {
+            since: cutoff,
+            forgot: true,
+            ..inputs
+        }
+        .store(id);
     }
-    .store(table.id);
-    trim_headers(&reader.snapshot, table.id, cutoff, false);
+    fills::remove(|table, row| ids.contains(&table) && !unconverted.contains(&(table, row)));
+    trim_headers(
+        &reader.snapshot,
+        &|table| ids.contains(&table),
+        cutoff,
+        false,
+    );
     remove_left_out();
     remove_unfiled_notes();
 }
@@ -153,12 +168,15 @@ fn remove_unfiled_notes() {
         .map(|inputs| inputs.since);
     let cutoff = starts.min().unwrap_or(i64::MAX);
     let journal = Heap::open(overflow::HEAP, Lock::RowExclusive);
-    Reader::new(snapshot.clone()).each_record_in_journal(NO_TABLE, |record, place| {
-        if record.position < cutoff {
-            journal.delete(place);
-        }
-    });
-    trim_headers(&snapshot, NO_TABLE, cutoff, false);
+    Reader::new(snapshot.clone()).each_record_in_journal(
+        &|table| table == NO_TABLE,
+        |record, place| {
+            if record.position < cutoff {
+                journal.delete(place);
+            }
+        },
+    );
+    trim_headers(&snapshot, &|table| table == NO_TABLE, cutoff, false);
 }
 
 /// Nobody can name such a table, so its history goes when any other does.
@@ -170,13 +188,14 @@ fn remove_left_out() {
 
 fn remove(table: TableId, dropped: bool) {
     remove_rows(table);
-    trim_headers(&Snapshot::COMMITTED, table, i64::MAX, dropped);
+    trim_headers(&Snapshot::COMMITTED, &|own| own == table, i64::MAX, dropped);
 }
 
 fn remove_rows(table: TableId) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
-    let owned: [(&'static CStr, i16); 8] = [
+    let owned: [(&'static CStr, i16); _] = [
         (gaps::HEAP, 1),
+        (fills::HEAP, fills::TABLE),
         (restore::LOCAL, 1),
         (c"tables", 1),
         (c"columns", 1),
@@ -197,9 +216,9 @@ fn remove_rows(table: TableId) {
     }
 }
 
-/// Drops the records of `table` that headers before `cutoff` hold inline, and then the headers that have
-/// no history left. `seen` is the snapshot under which its other records were dropped.
-fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
+/// Drops the records of the `trimmed` tables that headers before `cutoff` hold inline, and then the headers that have
+/// no history left. `seen` is the snapshot under which their other records were dropped.
+fn trim_headers(seen: &Snapshot, trimmed: &dyn Fn(TableId) -> bool, cutoff: i64, dropped: bool) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let horizons: FxHashMap<TableId, i64> = Table::list()
         .iter()
@@ -232,14 +251,16 @@ fn trim_headers(seen: &Snapshot, table: TableId, cutoff: i64, dropped: bool) {
     let heap = Heap::open(header::HEAP, Lock::RowExclusive);
     heap.relation.scan(seen, |row| {
         let position = row.get(header::POSITION).as_integer();
-        if position >= cutoff || table != NO_TABLE && !header::tables_of(row).contains(&table) {
+        if position >= cutoff
+            || !trimmed(NO_TABLE) && !header::tables_of(row).into_iter().any(trimmed)
+        {
             return true;
         }
         let mut header = Header::read(row);
-        let rest = header.inline_records.without(table);
+        let rest = header.inline_records.without(trimmed);
         let is_changed = dropped || rest.is_some();
         header.inline_records = rest.unwrap_or(header.inline_records);
-        header.tables.retain(|own| !dropped || *own != table);
+        header.tables.retain(|own| !dropped || !trimmed(*own));
         if !has_history(&header) {
             heap.delete(row.place());
             removed_undoers.extend(undoers.take(&header.part));

@@ -211,12 +211,18 @@ impl<'a> StoredChange<'a> {
         }
     }
 
+    /// How many columns the table had.
+    pub fn width(&self) -> usize {
+        (self.old.or(self.new)).map_or(0, |whole| image::cells(whole.cells).count())
+    }
+
     /// The rows before and after, with every column that `table` has by now.
     pub fn images(&self, table: &Table) -> (Option<Image>, Option<Image>) {
-        let old = self.old.map(|old| table.complete(old.cells));
-        let new = self.new.map(|new| {
-            old.as_ref()
-                .map_or_else(|| table.complete(new.cells), |old| old.patched(new.cells))
+        let old = self.old.map(|old| table.complete(self.row, old.cells));
+        let new = self.new.map(|new| match &old {
+            Some(old) if table.converted_width() == 0 => old.patched(new.cells),
+            Some(old) => table.reconvert(self.row, old, old.patched(new.cells), self.width()),
+            None => table.complete(self.row, new.cells),
         });
         (old, new)
     }

@@ -87,7 +87,7 @@ pub struct Shape {
     /// Whether one of its functions could lead to pgcrypto.
     #[serde(default)]
     pub passes_secret: bool,
-    /// Set where the statement stands for a partition that left the table.
+    /// Set where the statement stands for a partition that left the table, or joined it.
     #[serde(default)]
     pub departure: Option<Departure>,
     /// The keys that its table had. Format 1 does not say.
@@ -96,6 +96,12 @@ pub struct Shape {
     /// Set where it would be row-local but for `BEFORE` row triggers, and those cannot write.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub but_for_triggers: Option<ButForTriggers>,
+    /// Whether that partition held rows, which history does not show.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub moves_rows: bool,
+    /// The columns from this one on were converted after the statement.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub converted_width: usize,
     /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
     #[serde(default = "yes")]
     pub may_hold_secrets: bool,
@@ -112,6 +118,7 @@ pub struct ButForTriggers {
 pub enum Departure {
     Dropped,
     Detached,
+    Attached,
 }
 
 /// One demand of a unique index, an exclusion constraint or a foreign key.
@@ -144,6 +151,10 @@ impl From<KeyDigest> for StoredDigest {
     fn from(key: KeyDigest) -> Self {
         (key.demand, key.is_deferrable, key.form, key.name)
     }
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 fn yes() -> bool {

@@ -1,6 +1,7 @@
 //! The tracked tables and their columns: `upprov.tables` and `upprov.columns`.
 
-use super::{Cell, Image, corrupt, image};
+use super::conversion::Conversion;
+use super::{Cell, Image, corrupt};
 use crate::pg::backend::text;
 use crate::pg::backend::transaction::{self, Xid};
 use crate::pg::catalog::codec::{Codec, Encoding};
@@ -9,8 +10,12 @@ use crate::pg::storage::heap::{Bound, Heap};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Snapshot, Value, scratch};
 use std::ops::Range;
+use std::rc::Rc;
 
 pub type TableId = i32;
+
+/// The stored encoding of a mark, which has its conversion in place of a fill.
+const MARK: &str = "conversion";
 
 /// A column that the table has or had. Its index is its place in every image.
 #[derive(Clone, PartialEq)]
@@ -24,6 +29,8 @@ pub struct Column {
     pub encoding: Encoding,
     /// Its value in the rows that were recorded before it was added.
     pub fill: Option<Vec<u8>>,
+    /// In a mark: how those rows get the column before this one.
+    pub conversion: Option<Rc<Conversion>>,
 }
 
 impl Column {
@@ -39,16 +46,34 @@ impl Column {
                 .missing_value(attribute.number)
                 .present()
                 .map(|value| codec.encode(value, <[u8]>::to_vec)),
+            conversion: None,
+        }
+    }
+
+    pub fn mark(conversion: Conversion) -> Self {
+        Self {
+            name: None,
+            type_name: String::new(),
+            collation: None,
+            encoding: Encoding::Raw,
+            fill: None,
+            conversion: Some(Rc::new(conversion)),
         }
     }
 
     fn read(row: &Tuple) -> (i64, Self) {
+        if row.text(6).as_deref() == Some(MARK) {
+            let conversion = serde_cbor::from_slice(&row.get(7).as_bytes());
+            let mark = Self::mark(conversion.unwrap_or_else(|_| corrupt()));
+            return (row.get(2).as_integer(), mark);
+        }
         let column = Self {
             name: row.text(3),
             type_name: row.text(4).unwrap_or_default(),
             collation: row.text(5),
             encoding: serde_json::from_value(row.text(6).into()).unwrap_or_else(|_| corrupt()),
             fill: row.get(7).present().map(Value::as_bytes),
+            conversion: None,
         };
         (row.get(2).as_integer(), column)
     }
@@ -109,7 +134,13 @@ impl Table {
         heap.cursor(&[1], &Snapshot::COMMITTED)
             .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
         for (position, column) in (0_i32..).zip(columns) {
-            let encoding = serde_json::to_value(column.encoding).unwrap_or_default();
+            let (encoding, fill) = match &column.conversion {
+                Some(conversion) => (MARK.into(), serde_cbor::to_vec(&**conversion).ok()),
+                None => (
+                    serde_json::to_value(column.encoding).unwrap_or_default(),
+                    column.fill.clone(),
+                ),
+            };
             scratch(|memory| {
                 let row = [
                     Value::integer(id),
@@ -120,7 +151,7 @@ impl Table {
                         Value::text(memory, text)
                     }),
                     Value::optional(encoding.as_str(), |text| Value::text(memory, text)),
-                    Value::optional(column.fill.as_deref(), |bytes| Value::bytes(memory, bytes)),
+                    Value::optional(fill.as_deref(), |bytes| Value::bytes(memory, bytes)),
                 ];
                 heap.insert(&row, transaction::writing_command());
             });
@@ -183,8 +214,13 @@ impl Table {
     /// The caller holds a lock on the table or on one of its partitions.
     pub fn load(relation: Oid) -> Option<Self> {
         catalog::internal_relation(c"tables")?;
-        let mut table =
-            Self::select(|candidate| candidate == relation && relation != Oid::INVALID).pop()?;
+        let found = Self::select(|candidate| candidate == relation && relation != Oid::INVALID);
+        found.into_iter().next_back().map(Self::with_columns)
+    }
+
+    /// For one that was listed, and has been locked since.
+    pub fn with_columns(self) -> Self {
+        let mut table = self;
         let mut columns = Vec::new();
         scratch(|_| {
             let mut cursor =
@@ -198,7 +234,7 @@ impl Table {
         columns.dedup();
         table.columns = columns.into_iter().map(|(_, column)| column).collect();
         table.mend_names();
-        Some(table)
+        table
     }
 
     /// In a `SQL_ASCII` database, release 0.1.0 stored U+FFFD for the bytes of a name that are not UTF-8.
@@ -228,18 +264,6 @@ impl Table {
 
     pub fn has_dropped_columns(&self) -> bool {
         self.columns.iter().any(|column| column.name.is_none())
-    }
-
-    /// A stored row, with the columns that were added since.
-    pub fn complete(&self, stored: &[u8]) -> Image {
-        let count = image::cells(stored).count();
-        if count >= self.columns.len() {
-            return Image::new(stored);
-        }
-        let added = self.columns[count..]
-            .iter()
-            .map(|column| column.fill.as_deref().map_or(Cell::Null, Cell::Bytes));
-        Image::from_cells(image::cells(stored).chain(added))
     }
 
     /// A row without the values of dropped columns, as the table would hold it today.

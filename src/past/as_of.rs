@@ -1,23 +1,41 @@
 //! The table as it really was.
 
+use super::partitions::Moves;
 use super::references::References;
 use super::row_set::RowSet;
 use super::snapshot::HistorySnapshot;
 use super::verify;
+use crate::history::conversion::Lack;
 use crate::history::definition::Definition;
 use crate::history::inputs::Inputs;
 use crate::history::record::Body;
-use crate::history::{Cell, Shape, StatementKind, Version, gaps, image, moment};
+use crate::history::{Cell, Order, Shape, StatementKind, Version, gaps, image, moment};
+use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Error, State};
 use crate::table::TrackedTable;
 
-/// The rows that changed after `moment`, sorted. `emit` is shown what they were then.
+/// The rows that are not today as they were at some moment.
+pub struct Changed {
+    /// Sorted.
+    rows: Vec<u64>,
+    moves: Moves,
+}
+
+impl Changed {
+    pub fn contains(&self, leaf: &TrackedTable, row: &Tuple) -> bool {
+        let anchor = leaf.identity.anchor(row);
+        anchor.is_some_and(|anchor| self.rows.binary_search(&anchor.row).is_ok())
+            || self.moves.has_arrivals() && self.moves.brought(&leaf.image(row), Order::END)
+    }
+}
+
+/// The rows that changed after `moment`. `emit` is shown what they were then.
 pub fn changed_since(
     past: &HistorySnapshot,
     tracked: &TrackedTable,
     moment: i64,
     mut emit: impl FnMut(&Version),
-) -> Vec<u64> {
+) -> Changed {
     let table = &tracked.table;
     let inputs = Inputs::load(table, past.snapshot());
     let located = moment::locate(past.snapshot(), moment, inputs.since);
@@ -57,9 +75,29 @@ pub fn changed_since(
     }
     warn_of_gap(tracked, has_gap);
     let (mut references, mut doubts) = (References::new(past, tracked), Vec::new());
+    let moves = Moves::new(past, tracked, from);
+    if moves.has_departures() {
+        doubts.push("a partition has left since, and the rows that it took are not shown".into());
+    } else if moves.are_vague() {
+        doubts.push("a partition has come since, and its rows cannot be told apart".into());
+    }
     for row in &rows {
-        let changes = past.reader.history(table, *row, from);
-        if let Some(then) = changes.first().and_then(|first| first.old.as_ref()) {
+        let mut changes = past.reader.history(table, *row, from);
+        if !moves.add_deletions(&mut changes)
+            && let Some(first) = changes.first()
+            && let Some(then) = &first.old
+            && !moves.brought(&then.image, first.order)
+        {
+            // A drawn column did not exist yet, so its NULL hides nothing.
+            let lacks = table.lacks(&then.image).filter(|it| it.1 != Lack::Undrawn);
+            if let Some(name) = lacks.filter_map(|it| table.name_of(it.0)).next()
+                && doubts.is_empty()
+            {
+                doubts.push(format!(
+                    "column \"{name}\" of row#{row} is shown as NULL, since the value that it had \
+                     cannot be taken through a later schema change"
+                ));
+            }
             references.check(*row, &then.image, |doubt| doubts.push(doubt));
             emit(then);
         }
@@ -70,7 +108,7 @@ pub fn changed_since(
             .detail(format!("Caveat incomplete: {doubt}."))
             .warn();
     }
-    rows
+    Changed { rows, moves }
 }
 
 /// Release 0.1.0 left no other trace of a gap, and only this one tells when it was committed.

@@ -1,22 +1,32 @@
-//! Drops a table's older history.
+//! Drops older history.
 
 use super::snapshot::HistorySnapshot;
 use crate::history::inputs::Inputs;
 use crate::history::undos::Subject;
-use crate::history::{clock, moment, purge};
+use crate::history::{Table, clock, moment, purge};
 use crate::pg::Snapshot;
-use crate::table::TrackedTable;
 use crate::table::progress::Progress;
+use rustc_hash::FxHashMap;
 
-/// Drops the history before `moment`, and returns the cutoff that it used.
-pub fn before(tracked: &TrackedTable, moment: i64) -> i64 {
+/// Leaves the table only what this transaction has written.
+pub fn all_of(table: &Table) {
+    before(std::slice::from_ref(table), clock::next_position());
+}
+
+/// Drops the history of `tables` before `moment`, and returns the cutoff that it used. The caller
+/// has locked them.
+pub fn before(tables: &[Table], moment: i64) -> i64 {
     purge::take_turn();
     let past = HistorySnapshot::new(Snapshot::latest());
-    let table = &tracked.table;
-    let since = Inputs::load(table, past.snapshot()).since;
+    let start = |table: &Table| (table.id, Inputs::load(table, past.snapshot()).since);
+    let starts: FxHashMap<_, _> = tables.iter().map(start).collect();
+    let Some(oldest) = tables.iter().min_by_key(|table| starts[&table.id]) else {
+        return moment.min(clock::next_position());
+    };
+    let since = starts[&oldest.id];
     let located = moment::locate(past.snapshot(), moment, since);
     if !located.is_certain {
-        moment::warn_of_doubt(&table.name(), moment);
+        moment::warn_of_doubt(&oldest.name(), moment);
     }
     let first_kept = if located.position == moment {
         moment
@@ -32,7 +42,7 @@ pub fn before(tracked: &TrackedTable, moment: i64) -> i64 {
                 Subject::Row(_) => None,
             });
             cutoff = headers
-                .filter(|header| header.tables.contains(&table.id))
+                .filter(|header| header.tables.iter().any(|it| starts.contains_key(it)))
                 .map(|header| header.position)
                 .fold(cutoff, i64::min);
         }
@@ -41,7 +51,12 @@ pub fn before(tracked: &TrackedTable, moment: i64) -> i64 {
         return since;
     }
     let mut progress = Progress::new("prov_forget");
-    progress.begin(format!("records of {} dropped", table.name()), None);
-    purge::forget(&past.reader, table, cutoff, || progress.advance());
+    let what = match tables {
+        [only] => format!("records of {} dropped", only.name()),
+        _ => "records dropped".into(),
+    };
+    progress.begin(what, None);
+    let older = tables.iter().filter(|table| starts[&table.id] < cutoff);
+    purge::forget(&past.reader, older, cutoff, || progress.advance());
     cutoff
 }

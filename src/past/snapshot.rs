@@ -4,7 +4,7 @@ use crate::history::context::Context;
 use crate::history::definition::Definition;
 use crate::history::inputs::{Inputs, RowLabels};
 use crate::history::undos::{Subject, Undone};
-use crate::history::{Order, Part, Reader, Table, TableId, clock};
+use crate::history::{Order, Part, Reader, Shape, Table, TableId, clock};
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::overlay::Sandbox;
@@ -229,18 +229,19 @@ impl HistorySnapshot {
             .iter()
             .find(|table| table.first_rows.contains(&row))
             .map(|table| table.id);
-        if let Some(table) = first_in.filter(|table| !self.has_forgotten(*table)) {
+        let has_moved = |table| (Shape::all_of(table).iter()).any(|(_, shape)| shape.moves_rows);
+        let is_vague = |table| self.has_forgotten(table) || has_moved(table);
+        if let Some(table) = first_in.filter(|table| !is_vague(*table)) {
             return Some(table);
         }
-        // Forgetting leaves no record of where a row came or went.
+        // Forgetting, or a partition, leaves no record of where a row came or went.
         let mut candidates = self
             .tables
             .iter()
             .map(|table| table.id)
             .filter(|table| first_in.is_none_or(|first| first == *table));
         candidates.find(|table| {
-            self.has_forgotten(*table)
-                && scan::find(&self.tracked(*table), self.snapshot(), row).is_some()
+            is_vague(*table) && scan::find(&self.tracked(*table), self.snapshot(), row).is_some()
         })
     }
 }

@@ -5,7 +5,7 @@ use super::snapshot::HistorySnapshot;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
-use crate::history::shape::{Formula, Input};
+use crate::history::shape::{Departure, Formula, Input};
 use crate::history::undos::Subject;
 use crate::history::{Cell, Class, Header, Image, Part, Shape, StatementKind, TableId, image};
 use crate::pg::backend::quoting::{quote_literal, quote_name};
@@ -212,10 +212,7 @@ pub fn statement(
     }
     let table = catalog::visible_name(tracked.relation);
     let name = |column: usize| {
-        tracked.table.columns[column]
-            .name
-            .as_deref()
-            .map_or("\"(dropped column)\"".into(), quote_name)
+        (tracked.table.name_of(column)).map_or("\"(dropped column)\"".into(), quote_name)
     };
     let constant = |index: usize| {
         let kind = shape.constants.get(index)?;
@@ -243,6 +240,9 @@ pub fn statement(
     };
     match (shape.command, &shape.class) {
         (StatementKind::Insert, _) => insertion(tracked, &table, summary),
+        (StatementKind::Truncate, _) if shape.departure == Some(Departure::Attached) => {
+            format!("/* a partition is attached, with its rows of {table}{predicate} */")
+        }
         (StatementKind::Truncate, _) if shape.departure.is_some() => {
             format!("/* a partition is dropped or detached */ DELETE FROM {table}{predicate}")
         }

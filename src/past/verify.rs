@@ -1,5 +1,6 @@
 //! Where a table and its history disagree.
 
+use super::partitions::{self, Moves};
 use super::row_set::RowSet;
 use super::snapshot::HistorySnapshot;
 use super::statements;
@@ -17,6 +18,9 @@ const GONE: u64 = 0;
 /// Stands in for the expectation once the row has been seen.
 const SEEN: u64 = 1;
 
+/// The end of the problem that an unlogged table has.
+pub const UNLOGGED: &str = "is unlogged, so a crash empties it unrecorded";
+
 /// Why the table may hold other rows than history says, whatever has been recorded.
 pub fn trigger_problems(tracked: &TrackedTable) -> Vec<String> {
     let mut problems = Vec::new();
@@ -24,6 +28,15 @@ pub fn trigger_problems(tracked: &TrackedTable) -> Vec<String> {
         .into_iter()
         .map(|oid| Relation::open(oid, Lock::AlreadyHeld))
     {
+        if relation.is_unlogged() {
+            problems.push(format!("table {} {UNLOGGED}", relation.name()));
+        }
+        if !relation.holds_rows() && catalog::is_detaching_from(relation.oid()) {
+            let name = relation.name();
+            problems.push(format!(
+                "a partition of table {name} is not quite detached yet"
+            ));
+        }
         let present = relation.triggers();
         for name in TRIGGERS
             .iter()
@@ -62,7 +75,7 @@ pub fn has_rows(relation: Oid, lock: Lock) -> bool {
 
 /// Whether the table is empty, though its history ends with rows.
 pub fn lacks_its_rows(table: &Table) -> bool {
-    if has_rows(table.relation, Lock::AccessShare) {
+    if has_rows(table.relation, Lock::AccessShare) || partitions::have_moved(table.id) {
         return false;
     }
     let _held_for_reading = Snapshot::latest_committed();
@@ -125,6 +138,8 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
     check_replication(tracked, report);
 
     let (mut rows, mut last_part) = (RowSet::default(), None);
+    // Today's rows, less every change: for a converted column, the rows that first had it.
+    let (mut converted, has_conversions) = (Checksum::default(), table.converted_width() > 0);
     progress.begin(format!("records of {} read", table.name()), None);
     past.reader.each_record(table.id, |record, _| {
         let body = record.body();
@@ -137,6 +152,9 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
             ));
         }
         rows.extend(body.changes().map(|change| change.row));
+        for change in body.changes().take_while(|_| has_conversions) {
+            converted.add_change(table, &change, -1);
+        }
         progress.advance();
     });
     let rows = rows.into_sorted();
@@ -153,8 +171,13 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
         format!("histories of rows of {} checked", table.name()),
         Some(rows.len()),
     );
+    let (moves, has_moved) = (
+        Moves::new(past, tracked, BEGINNING),
+        partitions::have_moved(table.id),
+    );
     for row in &rows {
-        let changes = past.reader.history(table, *row, BEGINNING);
+        let mut changes = past.reader.history(table, *row, BEGINNING);
+        moves.add_deletions(&mut changes);
         check_chain(*row, &changes, report);
         if let Some(input) = changes.first().and_then(Change::old_image) {
             inputs.add(table, *row, input, 1);
@@ -179,8 +202,12 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
                 statements::row(tracked, &version.image)
             ));
         };
+        if has_conversions {
+            converted.add(table, anchor.row, &version.image, 1);
+        }
         let Ok(at) = rows.binary_search(&anchor.row) else {
-            if !stored.forgot && (anchor.version > 0 || !table.first_rows.contains(&anchor.row)) {
+            let is_input = has_moved || table.first_rows.contains(&anchor.row);
+            if !stored.forgot && (anchor.version > 0 || !is_input) {
                 report(format!(
                     "row#{} is neither an input nor in history",
                     anchor.row
@@ -210,7 +237,13 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
             "row#{row} is missing from the table, but history holds no deletion"
         ));
     }
-    compare_inputs(table, &stored.checksum, &inputs, report);
+    inputs.columns.resize(table.columns.len(), 0);
+    for (column, _) in table.conversions() {
+        inputs.columns[column] = converted.column(column);
+    }
+    if !has_moved {
+        compare_inputs(table, &stored.checksum, &inputs, report);
+    }
 }
 
 fn compare_inputs(

@@ -6,6 +6,7 @@
 
 pub mod anchors;
 pub mod annotations;
+mod drawn;
 pub mod rerun;
 mod row_step;
 pub mod timeline;

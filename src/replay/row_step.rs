@@ -46,7 +46,8 @@ impl RowStep<'_> {
         self.timeline
             .program(self.known)
             .map_or(Ok(true), |program| {
-                self.attempt(&program, || program.matches(version, constants))
+                let matches = || program.has_inputs(version) && program.matches(version, constants);
+                self.attempt(&program, matches)
             })
     }
 
@@ -61,6 +62,23 @@ impl RowStep<'_> {
                 && self
                     .before
                     .is_some_and(|recorded| self.could_match(recorded))
+    }
+
+    /// With the columns that later schema changes compute.
+    pub fn converted(&self, source: &Image, target: Image) -> Image {
+        let (table, width) = (
+            &self.timeline.tracked.table,
+            self.known.shape.converted_width,
+        );
+        table.reconvert(self.step.row, source, target, width)
+    }
+
+    /// Doubts a version that lacks a value by the time that this statement meets it.
+    pub fn check_converted(&self, version: &Image, watcher: &mut impl Watcher) {
+        let mut lacks = self.timeline.tracked.table.lacks(version);
+        if let Some((column, lack)) = lacks.find(|it| it.0 < self.known.shape.converted_width) {
+            watcher.doubt(self.step, CaveatCause::Unconverted(column, lack));
+        }
     }
 
     pub fn evaluate(&self, version: &Image, watcher: &mut impl Watcher) -> Option<Move<Image>> {
@@ -96,7 +114,7 @@ impl RowStep<'_> {
         }
         Some(Move {
             source: Some(version.clone()),
-            target,
+            target: target.map(|target| self.converted(version, target)),
         })
     }
 
@@ -128,13 +146,14 @@ impl RowStep<'_> {
                     .cells()
                     .zip(old.cells().zip(new.cells()))
                     .enumerate();
-                Image::from_cells(cells.map(|(column, (own, (old, new)))| {
+                let target = Image::from_cells(cells.map(|(column, (own, (old, new)))| {
                     if old != new || shape.writes.contains(&column) {
                         new
                     } else {
                         own
                     }
-                }))
+                }));
+                self.converted(version, target)
             });
         Some(Move {
             source: Some(version.clone()),

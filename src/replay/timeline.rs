@@ -1,10 +1,12 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
+use super::drawn::Draws;
 use super::triggers::Triggers;
 use crate::history::definition::Definition;
 use crate::history::key::{self, KeyColumn};
 use crate::history::reader::Record;
 use crate::history::{Change, Image, Order, Shape, bytes};
+use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::transaction;
 use crate::statement::program::Program;
@@ -42,6 +44,8 @@ pub struct Timeline<'a> {
     pub past: &'a HistorySnapshot,
     pub tracked: Rc<TrackedTable>,
     pub triggers: Triggers<'a>,
+    moves: Moves,
+    draws: RefCell<Draws>,
     from: i64,
     shapes: FxHashMap<i64, KnownShape>,
     key_sets: Vec<Vec<KeyColumn>>,
@@ -78,6 +82,8 @@ impl<'a> Timeline<'a> {
         Self {
             past,
             triggers: Triggers::new(past, &tracked),
+            moves: Moves::new(past, &tracked, from),
+            draws: RefCell::default(),
             tracked,
             from,
             shapes,
@@ -103,9 +109,10 @@ impl<'a> Timeline<'a> {
     }
 
     pub fn history(&self, row: u64) -> Vec<Change> {
-        self.past
-            .reader
-            .history(&self.tracked.table, row, self.from)
+        let mut changes = (self.past.reader).history(&self.tracked.table, row, self.from);
+        self.moves.add_deletions(&mut changes);
+        (self.draws.borrow_mut()).supply(&self.tracked, row, &mut changes);
+        changes
     }
 
     pub fn key(&self, key_set: usize, row: &Image) -> i64 {

@@ -47,7 +47,7 @@ pub fn evaluate(
     let target = match timeline.triggers.fate(&statement, version, recorded)? {
         Fate::Skipped => return Some(None),
         Fate::Deleted => None,
-        Fate::Updated(target) => Some(target),
+        Fate::Updated(target) => Some(row_step.converted(version, target)),
     };
     if let Some(target) = target.as_ref().filter(|it| !program.permits(it, constants)) {
         watcher.doubt(row_step.step, CaveatCause::Forbidden(target.clone()));

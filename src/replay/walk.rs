@@ -10,6 +10,7 @@ use super::trigger_step;
 use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
+use crate::history::shape::Departure;
 use crate::history::undos::Subject;
 use crate::history::{BEGINNING, Change, Class, Image, Order, StatementKind};
 use crate::pg::backend::error;
@@ -217,7 +218,10 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             *self.recorded = change.new_image().cloned();
         }
         let mut p = self.annotations.transaction(step.part);
-        if known.shape.command == StatementKind::Undo || self.annotations.structure.is_zero(&p) {
+        if known.shape.command == StatementKind::Undo
+            || known.shape.departure == Some(Departure::Attached)
+            || self.annotations.structure.is_zero(&p)
+        {
             return Vec::new();
         }
         let (mut moves, exact) = match change {
@@ -307,7 +311,11 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             self.watcher.doubt(step, CaveatCause::Concurrent);
             return (Vec::new(), false);
         }
+        if shape.departure == Some(Departure::Detached) && fact.is_some() && !has_recorded {
+            self.watcher.doubt(step, CaveatCause::Detached);
+        }
         for version in others {
+            row_step.check_converted(version, self.watcher);
             let triggered = trigger_step::rest::<W>(row_step).and_then(|rest| {
                 Some((
                     trigger_step::evaluate(row_step, version, self.watcher)?,

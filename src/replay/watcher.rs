@@ -1,5 +1,6 @@
 //! What a walk tells its caller on the way.
 
+use crate::history::conversion::Lack;
 use crate::history::reason::ByEffectReason;
 use crate::history::{Image, Order, Part};
 use rustc_hash::FxHashMap;
@@ -31,8 +32,10 @@ pub enum CaveatCause {
     Forbidden(Image),
     /// The statement would have raised an error with this message.
     Failed(String),
-    /// This version would have left the table with a partition, which still exists.
+    /// A partition that was detached would hold this row otherwise.
     Detached,
+    /// An earlier schema change has left this version without a value in that column.
+    Unconverted(usize, Lack),
     /// The row changed outside history just before this step.
     Gap,
 }
@@ -48,6 +51,7 @@ impl CaveatCause {
             | Self::Counted
             | Self::Cascade => true,
             Self::Concurrent | Self::Forbidden(_) | Self::Detached | Self::Gap => false,
+            Self::Unconverted(..) => false,
         }
     }
 }

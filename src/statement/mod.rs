@@ -2,6 +2,7 @@
 
 pub mod classify;
 pub mod code;
+pub mod conversion;
 pub mod objects;
 pub mod program;
 pub mod replayable;

@@ -46,7 +46,7 @@ impl Type {
                 collation: field.attribute.collation,
                 codec: field.codec,
             },
-            (_, Some(dropped)) if dropped.collation.is_none() => {
+            (_, Some(dropped)) if dropped.collation.is_none() && !dropped.type_name.is_empty() => {
                 Self::of(Codec::named(&dropped.type_name, dropped.encoding))
             }
             _ => unusable("a column is gone"),
@@ -206,6 +206,12 @@ impl Program {
             // Leaving the writer's settings here also ends those that an error left in force.
             self.as_writer(|_| recovery::in_place(body))
         }
+    }
+
+    /// False if `row` was recorded only after a column that this uses was dropped or replaced.
+    pub fn has_inputs(&self, row: &Image) -> bool {
+        let mut used = row.cells().zip(&self.columns);
+        !used.any(|(cell, codec)| codec.is_some() && cell == image::Cell::Absent)
     }
 
     pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {

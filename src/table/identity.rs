@@ -61,6 +61,11 @@ pub fn sql_to_add(table: &str, upexpr: &str, label: &str) -> String {
     )
 }
 
+/// The same for a table whose rows get theirs later.
+pub fn sql_to_add_empty(table: &str, upexpr: &str) -> String {
+    format!("ALTER TABLE {table} ADD COLUMN prov {upexpr} DEFAULT upprov.unstamped()")
+}
+
 pub fn sql_to_remove(table: &str) -> String {
     format!("ALTER TABLE {table} DROP COLUMN IF EXISTS prov")
 }

@@ -14,7 +14,7 @@ pub fn of(table: &Table, member: &Relation) -> Vec<(Key, KeyDigest)> {
     let column = |number: &i16| {
         let attribute = attributes.iter().find(|own| own.number == *number);
         let column = attribute.and_then(|own| table.column_named(&own.name));
-        column.map_or(0, |column| column as u32 + 1)
+        column.map_or(0, |column| table.first_with_bytes_of(column) as u32 + 1)
     };
     let digest = |key: Key| {
         let mut form = vec![u8::from(key.nulls_collide)];

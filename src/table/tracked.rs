@@ -263,6 +263,7 @@ impl TrackedTable {
         }
         let shape = Shape {
             constraints: Some(self.keys.clone()),
+            converted_width: self.table.converted_width(),
             ..make()
         };
         let interned = Rc::new(Interned::new(self.table.id, shape));

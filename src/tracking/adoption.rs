@@ -225,6 +225,16 @@ fn begin(root: Oid, exact_only: bool) {
     .store(id);
 }
 
+/// Gives new numbers to the rows of partitions that join a tracked table.
+pub fn number(members: &[Oid]) {
+    if Identity::of(members[0]).is_some() {
+        let mut progress = Progress::silent();
+        let mut numbers = clock::reserve_rows(track::count(members, &mut progress));
+        (members.iter()).for_each(|member| renumber(*member, &mut numbers, &mut progress));
+        transaction::next_command();
+    }
+}
+
 /// The `prov` values that came with the rows name another database's rows and transactions.
 fn renumber(member: Oid, numbers: &mut impl Iterator<Item = u64>, progress: &mut Progress) {
     let relation = Relation::open(member, Lock::AlreadyHeld);

@@ -53,8 +53,8 @@ pub fn is_altering(root: Oid) -> bool {
     ALTERING.with_borrow(|roots| roots.contains(&root))
 }
 
-/// Raises an error unless history can follow `relation`, which is a table or one of its partitions.
-pub fn refuse_untrackable(relation: &Relation) {
+/// What `relation` is, if history cannot follow it. It is a table or one of its partitions.
+pub fn obstacle(relation: &Relation) -> Option<&'static str> {
     let inherits = || {
         let sql = "SELECT FROM pg_inherits, pg_class c
                    WHERE $1 IN (inhrelid, inhparent) AND c.oid = inhrelid AND NOT relispartition";
@@ -62,7 +62,7 @@ pub fn refuse_untrackable(relation: &Relation) {
             .run(|| Query::new(sql).oid(relation.oid()).collect(|_| ()))
             .is_empty()
     };
-    let what = match relation.kind() {
+    Some(match relation.kind() {
         pg_sys::RELKIND_VIEW => "a view",
         pg_sys::RELKIND_MATVIEW => "a materialized view",
         pg_sys::RELKIND_FOREIGN_TABLE => "a foreign table",
@@ -76,13 +76,20 @@ pub fn refuse_untrackable(relation: &Relation) {
         }
         _ if relation.is_internal() => "part of upprov's history",
         _ if relation.persistence() == pg_sys::RELPERSISTENCE_TEMP => "a temporary table",
-        _ if relation.persistence() == pg_sys::RELPERSISTENCE_UNLOGGED => "an unlogged table",
         _ if relation.holds_rows() && !relation.is_heap() => {
             "a table of another access method than heap"
         }
         _ if relation.is_typed() => "a typed table",
         _ if inherits() => "in an inheritance hierarchy",
-        _ => return,
+        _ => return None,
+    })
+}
+
+/// History goes on when a table turns unlogged, but does not begin on one.
+pub fn refuse_untrackable(relation: &Relation) {
+    let is_unlogged = relation.persistence() == pg_sys::RELPERSISTENCE_UNLOGGED && !is_on(relation);
+    let Some(what) = obstacle(relation).or(is_unlogged.then_some("an unlogged table")) else {
+        return;
     };
     Error::new(
         State::ERRCODE_WRONG_OBJECT_TYPE,

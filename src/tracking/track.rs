@@ -1,6 +1,6 @@
 //! Starts and stops tracking a table.
 
-use super::objects;
+use super::{column, objects};
 use crate::history::header::check_label;
 use crate::history::inputs::{Checksum, Inputs, RowLabels};
 use crate::history::{Table, TableId, clock, purge, restore};
@@ -101,6 +101,7 @@ fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
 pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     let relation = Relation::open(oid, Lock::AccessExclusive);
     refuse_unfit(&relation, label_column);
+    column::refuse_if_row_type_is_stored(oid);
     let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
     let (members, snapshot) = (
         catalog::family(oid, Lock::AccessExclusive),

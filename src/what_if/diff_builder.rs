@@ -1,11 +1,12 @@
 //! Gathers one table's outcome from what happens to its rows, and notes what casts doubt on it.
 
-use super::caveat::Kind;
+use super::caveat::{Kind, LISTED};
 use super::constraints;
 use super::outcome::{Difference, Differences, Outcome, Scope, Verdicts};
 use super::passage::Passage;
 use super::spread::Spread;
-use crate::history::{BEGINNING, Change, Image, Order, Part, Version};
+use crate::history::conversion::Lack;
+use crate::history::{BEGINNING, Change, Image, Order, Part, Table, Version};
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements;
 use crate::replay::watcher::{CaveatCause, Event, Step};
@@ -77,6 +78,19 @@ pub fn input_is_off(row: u64, input: &Image) -> Event {
     }
 }
 
+/// The end of a sentence that starts with "a schema change".
+fn unconverted(table: &Table, row: u64, column: usize, lack: Lack) -> (Kind, String) {
+    let name = table.name_of(column).unwrap_or("(dropped)");
+    let cell = format!("column \"{name}\" of row#{row}");
+    match lack {
+        Lack::Failed => (Kind::Error, format!("would have failed to convert {cell}")),
+        Lack::Unknown | Lack::Undrawn => (
+            Kind::Incomplete,
+            format!("would have given {cell} a value that history cannot compute"),
+        ),
+    }
+}
+
 impl<'a> DiffBuilder<'a> {
     pub fn new(past: &'a HistorySnapshot, tracked: &Rc<TrackedTable>, scope: Scope) -> Self {
         let keeps_values = !matches!(scope, Scope::Verdicts);
@@ -90,6 +104,7 @@ impl<'a> DiffBuilder<'a> {
                 passing: Differences::new(),
                 passage: Passage::new(tracked, keeps_values),
                 verdicts: Verdicts::new(Vec::new()),
+                unconverted: Vec::new(),
             },
         }
     }
@@ -134,6 +149,7 @@ impl<'a> DiffBuilder<'a> {
         let tracked = &self.outcome.tracked;
         let has_checks = || (self.past.snapshot()).run(|| constraints::has_checks(tracked));
         self.keeps_values
+            && tracked.table.lacks(image).next().is_none()
             && (*self.has_checks.get_or_init(has_checks)
                 || constraints::null_in_required_column(tracked, image).is_some())
     }
@@ -160,8 +176,12 @@ impl<'a> DiffBuilder<'a> {
                 )
             }),
             CaveatCause::Detached => note(Kind::Incomplete, &|| {
-                format!("would have taken row#{row} out of the table with its partition")
+                format!("would have left row#{row} otherwise in the partition that it detached")
             }),
+            CaveatCause::Unconverted(column, lack) => {
+                let (kind, what) = unconverted(&tracked.table, row, column, lack);
+                note(kind, &|| format!("came after a schema change that {what}"))
+            }
             CaveatCause::Gap => note(Kind::Incomplete, &|| {
                 format!("found row#{row} changed by a write that history does not hold")
             }),
@@ -209,6 +229,14 @@ impl<'a> DiffBuilder<'a> {
         } else {
             version.map(|image| outcome.tracked.table.visible(image))
         };
+        let table = &outcome.tracked.table;
+        for (column, lack) in version.into_iter().flat_map(|image| table.lacks(image)) {
+            let matters = lack == Lack::Failed || table.name_of(column).is_some();
+            if matters && !course.is_as_today && outcome.unconverted.len() < LISTED {
+                let row = outcome.verdicts.rows[at];
+                (outcome.unconverted).push(unconverted(table, row, column, lack));
+            }
+        }
         let difference = Difference {
             row: outcome.verdicts.rows[at],
             version: live.version,

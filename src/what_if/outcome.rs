@@ -1,5 +1,6 @@
 //! How one table differs between today and a hypothetical world.
 
+use super::caveat::Kind;
 use super::passage::Passage;
 use crate::history::image::cells;
 use crate::history::{Cell, Image, Part, Version};
@@ -183,6 +184,8 @@ pub struct Outcome {
     pub passing: Differences,
     pub passage: Passage,
     pub verdicts: Verdicts,
+    /// What schema changes would have done to the rows that end up lacking a value.
+    pub unconverted: Vec<(Kind, String)>,
 }
 
 #[derive(Clone, Copy)]

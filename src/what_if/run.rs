@@ -10,6 +10,7 @@ use super::spread::{self, Spread};
 use super::{constraints, row_wise};
 use crate::history::reruns::KeptRerun;
 use crate::history::{Header, Order, TableId};
+use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
 use crate::pg::Oid;
@@ -110,6 +111,7 @@ impl<'a> Question<'a> {
             flows.add_flipped(&header, !world.transaction(header.part), &mut spread);
             note_missing_history(&header, &mut spread);
         }
+        note_schema_changes(&outcomes, affected.from, &mut spread);
         flows.follow(&mut spread, &mut world);
         Pass {
             spread,
@@ -189,6 +191,20 @@ fn note_missing_history(header: &Header, spread: &mut Spread) {
         let name = Some(header.variable().name());
         (spread.caveats).add(Caveat::new(Kind::Incomplete, relation, name, detail.into()));
         spread.assume_uncertain(*table, Order::start_of(header.position));
+    }
+}
+
+fn note_schema_changes(outcomes: &[Outcome], from: i64, spread: &mut Spread) {
+    for outcome in outcomes {
+        let (table, relation) = (outcome.tracked.table.id, outcome.tracked.relation);
+        for (kind, what) in &outcome.unconverted {
+            let detail = format!("a schema change {what}");
+            (spread.caveats).add(Caveat::new(*kind, Some(relation), None, detail));
+        }
+        if Moves::new(spread.past, &outcome.tracked, from).are_vague() {
+            let detail = "a partition came or went with rows, and its bound cannot be evaluated";
+            spread.incomplete(Some(table), Order::start_of(from), detail);
+        }
     }
 }
 

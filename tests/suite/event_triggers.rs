@@ -3,8 +3,6 @@
 use upprov_tests::cases::check_each;
 use upprov_tests::{Db, assert_sound};
 
-const NOT_SUPPORTED: &str = "0A000";
-
 /// One name sorts before those of upprov's event triggers, and one after.
 const PLACES: [(&str, &str); 8] = [
     ("a", "ddl_command_start"),
@@ -46,16 +44,15 @@ const BUSY: &str = "CREATE TABLE other (v int); ALTER TABLE other ADD w serial;
     DROP TABLE other";
 
 #[test]
-fn what_is_refused_stays_refused() {
+fn conversions_and_partitions_are_followed() {
     check_each(&PLACES, |place| {
         let db = with_history();
         nest(&db, *place, BUSY);
-        db.fails(
-            "ALTER TABLE t ALTER v TYPE int USING v * 100",
-            NOT_SUPPORTED,
-        );
-        db.fails("DROP TABLE part", NOT_SUPPORTED);
-        assert_eq!(db.what_if("t", &["p"]), ["1|10", "2|20"]);
+        db.run("UPDATE parts SET v = 2");
+        db.run("ALTER TABLE t ALTER v TYPE int USING v * 100");
+        db.run("DROP TABLE part");
+        assert_eq!(db.what_if("t", &["p"]), ["1|1000", "2|2000"]);
+        assert_sound(&db);
     });
 }
 

@@ -186,3 +186,41 @@ fn regular_forgetting_bounds_the_size_of_the_history() {
     });
     assert_eq!(sizes[2], sizes[0]);
 }
+
+#[test]
+fn all_tables_forget_at_one_cutoff() {
+    let db = Db::new();
+    db.run("CREATE TABLE a AS SELECT 1 AS v; CREATE TABLE b AS TABLE a; CREATE TABLE idle (v int)");
+    db.track(&["a", "b", "idle"]);
+    db.labelled("old", "UPDATE a SET v = 2; UPDATE b SET v = 2");
+    db.labelled("undone", "UPDATE a SET v = v + 1");
+    let moment = db.now();
+    db.labelled("new", "UPDATE b SET v = v + 1");
+    db.undo_as("undo", &["undone"]);
+    db.run("CREATE TABLE young (v int); SELECT prov_track('young')");
+    let forget = format!("SELECT prov_forget('{moment}')");
+    db.connect_as(&db.role("stranger")).fails(&forget, "42501");
+
+    let cutoff = db.value(&forget);
+    assert_eq!(
+        cutoff,
+        db.value("SELECT committed_at FROM prov_transactions WHERE name = 'undone'")
+    );
+    assert_eq!(
+        db.bag(&format!(
+            "SELECT relation FROM prov_tables WHERE since = '{cutoff}'"
+        )),
+        ["a", "b", "idle"]
+    );
+    assert_eq!(
+        db.bag("SELECT name FROM prov_transactions"),
+        ["new", "undo", "undone"]
+    );
+    assert_eq!(
+        db.value("SELECT v FROM prov_what_if(NULL::b, prov_without('new'))"),
+        "2"
+    );
+    for table in ["a", "b", "idle", "young"] {
+        db.assert_consistent(table);
+    }
+}

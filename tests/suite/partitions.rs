@@ -245,21 +245,23 @@ fn a_move_that_a_partition_would_have_refused_is_not_passed_as_exact() {
 }
 
 #[test]
-fn rows_cannot_come_or_go_with_their_partition() {
-    let s = with_moved_rows("");
-    for change in [
-        "ALTER TABLE t DETACH PARTITION low",
+fn rows_come_and_go_with_their_partition() {
+    let changes = [
         "ALTER TABLE t DETACH PARTITION low CONCURRENTLY",
         "ALTER TABLE t DETACH PARTITION far",
-        "DROP TABLE high",
+        "ALTER TABLE far DETACH PARTITION far1",
+        "DROP TABLE high, far0",
         "DROP TABLE far",
-        "CREATE SCHEMA old; ALTER TABLE high SET SCHEMA old; DROP SCHEMA old CASCADE",
         "CREATE TABLE new (LIKE t); INSERT INTO new VALUES (8, 31, 0); ALTER TABLE t ATTACH PARTITION new DEFAULT",
-    ] {
-        let refusal = s.error(change);
-        assert!(!refusal.hint.is_empty(), "{change}: {refusal:?}");
-    }
-    s.assert_exact();
+    ];
+    check_each(&changes, |change| {
+        let s = with_moved_rows("");
+        s.alter(change);
+        s.commit("q", "UPDATE t SET v = v + k");
+        s.assert_recorded();
+        s.assert_right_without(&["p"]);
+        s.assert_exact_without(&["q"]);
+    });
 }
 
 #[test]
@@ -335,11 +337,10 @@ fn a_row_that_is_copied_back_is_a_new_row() {
 }
 
 #[test]
-fn a_dump_like_session_cannot_drop_a_partition_with_rows() {
-    one_partition().fails(
-        "SET check_function_bodies = off; DROP TABLE only_one",
-        "0A000",
-    );
+fn a_partition_that_a_dump_like_session_drops_is_followed() {
+    let db = one_partition();
+    db.run("UPDATE t SET v = 2; SET check_function_bodies = off; DROP TABLE only_one");
+    db.assert_consistent("t");
 }
 
 #[test]

@@ -102,25 +102,38 @@ impl Reader {
     }
 
     /// Shows `visit` every record of `table`, in no order, and its place if it is in the journal.
-    pub fn each_record(&self, table: TableId, mut visit: impl FnMut(&Record, Option<Place>)) {
+    pub fn each_record(&self, table: TableId, visit: impl FnMut(&Record, Option<Place>)) {
+        self.each_record_among(&|own| own == table, visit);
+    }
+
+    /// The same for all the `wanted` tables, in one pass.
+    pub fn each_record_among(
+        &self,
+        wanted: &dyn Fn(TableId) -> bool,
+        mut visit: impl FnMut(&Record, Option<Place>),
+    ) {
         let mut offer = |record: &Record| {
-            if record.table == table {
+            if wanted(record.table) {
                 visit(record, None);
             }
         };
         self.own_records.iter().for_each(&mut offer);
         self.transactions.relation.scan(&self.snapshot, |row| {
-            if header::tables_of(row).contains(&table) {
+            if header::tables_of(row).into_iter().any(wanted) {
                 self.each_inline(row, None, |record| offer(&record));
             }
             true
         });
-        self.each_record_in_journal(table, |record, place| visit(record, Some(place)));
+        self.each_record_in_journal(wanted, |record, place| visit(record, Some(place)));
     }
 
-    pub fn each_record_in_journal(&self, table: TableId, mut visit: impl FnMut(&Record, Place)) {
+    pub fn each_record_in_journal(
+        &self,
+        wanted: &dyn Fn(TableId) -> bool,
+        mut visit: impl FnMut(&Record, Place),
+    ) {
         self.journal.relation.scan(&self.snapshot, |row| {
-            if overflow::table_of(row) == table {
+            if wanted(overflow::table_of(row)) {
                 visit(&self.journal_record(row), row.place());
             }
             true

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Datum};
 use serde::{Deserialize, Serialize};
 
 /// How a type's values are written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Encoding {
     /// Little-endian two's complement, without the bytes that sign extension restores.

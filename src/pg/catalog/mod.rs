@@ -19,7 +19,14 @@ unsafe extern "C-unwind" {
         parents: *mut *mut pg_sys::List,
     ) -> *mut pg_sys::List;
     fn has_superclass(relation: Oid) -> bool;
-    fn get_partition_ancestors(relation: Oid) -> *mut pg_sys::List;
+    fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
+    fn find_inheritance_children_extended(
+        parent: Oid,
+        omits_detached: bool,
+        lock: i32,
+        has_detached: *mut bool,
+        detached_by: *mut pg_sys::TransactionId,
+    ) -> *mut pg_sys::List;
 }
 
 // Each look-up below takes OIDs or C strings, and raises an error or returns an invalid OID or a
@@ -296,16 +303,34 @@ pub fn column_number(relation: Oid, column: &str) -> Option<i16> {
     .filter(|number| *number > 0)
 }
 
-/// The top of the relation's partition tree, or the relation itself.
-pub fn partition_root(relation: Oid) -> Oid {
+/// The top of the relation's partition tree, or the relation itself. A partition belongs to its
+/// tree until it is quite detached.
+pub fn partition_root(mut relation: Oid) -> Oid {
+    // SAFETY: see above. A partition that is not locked can lose its parent meanwhile.
+    unsafe {
+        while pg_sys::get_rel_relispartition(relation) && has_parent(relation) {
+            relation = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_parent(relation, true));
+        }
+    }
+    relation
+}
+
+/// Whether `DETACH PARTITION … CONCURRENTLY` has begun on this table, and not ended.
+pub fn is_detaching_from(parent: Oid) -> bool {
+    let mut found = false;
     // SAFETY: see above; the list is the caller's.
     unsafe {
-        if !pg_sys::get_rel_relispartition(relation) {
-            return relation;
-        }
-        let ancestors = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_ancestors(relation));
-        memory::take_oids(ancestors).pop().unwrap_or(relation)
+        memory::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+            let (lock, unwanted) = (Lock::AlreadyHeld as i32, std::ptr::null_mut());
+            find_inheritance_children_extended(parent, false, lock, &raw mut found, unwanted)
+        }));
     }
+    found
+}
+
+pub fn schema_of(relation: Oid) -> Oid {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_rel_namespace(relation) }
 }
 
 /// The relation of this name, if there is one.

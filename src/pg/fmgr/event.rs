@@ -7,7 +7,7 @@ use crate::pg::{Memory, Node, Oid, Value};
 use pgrx::pg_sys::{self, NodeTag};
 
 /// The call of an event trigger.
-pub struct Event<'c>(&'c pg_sys::EventTriggerData);
+pub struct Event<'c>(pub(super) &'c pg_sys::EventTriggerData);
 
 /// What an event trigger returns.
 pub struct Handled;
@@ -33,6 +33,7 @@ pub enum Ddl {
         from: String,
         to: String,
     },
+    /// A new type, or a new expression for a generated column.
     Retype {
         relation: Oid,
         column: String,
@@ -64,7 +65,13 @@ pub enum Ddl {
     CreateTable,
     DropTable(Oid),
     DropIndex(Oid),
-    RenameEnumValue(Oid),
+    DropSchema(Oid),
+    SetLogged(Oid, bool),
+    RenameEnumValue {
+        type_oid: Oid,
+        from: String,
+        to: String,
+    },
 }
 
 /// Tells a command from every other that is running, or ran in an earlier statement of the client's.
@@ -181,19 +188,25 @@ impl Event<'_> {
                 NodeTag::T_AlterEnumStmt
                     if !node.cast::<pg_sys::AlterEnumStmt>().oldVal.is_null() =>
                 {
-                    let name = pg_sys::makeTypeNameFromNameList(
-                        node.cast::<pg_sys::AlterEnumStmt>().typeName,
-                    );
-                    vec![Ddl::RenameEnumValue(pg_sys::typenameTypeId(
-                        std::ptr::null_mut(),
-                        name,
-                    ))]
+                    let alter = node.cast::<pg_sys::AlterEnumStmt>();
+                    let name = pg_sys::makeTypeNameFromNameList(alter.typeName);
+                    vec![Ddl::RenameEnumValue {
+                        type_oid: pg_sys::typenameTypeId(std::ptr::null_mut(), name),
+                        from: text(alter.oldVal),
+                        to: text(alter.newVal),
+                    }]
                 }
                 NodeTag::T_DropStmt => {
                     let drop = node.cast::<pg_sys::DropStmt>();
                     let kind = match drop.removeType {
                         pg_sys::ObjectType::OBJECT_TABLE => Ddl::DropTable,
                         pg_sys::ObjectType::OBJECT_INDEX => Ddl::DropIndex,
+                        pg_sys::ObjectType::OBJECT_SCHEMA => {
+                            return pointers::<pg_sys::String>(drop.objects)
+                                .map(|name| pg_sys::get_namespace_oid((*name).sval, true))
+                                .map(Ddl::DropSchema)
+                                .collect();
+                        }
                         _ => return Vec::new(),
                     };
                     pointers(drop.objects)
@@ -219,6 +232,13 @@ impl Event<'_> {
                             relation,
                             column: text(command.name),
                         }),
+                        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+                        Alter::AT_SetExpression => Some(Ddl::Retype {
+                            relation,
+                            column: text(command.name),
+                        }),
+                        Alter::AT_SetLogged => Some(Ddl::SetLogged(relation, true)),
+                        Alter::AT_SetUnLogged => Some(Ddl::SetLogged(relation, false)),
                         Alter::AT_AddColumn => Some(Ddl::AddColumn(relation)),
                         Alter::AT_EnableTrig
                         | Alter::AT_EnableAlwaysTrig
@@ -237,6 +257,11 @@ impl Event<'_> {
                             parent: relation,
                             partition: partition(command),
                             concurrently: (*command.def.cast::<pg_sys::PartitionCmd>()).concurrent,
+                        }),
+                        Alter::AT_DetachPartitionFinalize => Some(Ddl::Detach {
+                            parent: relation,
+                            partition: partition(command),
+                            concurrently: true,
                         }),
                         _ => None,
                     };

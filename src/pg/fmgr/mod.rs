@@ -2,5 +2,6 @@
 
 pub mod call;
 pub mod event;
+mod retyping;
 pub mod trigger;
 pub mod types;

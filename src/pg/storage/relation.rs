@@ -111,6 +111,10 @@ impl Relation {
         self.class().relpersistence as u8
     }
 
+    pub fn is_unlogged(&self) -> bool {
+        self.holds_rows() && self.persistence() == pg_sys::RELPERSISTENCE_UNLOGGED
+    }
+
     pub fn holds_rows(&self) -> bool {
         self.kind() == pg_sys::RELKIND_RELATION
     }

@@ -63,6 +63,14 @@ impl Sequence {
         }
     }
 
+    /// The value that it would give after `skipped` others.
+    pub fn upcoming(&self, skipped: i64) -> Option<i64> {
+        let value = self.next() + i128::from(skipped) * i128::from(self.increment);
+        i64::try_from(value)
+            .ok()
+            .filter(|it| self.range.contains(it))
+    }
+
     /// Read without SQL, in which the name could come to mean another relation.
     fn next(&self) -> i128 {
         let mut next = 0;

@@ -93,7 +93,9 @@ impl Rewind {
             if earliest.get(&change.row).is_none_or(|known| rank < *known) {
                 error::check_interrupts();
                 earliest.insert(change.row, rank);
-                let old = change.old.map(|old| self.tracked.table.complete(old.cells));
+                let old = change
+                    .old
+                    .map(|old| self.tracked.table.complete(change.row, old.cells));
                 put(&self.layer, &self.tracked, change.row, old.as_ref());
                 check(self.bytes());
             }

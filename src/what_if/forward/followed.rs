@@ -187,7 +187,7 @@ impl<'a> Followed<'a> {
         let recorded = row.walk.recorded().cloned();
         // A run knows nothing of dropped columns, which later statements may still read.
         let earlier = row.settled.clone().unwrap_or_else(|| recorded.clone());
-        let version = version.map(|own| table.visible(&table.complete(own.bytes())));
+        let version = version.map(|own| table.complete(step.row, own.bytes()));
         let version = version.map(|own| match earlier.or(recorded.clone()) {
             Some(earlier) => earlier.patched(own.bytes()),
             None => own,

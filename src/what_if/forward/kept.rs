@@ -64,7 +64,7 @@ impl Kept {
             Some(Inserted {
                 table: row.table,
                 row: Some(row.row),
-                image: table.visible(&table.complete(row.version.as_ref()?.bytes())),
+                image: table.visible(&table.complete(row.row, row.version.as_ref()?.bytes())),
             })
         })
         .collect()

@@ -293,3 +293,16 @@ fn copies_of_a_tracked_table_are_ordinary_tables() {
     db.run("DROP TABLE alike");
     db.assert_consistent("t");
 }
+
+#[test]
+fn a_value_that_is_bound_as_a_string_is_ignored() {
+    let db = Db::new();
+    db.run("CREATE TABLE t AS SELECT 1 AS id; SELECT prov_track('t')");
+    let own = db.value("SELECT prov FROM t");
+    db.run(&format!(
+        "INSERT INTO t VALUES (2, '{own}'::varchar), (3, NULL::varchar);
+         UPDATE t SET prov = '{own}'::text WHERE id = 2"
+    ));
+    assert_eq!(db.value("SELECT count(DISTINCT prov) FROM t"), "3");
+    db.assert_consistent("t");
+}

@@ -157,6 +157,7 @@ fn a_view_of_the_column_is_not_dropped_silently() {
     db.run("CREATE VIEW everything AS TABLE t");
     let error = db.fails("SELECT prov_untrack('t')", "2BP01");
     assert!(error.mentions("everything"), "{error:?}");
+    assert!(error.hint.contains("prov_untrack"), "{error:?}");
     db.labelled("q", "UPDATE everything SET v = v * 2");
     assert_eq!(
         db.bag("SELECT v FROM prov_what_if(NULL::t, prov_without('p'))"),

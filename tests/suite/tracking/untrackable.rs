@@ -1,7 +1,7 @@
-//! What cannot be tracked is refused by name, and a tracked table cannot become one of those.
+//! What cannot be tracked is refused by name.
 
+use upprov_tests::Db;
 use upprov_tests::cases::check_each;
-use upprov_tests::{Db, Scenario};
 
 const FOREIGN: &str =
     "CREATE FOREIGN DATA WRAPPER nothing; CREATE SERVER nowhere FOREIGN DATA WRAPPER nothing;";
@@ -67,35 +67,17 @@ fn the_systems_and_the_extensions_own_tables_are_refused() {
 }
 
 #[test]
-fn a_tracked_table_cannot_become_untrackable() {
-    let s = Scenario::new(
-        &format!(
-            "{PARENT} CREATE TABLE part PARTITION OF parent FOR VALUES IN (1);
-             CREATE TABLE t AS SELECT 1 AS id; CREATE TABLE plain (id int)"
-        ),
-        &["t", "parent"],
-    );
-    s.run(FOREIGN);
-    s.commit("p", "UPDATE t SET id = 2; INSERT INTO parent VALUES (1)");
-    let changes = [
-        "ALTER TABLE t SET UNLOGGED",
-        "ALTER TABLE part SET UNLOGGED",
-        "ALTER TABLE t INHERIT plain",
-        "CREATE TABLE child () INHERITS (t)",
-        "CREATE TEMPORARY TABLE child () INHERITS (t)",
-        "CREATE TABLE child (LIKE t); ALTER TABLE child INHERIT t",
-        "CREATE TABLE whole (LIKE t) PARTITION BY LIST (id); ALTER TABLE whole ATTACH PARTITION t DEFAULT",
-        "DELETE FROM t; ALTER TABLE parent ATTACH PARTITION t DEFAULT",
-        "CREATE UNLOGGED TABLE u PARTITION OF parent DEFAULT",
-        "CREATE FOREIGN TABLE f PARTITION OF parent DEFAULT SERVER nowhere",
-    ];
-    check_each(&changes, |change| {
-        let session = s.connect();
-        let refusal = session.error(&format!("BEGIN; {change}"));
+fn a_table_whose_row_type_is_stored_is_refused() {
+    for user in [
+        "CREATE TABLE customer (home address)",
+        "CREATE TYPE homes AS (all_of address[]); CREATE TABLE customer (home homes)",
+    ] {
+        let db = Db::new();
+        db.run(&format!("CREATE TABLE address (zip int); {user}"));
+        let refusal = db.fails("SELECT prov_track('address')", "0A000");
         assert!(
-            ["0A000", "42809"].contains(&refusal.code.as_str()),
+            refusal.mentions("stored in column home of table"),
             "{refusal:?}"
         );
-    });
-    s.assert_exact();
+    }
 }

@@ -1,0 +1,95 @@
+//! Enters in history the columns whose values a command has computed.
+
+use crate::history::conversion::{Conversion, Rule};
+use crate::history::inputs::{Checksum, Inputs};
+use crate::history::table::Column;
+use crate::history::{BEGINNING, Image, Reader, Table, fills};
+use crate::past::forget;
+use crate::past::row_set::RowSet;
+use crate::pg::{Lock, Relation, Snapshot, catalog};
+use crate::table::{TrackedTable, scan};
+use std::rc::Rc;
+
+use super::notices;
+
+/// Appends the column, which takes its name from the one that it replaces.
+pub fn add(table: &mut Table, column: Column, conversion: Conversion) {
+    if let Some(old) = conversion.replaces {
+        table.columns[old].name = None;
+    }
+    table.columns.push(Column {
+        fill: None,
+        ..column
+    });
+    table.columns.push(Column::mark(conversion));
+}
+
+pub fn store_columns(table: &Table) {
+    Table::store_columns(table.id, &table.columns);
+    catalog::family(table.relation, Lock::AccessExclusive)
+        .into_iter()
+        .for_each(|member| Relation::open(member, Lock::AlreadyHeld).invalidate());
+}
+
+/// `table` is `before` with more columns, which the relation has by now.
+pub fn store(before: &Table, mut table: Table) {
+    let width = before.columns.len();
+    if table.converted_width() <= width {
+        return store_columns(&table);
+    }
+    catalog::family(table.relation, Lock::AccessExclusive);
+    let _held_for_reading = Snapshot::latest_committed();
+    let is_kept = |(column, it): &(usize, &Conversion)| *column >= width && it.is_kept;
+    let mut rows = RowSet::default();
+    let reader = Reader::new(Snapshot::COMMITTED);
+    if table.conversions().any(|it| is_kept(&it)) {
+        reader.each_record(table.id, |record, _| {
+            rows.extend(record.body().changes().map(|change| change.row))
+        });
+    }
+    let rows = rows.into_sorted();
+    let must_forget = !rows.is_empty() && !fills::is_supported();
+    if rows.is_empty() || must_forget {
+        let marks = table.columns[width..].iter_mut();
+        (marks.filter_map(|it| it.conversion.as_mut()))
+            .for_each(|it| Rc::make_mut(it).is_kept = false);
+    } else {
+        let is_unknown = |(_, it): &(usize, &Conversion)| it.rule == Rule::Unknown;
+        for (column, _) in table.conversions().filter(is_kept).filter(is_unknown) {
+            notices::unknown_values(&table, column);
+        }
+    }
+    store_columns(&table);
+
+    let relation = Relation::open(table.relation, Lock::AlreadyHeld);
+    let tracked = TrackedTable::new(Rc::new(table), &relation);
+    let (table, mut sums) = (&tracked.table, Checksum::default());
+    scan::each(&tracked, &Snapshot::COMMITTED, |leaf, tuple| {
+        let row = leaf.identity.anchor(tuple).map_or(0, |anchor| anchor.row);
+        let image = leaf.image(tuple);
+        sums.add(table, row, &image, 1);
+        if rows.binary_search(&row).is_ok()
+            && let Some(last) = reader.history(before, row, BEGINNING).pop()
+            && let Some(old) = last.new_image()
+        {
+            // A generated column is computed from the new row, and all others from the old.
+            let cells = old.cells().chain(image.cells().skip(width));
+            let both = Image::from_cells(cells);
+            for (column, conversion) in table.conversions().filter(is_kept) {
+                let inputs = conversion.inputs_of(&both);
+                fills::add(table.id, row, column, inputs.bytes(), image.cell(column));
+            }
+        }
+    });
+    let mut inputs = Inputs::load(table, &Snapshot::COMMITTED);
+    inputs.checksum.columns.resize(table.columns.len(), 0);
+    for (column, _) in table.conversions().filter(|(column, _)| *column >= width) {
+        inputs.checksum.columns[column] = sums.column(column);
+    }
+    inputs.store(table.id);
+    if must_forget {
+        let why = "Following this change needs ALTER EXTENSION upprov UPDATE.";
+        forget::all_of(table);
+        notices::starts_anew(table, why);
+    }
+}

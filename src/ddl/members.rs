@@ -1,0 +1,95 @@
+//! Relations that join a tracked table, and tables that history must let go.
+
+use super::scope::{has_objects, tracked_tables};
+use super::types::{self, Change};
+use super::{departures, notices};
+use crate::capture::start;
+use crate::history::definition::Definition;
+use crate::history::{Shape, Table, gaps, purge};
+use crate::past::snapshot::HistorySnapshot;
+use crate::past::verify;
+use crate::pg::backend::transaction;
+use crate::pg::catalog::{self, session};
+use crate::pg::{Lock, Oid, Relation, Snapshot};
+use crate::table::TrackedTable;
+use crate::table::identity::{self, IDENTITY};
+use crate::tracking::{adoption, objects, track};
+
+/// Stops tracking a table. Its column stays if something else needs it.
+pub fn release(root: Oid) {
+    let members = catalog::family(root, Lock::AccessExclusive);
+    let had_column = catalog::column_number(root, IDENTITY).is_some();
+    if transaction::attempt(|| track::untrack(root)).is_none() {
+        members.into_iter().for_each(objects::remove);
+        Table::load(root).inspect(|table| purge::remove_table(table, false));
+    } else if had_column {
+        types::follow_row_type(root, Change::Fields, &tracked_tables());
+    }
+}
+
+/// Before a table becomes a partition, it loses a history of its own and gets its parent's column.
+pub fn prepare_attachment(parent: Oid, partition: Oid) {
+    let root = catalog::partition_root(parent);
+    if !catalog::is_lasting_table(parent)
+        || !catalog::is_lasting_table(partition)
+        || catalog::partition_root(partition) != partition
+        || root == partition
+        || !session::owns(parent)
+        || !session::owns(partition)
+    {
+        return;
+    }
+    if has_objects(partition) {
+        Lock::ShareUpdateExclusive.take(parent);
+        let has_history = Table::load(partition).is_some_and(|it| !Shape::all_of(it.id).is_empty());
+        release(partition);
+        if !has_objects(root) {
+            notices::untracked(
+                partition,
+                "It has become a partition of an untracked table.",
+            );
+        } else if has_history {
+            notices::untracked(
+                partition,
+                "From now on it is tracked as part of its parent.",
+            );
+        }
+    }
+    if has_objects(root)
+        && objects::has_column(&Relation::open(parent, Lock::ShareUpdateExclusive))
+        && catalog::column_number(partition, IDENTITY).is_none()
+    {
+        let name = catalog::relation_name(partition).unwrap_or_default();
+        let upexpr = catalog::type_name(objects::column_type());
+        objects::alter(partition, &identity::sql_to_add_empty(&name, &upexpr));
+        types::follow_row_type(partition, Change::Fields, &tracked_tables());
+    }
+}
+
+/// The rows of a partition that has been attached become inputs.
+pub fn follow_attachment(partition: Oid) {
+    let root = catalog::partition_root(partition);
+    if Table::load(root).is_some() && verify::has_rows(partition, Lock::AccessExclusive) {
+        transaction::next_command();
+        adoption::number(&catalog::family(partition, Lock::AlreadyHeld));
+        departures::record_move(root, Some(partition));
+    }
+}
+
+/// If a crash has emptied it while it was unlogged, history has a gap.
+pub fn follow_logging(member: Oid) {
+    transaction::next_command();
+    let root = catalog::partition_root(member);
+    Lock::AccessShare.take(root);
+    let Some(tracked) = TrackedTable::of(root) else {
+        return;
+    };
+    let (past, mut has_gap) = (HistorySnapshot::new(Snapshot::latest()), false);
+    verify::verify(&past, &tracked, &mut |problem| {
+        has_gap |= !problem.ends_with(verify::UNLOGGED)
+    });
+    if has_gap {
+        start::bypass(&tracked, "ALTER TABLE ... SET LOGGED");
+        gaps::add(tracked.table.id, true);
+    }
+}
