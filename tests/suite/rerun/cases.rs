@@ -149,5 +149,5 @@ fn a_command_that_changed_rows_only_in_an_undo_can_be_switched_off() {
         "UPDATE item SET price = rate.price FROM rate WHERE rate.kind = item.kind",
     );
     s.assert_undoes(&["slip"]);
-    s.assert_exact_without(&["pricing"]);
+    s.assert_exact_without(&["slip", "pricing"]);
 }

@@ -102,7 +102,7 @@ fn a_changed_function_that_only_the_other_world_calls_is_a_caveat() {
 }
 
 #[test]
-fn a_command_follows_renamed_tables_and_columns() {
+fn a_command_follows_renamed_tables() {
     let s = shop();
     s.commit("sell", SELL);
     s.commit(
@@ -111,13 +111,26 @@ fn a_command_follows_renamed_tables_and_columns() {
          UPDATE sale SET fee = p.cents FROM price p WHERE p.id = sale.id",
     );
     s.alter(
-        "ALTER TABLE price RENAME cents TO amount; ALTER TABLE price RENAME TO tariff;
-         ALTER TABLE other RENAME id TO n; ALTER TABLE sale RENAME TO receipt;
-         CREATE TABLE price (id int, cents int)",
+        "ALTER TABLE price RENAME TO tariff; ALTER TABLE sale RENAME TO receipt;
+         ALTER TABLE other RENAME TO copied; CREATE TABLE price (id int, cents int)",
     );
-    s.rename_tables(&["tariff", "receipt", "other"]);
+    s.rename_tables(&["tariff", "receipt", "copied"]);
     s.assert_exact_without(&["slip"]);
     s.assert_undoes(&["slip"]);
+}
+
+#[test]
+fn a_renamed_column_is_followed_unless_the_text_could_mean_another_tables() {
+    let s = shop();
+    s.commit("copy", "INSERT INTO other SELECT cents FROM price");
+    s.alter("ALTER TABLE price RENAME cents TO amount");
+    s.assert_exact_without(&["slip"]);
+
+    let s = shop();
+    s.commit("sell", SELL);
+    let change = "ALTER TABLE price RENAME cents TO amount";
+    s.alter(change);
+    assert_sell_is_by_effect(&s, "sale", change);
 }
 
 /// `sign` meets its row only without `slip`, and the row's trigger then gives it this note.
