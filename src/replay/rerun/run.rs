@@ -95,7 +95,6 @@ fn is_about_data(state: State) -> bool {
         State::ERRCODE_INVALID_SCHEMA_NAME,
         State::ERRCODE_SYNTAX_ERROR,
         State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-        State::ERRCODE_INTERNAL_ERROR,
     ];
     state == State::ERRCODE_INSUFFICIENT_PRIVILEGE || !others.map(class).contains(&class(state))
 }
