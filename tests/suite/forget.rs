@@ -191,7 +191,7 @@ fn regular_forgetting_bounds_the_size_of_the_history() {
 fn all_tables_forget_at_one_cutoff() {
     let db = Db::new();
     db.run("CREATE TABLE a AS SELECT 1 AS v; CREATE TABLE b AS TABLE a; CREATE TABLE idle (v int)");
-    db.track(&["a", "b", "idle"]);
+    db.run("SELECT prov_track('a'), prov_track('b'), prov_track('idle')");
     db.labelled("old", "UPDATE a SET v = 2; UPDATE b SET v = 2");
     db.labelled("undone", "UPDATE a SET v = v + 1");
     let moment = db.now();

@@ -3,7 +3,7 @@
 use postgres::types::{FromSql, IsNull, ToSql, Type, private::BytesMut, to_sql_checked};
 use std::error::Error;
 use std::io::{Read, Write};
-use upprov_tests::Scenario;
+use upprov_tests::{Db, Scenario};
 use upprov_tests::examples::tracked;
 
 const ITEMS: &str =
