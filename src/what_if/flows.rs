@@ -185,7 +185,8 @@ impl<'a> Flows<'a> {
             Sink::AnyUntracked => spread.untracked(None, step.order),
             Sink::Removed(_) | Sink::Schema(_) => {}
         };
-        match is_consequence {
+        // Release 0.1.0 listed each consequence, and its history keeps its answers.
+        match is_consequence && body.first.is_some() {
             true => spread.spreading(doubt),
             false => doubt(spread),
         }
