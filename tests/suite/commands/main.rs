@@ -1,11 +1,14 @@
 //! A command is judged whole: by all that it read, ran and wrote.
 
+mod changed_objects;
 mod contexts;
 mod guards;
 mod hidden_reads;
 mod lost_history;
 mod precision;
+mod recorded_settings;
 mod recording;
+mod renames;
 mod schema;
 mod secrets;
 mod texts;
