@@ -5,6 +5,7 @@ use super::snapshot::HistorySnapshot;
 use crate::history::context::Context;
 use crate::history::reader::Record;
 use crate::history::{Cell, Part, corrupt, image};
+use crate::pg::backend::settings::UNSET;
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, codec::Codec};
 use crate::pg::{Memory, Oid, Value, scratch};
@@ -96,23 +97,18 @@ impl Command {
         Ok((text, parameters.collect::<Result<_, _>>()?))
     }
 
-    /// Each of `upprov.recorded_settings`, with its value unless it was unset.
-    pub fn recorded_settings(&self) -> impl Iterator<Item = (&str, Option<String>)> {
+    /// All the settings for a run. A recorded one that did not exist has the value [`UNSET`].
+    pub fn settings(&self, environment: &Environment) -> Vec<(String, String)> {
+        let text = |cell| match cell {
+            Cell::Bytes(value) => String::from_utf8_lossy(value).into(),
+            Cell::Null | Cell::Absent => UNSET.into(),
+        };
         let values = self
             .cells()
             .skip(TEXT + 1 + self.definition.parameters.len());
-        let text = |cell| match cell {
-            Cell::Bytes(value) => Some(String::from_utf8_lossy(value).into()),
-            Cell::Null | Cell::Absent => None,
-        };
-        let names = self.definition.recorded_settings.iter().map(String::as_str);
-        names.zip(values.map(text))
-    }
-
-    /// All the settings for a run, apart from the recorded ones that were unset.
-    pub fn settings(&self, environment: &Environment) -> Vec<(String, String)> {
-        let set =
-            (self.recorded_settings()).filter_map(|(name, value)| Some((name.into(), value?)));
-        environment.settings.iter().cloned().chain(set).collect()
+        let names = self.definition.recorded_settings.iter().cloned();
+        (environment.settings.iter().cloned())
+            .chain(names.zip(values.map(text)))
+            .collect()
     }
 }

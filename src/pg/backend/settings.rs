@@ -12,6 +12,9 @@ use std::ptr::null_mut;
 /// Under this path, no name can resolve to an object of a user's.
 pub const SAFE_SEARCH_PATH: (&str, &str) = ("search_path", "pg_catalog, pg_temp");
 
+/// For a command that runs again, the value of a custom setting that did not exist.
+pub const UNSET: &str = "\u{1}unset";
+
 pub fn get(name: &str) -> String {
     // SAFETY: takes and returns a C string.
     scratch(|_| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), false, false)) })

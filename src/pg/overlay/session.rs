@@ -2,7 +2,7 @@
 
 use super::job::Job;
 use crate::pg::backend::quoting::c_string;
-use crate::pg::backend::text::read_c_string;
+use crate::pg::backend::settings::find;
 use crate::pg::backend::transaction;
 use crate::pg::{Oid, scratch};
 use pgrx::pg_sys;
@@ -94,7 +94,8 @@ fn set_roles([session, set]: [Role; 2]) {
 
 /// Makes the changes that the rollback of the current subtransaction undoes.
 pub fn enter(job: &Job) {
-    for (name, value) in job.settings {
+    // No rollback removes a custom setting, so `current_setting` is told of those that are missing.
+    for (name, value) in job.settings.iter().filter(|(name, _)| find(name).is_some()) {
         set(name, value);
     }
     // SAFETY: reads and sets globals.
@@ -112,7 +113,7 @@ pub fn enter(job: &Job) {
 
 /// No path can leave it out. The fence refuses what is found there all the same.
 fn put_temporary_schema_last() {
-    let path = get("search_path").unwrap_or_default();
+    let path = find("search_path").unwrap_or_default();
     let is_other = |name: &&str| {
         let name = name.trim().trim_matches('"');
         !name.is_empty() && !name.eq_ignore_ascii_case("pg_temp")
@@ -125,13 +126,8 @@ fn put_temporary_schema_last() {
     set("search_path", &names.join(","));
 }
 
-fn get(name: &str) -> Option<String> {
-    // SAFETY: takes a C string, and returns one or null.
-    scratch(|_| unsafe { read_c_string(pg_sys::GetConfigOption(c_string(name), true, false)) })
-}
-
 fn set(name: &str, value: &str) {
-    if get(name).as_deref() == Some(value) {
+    if find(name).as_deref() == Some(value) {
         return;
     }
     let (context, source) = (

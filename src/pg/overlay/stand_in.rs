@@ -8,6 +8,7 @@ use super::job::{Draw, Work};
 use super::run::{self, Run};
 use super::{draws, fence};
 use crate::pg::backend::error::guard;
+use crate::pg::backend::settings;
 use crate::pg::backend::value::VARLENA;
 use crate::pg::{Error, Memory, Oid, State, Value, catalog};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
@@ -124,14 +125,34 @@ impl Replaced<'_> {
                 fence::vet_setting(run, &self.setting().unwrap_or_default());
                 self.call()
             }
-            StandIn::ReadsSetting => {
-                let name = self.setting()?;
-                let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
-                if !run.settings.any(is_it) && !run.job.settings.iter().any(|it| is_it(&it.0)) {
-                    run.reads_unrecorded.set(true);
-                }
-                self.call()
+            StandIn::ReadsSetting => self.read_setting(run),
+        }
+    }
+
+    fn read_setting(&self, run: &Run) -> Option<Datum> {
+        let name = self.setting()?;
+        let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
+        let is_made = run.settings.any(is_it);
+        let given = run.job.settings.iter().find(|it| is_it(&it.0));
+        let Some((_, given)) = given.filter(|_| !is_made && name.contains('.')) else {
+            run.reads_unrecorded
+                .set(run.reads_unrecorded.get() || !is_made && given.is_none());
+            return self.call();
+        };
+        // The session has it only if it had it before, or a function's `SET` clause made it.
+        let real = settings::find(&name).filter(|it| !it.is_empty());
+        match (
+            real.as_ref().unwrap_or(given).as_str(),
+            self.arguments.get(1),
+        ) {
+            (settings::UNSET, Some(may_miss)) if may_miss.isnull || may_miss.value.value() != 0 => {
+                None
             }
+            (settings::UNSET, _) => {
+                let message = format!("unrecognized configuration parameter \"{name}\"");
+                Error::new(State::ERRCODE_UNDEFINED_OBJECT, message).raise()
+            }
+            (value, _) => Some(Value::text(self.memory, value).datum),
         }
     }
 

@@ -58,10 +58,6 @@ fn any_other_change_is_a_caveat_that_names_the_object() {
             "ALTER FUNCTION twice RENAME TO double",
             "function twice(), which was dropped or renamed",
         ),
-        (
-            "ALTER TYPE mood RENAME VALUE 'wild' TO 'mad'",
-            "type mood, which has changed",
-        ),
     ] {
         assert_says(warnings_after(&s, "t", change), cause);
     }

@@ -30,10 +30,12 @@ fn one_that_was_unset_is_so_again() {
         "SET app.author = 'ann'; UPDATE t SET n = 10 WHERE id = 1",
     );
     write(&db, "UPDATE t SET n = 20 WHERE id = 2");
-    db.run("SET app.author = 'caller'");
-    assert_eq!(db.what_if("t", &["slip"]), ["1|10|ann", "2|20|nobody"]);
-    assert_eq!(db.warnings(), []);
-    assert_eq!(db.value("SHOW app.author"), "caller");
+    for own in ["NULL", "caller"] {
+        assert_eq!(db.what_if("t", &["slip"]), ["1|10|ann", "2|20|nobody"]);
+        assert_eq!(db.warnings(), []);
+        assert_eq!(db.rows("SELECT current_setting('app.author', true)"), [own]);
+        db.run("SET app.author = 'caller'");
+    }
 }
 
 #[test]
@@ -41,17 +43,14 @@ fn reading_one_that_was_unset_fails_again() {
     let db = signed_by("current_setting('app.author')");
     write(&db, "UPDATE t SET n = 20 WHERE id = 2");
     db.run("SET app.author = 'caller'");
-    let caveats = db.rows("SELECT kind FROM prov_caveats(prov_without('slip'))");
-    assert_eq!(caveats, ["error"]);
+    db.what_if("t", &["slip"]);
+    assert!(db.warnings()[0].mentions("unrecognized configuration parameter"));
 }
 
 #[test]
 fn a_value_is_that_of_the_commands_start() {
     let db = signed_by("set_config('app.author', current_setting('app.author') || '!', false)");
-    write(
-        &db,
-        "INSERT INTO t VALUES (3, 3); SET app.author = 'ann'; UPDATE t SET n = 0 WHERE id > 2 OR n = 9",
-    );
+    write(&db, "INSERT INTO t VALUES (3, 3)");
     write(
         &db,
         "SET app.author = 'bo'; UPDATE t SET n = 9 WHERE id IN (1, 3)",

@@ -77,7 +77,7 @@ fn what_is_not_clear_is_a_caveat() {
             UNCLEAR,
         ),
         (
-            "UPDATE item SET n = n + (SELECT (SELECT max(x) FROM item) FROM (VALUES (1)) v (x) WHERE false)",
+            "UPDATE item SET n = n + (SELECT (SELECT x FROM item LIMIT 1) FROM (VALUES (1)) v (x))",
             add,
             UNCLEAR,
         ),
