@@ -131,7 +131,7 @@ impl Environment {
             }
             all.push((object, today));
         }
-        renames.check_code(all.iter().map(|(_, today)| &**today))?;
+        renames.check_code(&all)?;
         let codec = |parameter| parameter_codec(parameter, &types);
         Ok(Self {
             kind: context.kind,

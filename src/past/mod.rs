@@ -4,6 +4,7 @@ pub mod as_of;
 pub mod command;
 pub mod environment;
 pub mod forget;
+mod owners;
 pub mod partitions;
 pub mod references;
 mod renames;

@@ -3,18 +3,18 @@
 //! Replacing a name everywhere, in aliases and variables too, keeps a text's meaning if the new name
 //! is not in use there, and nothing else in the catalogs could have been meant by the old one.
 
+use super::owners::{self, BEFORE_RELATION};
 use super::whole_rows::takes_whole_rows;
 use crate::history::context::Used;
 use crate::pg::Oid;
 use crate::pg::backend::quoting::{self, Keyword, quote_name};
-use crate::statement::objects::description::Description;
+use crate::statement::objects::description::{Description, Object};
 use crate::statement::terms::Terms;
 use crate::statement::tokens::Kind;
 use pgrx::pg_sys;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-/// Words after which a name is a relation's.
-const BEFORE_RELATION: [&str; 7] = ["from", "join", "into", "update", "only", "table", "using"];
 /// Words after which a name is an operand, even if it could be a keyword.
 const BEFORE_OPERAND: &str =
     "select where and or not set by returning when then else case on distinct";
@@ -35,8 +35,8 @@ pub struct Renames {
     pub relations: Vec<Renamed>,
     /// The former names of the types that have others now.
     pub types: Vec<String>,
-    /// The parameters of its functions, which may name the columns of their results.
-    parameters: Vec<String>,
+    /// Functions and their parameters, which may name the columns of their results.
+    parameters: Vec<[String; 2]>,
     is_needed: bool,
 }
 
@@ -95,21 +95,23 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
 
 impl Renames {
     /// Code is run as it is, so it must not depend on anything that has changed.
-    pub fn check_code<'a>(
-        &mut self,
-        all: impl Iterator<Item = &'a Description>,
-    ) -> Result<(), String> {
+    pub fn check_code(&mut self, all: &[(Object, Rc<Description>)]) -> Result<(), String> {
         let is_altered = |it: &&Renamed| it.has_moved() || it.has_other_columns();
         let altered: Vec<&Renamed> = self.relations.iter().filter(is_altered).collect();
         self.is_needed = !altered.is_empty() || !self.types.is_empty();
-        for code in all.filter(|_| self.is_needed) {
-            self.parameters.extend(words(&code.words).map(String::from));
+        for (object, code) in all.iter().filter(|_| self.is_needed) {
+            let function = &code.identity.name;
+            (self.parameters).extend(words(&code.words).map(|it| [function.clone(), it.into()]));
             let terms = Terms::of_body(code.body.as_deref().unwrap_or_default());
             self.check_types(&terms)?;
             for own in &altered {
                 let is_own = code.identity.name == own.name[1];
-                let is_concerned = [&own.name[0], "new", "old"].iter().any(|it| terms.has(it))
-                    || code.uses_relation(own.relation);
+                let is_its_trigger = all.iter().any(|(user, it)| {
+                    matches!(user, Object::Relation(relation, _) if *relation == own.relation)
+                        && it.uses().any(|used| used == *object)
+                });
+                let is_concerned =
+                    is_its_trigger || terms.has(&own.name[0]) || code.uses_relation(own.relation);
                 let old = own.renamed().map(|(old, _)| old);
                 let new = own.renamed().map(|(_, new)| new).chain(own.added());
                 let is_argument = |name: &str| is_own && words(&code.words).any(|it| it == name);
@@ -119,14 +121,10 @@ impl Renames {
                 {
                     return Err(own.unclear(name));
                 }
-                let names = [
-                    &own.name[0],
-                    &own.name[1],
-                    "tg_table_name",
-                    "tg_table_schema",
-                    "tg_relname",
-                ];
-                if own.has_moved() && names.iter().any(|it| terms.has(it)) {
+                let asks_name = ["tg_table_name", "tg_table_schema", "tg_relname"]
+                    .iter()
+                    .any(|it| is_its_trigger && terms.has(it));
+                if own.has_moved() && (asks_name || own.name.iter().any(|it| terms.has(it))) {
                     return Err(own.unclear(&own.name[0]));
                 }
                 let is_whole = code
@@ -220,10 +218,23 @@ impl Renames {
                 && terms.near(at, 1) == "("
         });
         if named.iter().any(interferes)
-            || self.parameters.iter().any(|it| it == old || it == new)
+            || self
+                .parameters
+                .iter()
+                .any(|[function, it]| (it == old || it == new) && terms.has(function))
             || has_function_in_from && OF_FUNCTIONS.iter().any(|it| [old, new].contains(it))
         {
-            return None;
+            // Then each use must show whose column it is.
+            for at in terms.places(old).filter(|at| terms.near(*at, 1) != "(") {
+                terms.0[at].place.as_ref()?;
+                let owner =
+                    owners::of_column(terms, at, |it| named.iter().any(|own| own.name[0] == it))?;
+                let mut namesakes = named.iter().filter(|it| it.name[0] == owner);
+                if follows(namesakes.next().filter(|_| namesakes.next().is_none())?) {
+                    edits.insert(at, replacement(new)?);
+                }
+            }
+            return Some(());
         }
         for at in terms.places(old).filter(|at| terms.near(*at, 1) != "(") {
             if is_identifier(terms, at)? {

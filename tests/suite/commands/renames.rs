@@ -32,6 +32,20 @@ fn columns_are_followed() {
 }
 
 #[test]
+fn a_column_is_told_from_its_namesake_where_the_text_shows_whose_it_is() {
+    let s = history(
+        "",
+        "UPDATE item SET tag = 'x', n = item.n + r.n FROM rate AS r WHERE r.id = item.id",
+    );
+    s.commit(
+        "copy",
+        "INSERT INTO rate (id, n) SELECT i.id + 5, i.n FROM item i",
+    );
+    s.alter("ALTER TABLE item RENAME n TO x; ALTER TABLE rate RENAME n TO y");
+    s.assert_exact_without(&["slip"]);
+}
+
+#[test]
 fn a_table_is_followed_into_another_schema() {
     let s = history(
         "",
@@ -67,7 +81,7 @@ fn what_is_not_clear_is_a_caveat() {
     );
     let cases = [
         (
-            "UPDATE item SET n = item.n + rate.n FROM rate WHERE rate.id = item.id",
+            "UPDATE item SET n = n + (SELECT max(n) FROM rate)",
             rename,
             UNCLEAR,
         ),
