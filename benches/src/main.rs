@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 type Benchmark = (&'static str, fn(&Lab) -> Report);
 
-const BENCHMARKS: [Benchmark; 21] = [
+const BENCHMARKS: [Benchmark; 22] = [
     ("writes pgbench", writes::pgbench::run),
     ("writes loop", writes::updates::one_row),
     ("writes unprepared", writes::updates::unprepared),
@@ -35,6 +35,7 @@ const BENCHMARKS: [Benchmark; 21] = [
     ("what-if tpcc", what_if::tpcc::run),
     ("what-if stamped", what_if::stamped::run),
     ("what-if eval", what_if::eval::run),
+    ("what-if one-row", what_if::one_row::run),
     ("growth unrelated", growth::long_history::unrelated),
     ("growth find", growth::long_history::find),
     ("growth hot-row", growth::hot_row::run),

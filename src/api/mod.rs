@@ -1,6 +1,7 @@
 //! The SQL functions: arguments, privileges and errors. `sql/` declares them.
 
 mod combinators;
+mod enter;
 mod evaluation;
 mod history;
 mod own_structure;
@@ -25,7 +26,7 @@ pub fn install() {
     );
     MAX_OVERLAY.define(
         c"upprov.max_overlay",
-        c"The most memory that a what-if uses for the rows against which it runs commands again.",
+        c"The most memory for the rows against which a what-if runs commands again, or that an entered world holds.",
     );
 }
 

@@ -32,6 +32,7 @@ sql_functions![
 
 /// A question about one table, and the rows of its answer.
 struct Question<'c> {
+    call: Call<'c>,
     past: HistorySnapshot,
     tracked: Rc<TrackedTable>,
     builder: RowBuilder,
@@ -43,6 +44,7 @@ impl<'c> Question<'c> {
         let (past, tracked) = HistorySnapshot::about(table_of(table));
         let builder = RowBuilder::new(&Relation::open(tracked.relation, Lock::AlreadyHeld));
         Self {
+            call,
             past,
             tracked,
             builder,
@@ -72,8 +74,10 @@ impl<'c> Question<'c> {
         });
     }
 
+    /// Also leaves out rows that the query is sure to drop.
     fn push_live_rows_except(&self, is_left_out: impl Fn(&TrackedTable, &Tuple) -> bool) {
-        scan::each(&self.tracked, self.past.snapshot(), |leaf, row| {
+        let wanted = self.call.conditions();
+        scan::each_wanted(&self.tracked, self.past.snapshot(), wanted, |leaf, row| {
             if is_left_out(leaf, row) {
                 return;
             }
@@ -164,8 +168,10 @@ fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink
 
 fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) -> Sink<'c> {
     let question = Question::new(call, table);
-    let changed = as_of::changed_since(&question.past, &question.tracked, moment, |version| {
-        question.push(&version.image, Some(&version.prov_value))
+    let changed = as_of::changed_since(&question.past, &question.tracked, moment, |_, then| {
+        if let Some(version) = then {
+            question.push(&version.image, Some(&version.prov_value))
+        }
     });
     question.push_live_rows_except(|leaf, row| changed.contains(leaf, row));
     question.rows

@@ -22,6 +22,11 @@ pub struct Changed {
 }
 
 impl Changed {
+    /// Whether some came with a partition. History does not name those, so only a scan finds them.
+    pub fn has_unnamed(&self) -> bool {
+        self.moves.has_arrivals()
+    }
+
     pub fn contains(&self, leaf: &TrackedTable, row: &Tuple) -> bool {
         let anchor = leaf.identity.anchor(row);
         anchor.is_some_and(|anchor| self.rows.binary_search(&anchor.row).is_ok())
@@ -29,12 +34,12 @@ impl Changed {
     }
 }
 
-/// The rows that changed after `moment`. `emit` is shown what they were then.
+/// The rows that changed after `moment`. `emit` is shown what each was then, if it existed.
 pub fn changed_since(
     past: &HistorySnapshot,
     tracked: &TrackedTable,
     moment: i64,
-    mut emit: impl FnMut(&Version),
+    mut emit: impl FnMut(u64, Option<&Version>),
 ) -> Changed {
     let table = &tracked.table;
     let inputs = Inputs::load(table, past.snapshot());
@@ -99,7 +104,9 @@ pub fn changed_since(
                 ));
             }
             references.check(*row, &then.image, |doubt| doubts.push(doubt));
-            emit(then);
+            emit(*row, Some(then));
+        } else {
+            emit(*row, None);
         }
     }
     if let Some(doubt) = doubts.first() {

@@ -8,6 +8,7 @@ use crate::history::{Order, Part, Reader, Shape, Table, TableId, clock};
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::overlay::Sandbox;
+use crate::pg::overlay::visit::RealWorld;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State};
 use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
@@ -31,6 +32,8 @@ pub struct HistorySnapshot {
     contexts: RefCell<FxHashMap<i64, Option<Rc<Context>>>>,
     caches: RefCell<Vec<Rc<dyn Any>>>,
     sandbox: RefCell<Option<Rc<Sandbox>>>,
+    /// History leads to the real tables, whatever world the session has entered.
+    _real: RealWorld,
 }
 
 /// History shows whole rows, so it takes the right to select every column of every row.
@@ -46,17 +49,21 @@ pub fn may_write(relation: Oid) -> bool {
 
 pub fn require_reader(relation: Oid) {
     if !may_read(relation) {
-        let table = catalog::short_name(relation);
-        Error::new(
-            State::ERRCODE_INSUFFICIENT_PRIVILEGE,
-            format!("permission denied for the history of table {table}"),
-        )
-        .hint(
-            "Reading history needs SELECT on every column, \
-             and that row security does not apply to you.",
-        )
-        .raise();
+        refuse_reader(relation);
     }
+}
+
+pub fn refuse_reader(relation: Oid) -> ! {
+    let table = catalog::short_name(relation);
+    Error::new(
+        State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+        format!("permission denied for the history of table {table}"),
+    )
+    .hint(
+        "Reading history needs SELECT on every column, \
+             and that row security does not apply to you.",
+    )
+    .raise()
 }
 
 /// Locks a tracked table and describes it.
@@ -88,6 +95,7 @@ pub fn tracked(relation: Oid, lock: Lock) -> Rc<TrackedTable> {
 impl HistorySnapshot {
     pub fn new(snapshot: Snapshot) -> Self {
         Self {
+            _real: RealWorld::default(),
             labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
             reader: Reader::new(snapshot),
             tables: Table::list(),

@@ -2,6 +2,7 @@
 
 use super::TrackedTable;
 use crate::history::Version;
+use crate::pg::storage::search::Conditions;
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Relation, Snapshot, catalog};
 use std::cmp::Ordering;
@@ -33,6 +34,25 @@ pub fn each(
             visit(&leaf, row);
             true
         });
+    }
+}
+
+/// The same and in the same order, but it may skip the rows that do not meet `wanted`.
+pub fn each_wanted(
+    tracked: &TrackedTable,
+    snapshot: &Snapshot,
+    wanted: Option<Conditions>,
+    mut visit: impl FnMut(&TrackedTable, &Tuple),
+) {
+    let Some(wanted) = wanted else {
+        return each(tracked, snapshot, visit);
+    };
+    let leaves = leaves(tracked, Lock::AccessShare);
+    let Some(found) = wanted.search(tracked.relation, snapshot) else {
+        return each(tracked, snapshot, visit);
+    };
+    for (relation, leaf) in leaves {
+        relation.fetch(&found, snapshot, |row| visit(&leaf, row));
     }
 }
 

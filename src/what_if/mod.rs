@@ -9,6 +9,7 @@ pub mod caveat;
 mod commands;
 pub mod constraints;
 mod diff_builder;
+pub mod entered;
 mod flows;
 mod forward;
 pub mod hypothesis;

@@ -1,6 +1,7 @@
 //! How much sooner upprov answers a what-if than restoring the input and running it all again.
 
 pub mod eval;
+pub mod one_row;
 mod scenario;
 pub mod stamped;
 pub mod synthetic;

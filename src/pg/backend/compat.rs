@@ -263,6 +263,24 @@ pub(in crate::pg) fn check_privileges(query: &pg_sys::Query) {
     }
 }
 
+/// Gives `query` the relations that `parser` has gathered, with the privileges that they need.
+pub(in crate::pg) fn take_range_table(query: &mut pg_sys::Query, parser: &pg_sys::ParseState) {
+    query.rtable = parser.p_rtable;
+    #[cfg(not(feature = "pg15"))]
+    {
+        query.rteperminfos = parser.p_rteperminfos;
+    }
+}
+
+/// Keeps the planner from dropping tests for NULL, as it does from version 17 on.
+#[cfg_attr(any(feature = "pg15", feature = "pg16"), allow(unused_variables))]
+pub(in crate::pg) fn forget_not_null(table: &mut pg_sys::RelOptInfo) {
+    #[cfg(any(feature = "pg17", feature = "pg18"))]
+    {
+        table.notnullattnums = std::ptr::null_mut();
+    }
+}
+
 /// The record of one of the server's own settings.
 pub fn built_in_setting(name: &str) -> *const pg_sys::config_generic {
     // SAFETY: the server returns that many records, each with its name.

@@ -1,6 +1,6 @@
 //! Which rows a scan sees.
 
-use super::transaction::{CommandId, keeps_snapshot, next_command};
+use super::transaction::{CommandId, as_top_level, keeps_snapshot, next_command};
 use super::unguarded;
 use crate::pg::{Lock, Oid};
 use pgrx::pg_sys;
@@ -49,6 +49,18 @@ impl Snapshot {
             } else {
                 pg_sys::GetTransactionSnapshot()
             })
+        }
+    }
+
+    /// A copy of the running query's, which may be kept until the transaction is about to end.
+    pub(in crate::pg) fn lasting() -> Self {
+        let active = Self::active();
+        // SAFETY: the copy is registered before it is popped.
+        unsafe {
+            pg_sys::PushCopiedSnapshot(active.raw());
+            let copy = as_top_level(Self::active);
+            pg_sys::PopActiveSnapshot();
+            copy
         }
     }
 

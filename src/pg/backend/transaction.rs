@@ -105,6 +105,18 @@ pub(super) fn attempt_if<R>(
     }
 }
 
+/// Runs `body` so that the locks and snapshots that it takes are the whole transaction's.
+pub(in crate::pg) fn as_top_level<R>(body: impl FnOnce() -> R) -> R {
+    // SAFETY: the owner is put back below, or by the abort that follows an error.
+    unsafe {
+        let top = pg_sys::TopTransactionResourceOwner;
+        let owner = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, top);
+        let result = body();
+        pg_sys::CurrentResourceOwner = owner;
+        result
+    }
+}
+
 pub(super) fn is_outside_cause(state: State) -> bool {
     matches!(
         state,

@@ -2,6 +2,7 @@
 
 pub mod call;
 pub mod event;
+mod filter;
 mod retyping;
 pub mod trigger;
 pub mod types;

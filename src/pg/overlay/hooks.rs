@@ -35,16 +35,16 @@ static mut LOOK_UP: pg_sys::needs_fmgr_hook_type = None;
 static mut CALL: pg_sys::fmgr_hook_type = None;
 
 unsafe extern "C-unwind" {
-    fn standard_planner(
+    pub fn standard_planner(
         query: *mut pg_sys::Query,
         text: *const c_char,
         options: c_int,
         parameters: pg_sys::ParamListInfo,
     ) -> *mut PlannedStmt;
-    fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
+    pub fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
     fn standard_ExecutorFinish(query: *mut QueryDesc);
     fn standard_ExecutorEnd(query: *mut QueryDesc);
-    fn standard_ProcessUtility(
+    pub fn standard_ProcessUtility(
         plan: *mut PlannedStmt,
         text: *const c_char,
         is_read_only: bool,

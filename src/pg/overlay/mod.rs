@@ -8,6 +8,7 @@
 //! | `stand_in`, `draws` | answer for functions that would leave a trace, or give another value |
 //! | `fence`, `functions` | stop a run before it does anything else |
 //! | `run`, `job` | the run that is going on, and what was asked of it |
+//! | `visit` | shows layers to the session's own queries, outside any sandbox |
 //! | `read` | layers, and the scan that shows them; it needs none of the above |
 #![allow(dead_code)]
 
@@ -25,6 +26,7 @@ mod sandbox;
 mod server;
 mod session;
 mod stand_in;
+pub mod visit;
 mod write;
 
 #[allow(unused_imports)]

@@ -6,7 +6,7 @@ use super::report::Report;
 use super::run::{Run, refuse};
 use super::session::{self, Callers};
 use super::write::{table, target, triggers};
-use super::{deferred, draws, fence, functions, hooks, plans};
+use super::{deferred, draws, fence, functions, hooks, plans, visit};
 use crate::pg::backend::memory::{self, OwnMemory};
 use crate::pg::backend::quoting::c_string;
 use crate::pg::{Error, Oid, Snapshot, State, Value};
@@ -73,7 +73,7 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         hooks::IS_OPEN.set(false);
-        path::read_through(None);
+        path::read_through(visit::provider());
         fence::forget();
         functions::forget();
     }

@@ -7,6 +7,7 @@ pub mod operator;
 pub mod reference;
 pub mod relation;
 pub mod rows;
+pub mod search;
 pub mod sequence;
 pub mod spi;
 pub mod subscribers;

@@ -5,7 +5,13 @@ use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{list_of, make_node, pointers};
 use crate::pg::{Oid, catalog};
 use pgrx::pg_sys::{self, List, Node, NodeTag, Path, PlannerInfo, RelOptInfo};
+use std::cell::Cell;
 use std::ptr::null_mut;
+
+thread_local! {
+    /// Says which of the users' tables need the overlay's scan.
+    pub static NEEDS_OVERLAY: Cell<fn(Oid) -> bool> = const { Cell::new(|_| true) };
+}
 
 static mut PREVIOUS: pg_sys::set_rel_pathlist_hook_type = None;
 static mut METHODS: pg_sys::CustomPathMethods = pg_sys::CustomPathMethods {
@@ -57,7 +63,8 @@ unsafe extern "C-unwind" fn on_paths(
             return;
         }
         guard(|| {
-            if !is_internal((*entry).relid) && !pg_sys::is_dummy_rel(table) {
+            let oid = (*entry).relid;
+            if !is_internal(oid) && NEEDS_OVERLAY.get()(oid) && !pg_sys::is_dummy_rel(table) {
                 let scans = pointers::<Path>((*table).pathlist)
                     .filter(|path| (**path).pathtype != NodeTag::T_CustomScan);
                 (*table).pathlist = list_of(scans.map(|path| wrap(path)));
