@@ -94,6 +94,18 @@ impl Table {
         })
     }
 
+    /// `target` was made from `source` at position `at`, and so leaves alone what was drawn later.
+    pub fn keep_drawn(&self, source: &Image, target: Image, at: i64) -> Image {
+        let is_later = |(_, it): &(usize, &Conversion)| matches!(it.rule, Rule::Drawn { position, .. } if position > at);
+        (self.conversions().filter(is_later)).fold(target, |image, (column, _)| {
+            with_cells(
+                &image,
+                column,
+                [source.cell(column), source.cell(column + 1)],
+            )
+        })
+    }
+
     fn convert(&self, row: u64, column: usize, how: &Conversion, inputs: &Image) -> Converted {
         let kept = (how.is_kept).then(|| fills::find(self.id, row, column, inputs.bytes()));
         if let Some(Some(value)) = kept {
@@ -103,7 +115,7 @@ impl Table {
             (Rule::Same, Cell::Bytes(bytes)) => Ok(Some(bytes.into())),
             (Rule::Same, _) => Ok(None),
             (Rule::Computed(expression), _) => expression.evaluate(inputs.bytes()),
-            (Rule::Drawn(_), _) => Err(Lack::Undrawn),
+            (Rule::Drawn { .. }, _) => Err(Lack::Undrawn),
             (Rule::Unknown, _) => Err(Lack::Unknown),
         }
     }

@@ -32,8 +32,11 @@ pub enum Rule {
     /// The bytes of the only input.
     Same,
     Computed(Expression),
-    /// Each row drew its own: from this, or else from the column's sequence.
-    Drawn(Option<Expression>),
+    /// Each row drew its own at that position: from the default, or else from the column's sequence.
+    Drawn {
+        default: Option<Expression>,
+        position: i64,
+    },
     Unknown,
 }
 

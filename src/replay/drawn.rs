@@ -25,7 +25,7 @@ impl Draws {
     pub fn supply(&mut self, tracked: &TrackedTable, row: u64, changes: &mut [Change]) {
         for (column, conversion) in tracked.table.conversions() {
             let is_undrawn = |it: &Version| it.image.cell(column + 1) == Lack::Undrawn.mark();
-            if !matches!(conversion.rule, Rule::Drawn(_))
+            if !matches!(conversion.rule, Rule::Drawn { .. })
                 || !versions(changes).any(|it| is_undrawn(it))
             {
                 continue;
@@ -60,7 +60,11 @@ impl Draws {
     }
 
     fn draw(&mut self, tracked: &TrackedTable, column: usize, rule: &Rule) -> Converted {
-        if let Rule::Drawn(Some(default)) = rule {
+        if let Rule::Drawn {
+            default: Some(default),
+            ..
+        } = rule
+        {
             return default.evaluate(&[]).or(Err(Lack::Undrawn));
         }
         let table = &tracked.table;

@@ -1,6 +1,7 @@
 //! The rule by which older versions of rows follow a schema change, from its expression.
 
 use super::replayable;
+use crate::history::clock;
 use crate::history::conversion::{Conversion, Expression, Rule};
 use crate::pg::backend::quoting::quote_literal;
 use crate::pg::backend::settings;
@@ -59,7 +60,10 @@ pub fn drawn(default: Option<Node>) -> Conversion {
     Conversion {
         replaces: None,
         inputs: Vec::new(),
-        rule: Rule::Drawn(default.and_then(|default| expression(default, &[]))),
+        rule: Rule::Drawn {
+            default: default.and_then(|default| expression(default, &[])),
+            position: clock::next_position(),
+        },
         is_kept: true,
     }
 }

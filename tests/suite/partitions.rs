@@ -317,10 +317,8 @@ fn a_trigger_on_one_partition_counts_even_where_no_row_fired_it() {
     );
     db.labelled("p", "DELETE FROM t");
     db.labelled("q", "UPDATE t SET v = 99");
-    assert_eq!(
-        db.rows("SELECT kind, transaction FROM prov_caveats(prov_without('p'))"),
-        ["by-effect|q"]
-    );
+    assert_eq!(db.what_if("t", &["p"]), ["10"]);
+    assert_eq!(db.caveats(&["p"]), [""; 0]);
 }
 
 #[test]

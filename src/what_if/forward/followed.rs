@@ -189,7 +189,9 @@ impl<'a> Followed<'a> {
         let earlier = row.settled.clone().unwrap_or_else(|| recorded.clone());
         let version = version.map(|own| table.complete(step.row, own.bytes()));
         let version = version.map(|own| match earlier.or(recorded.clone()) {
-            Some(earlier) => earlier.patched(own.bytes()),
+            Some(earlier) => {
+                table.keep_drawn(&earlier, earlier.patched(own.bytes()), step.order.position)
+            }
             None => own,
         });
         let mut events = Vec::new();

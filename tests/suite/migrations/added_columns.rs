@@ -86,3 +86,15 @@ fn a_row_that_cannot_draw_is_a_caveat() {
     assert_eq!(s.caveats(&["p"]), ["incomplete|t|NULL"]);
     assert_eq!(s.caveats(&["q"]), [""; 0]);
 }
+
+#[test]
+fn a_row_that_a_rerun_saves_draws_too() {
+    let s = with_history();
+    s.commit("r", "UPDATE t SET v = (SELECT max(k) FROM t) WHERE id = 6");
+    s.commit("s", "DELETE FROM t WHERE v = 9");
+    s.run("ALTER TABLE t ADD drawn uuid DEFAULT gen_random_uuid()");
+    let what_if =
+        "SELECT v, drawn IS NULL FROM prov_what_if(NULL::t, prov_without('p')) WHERE id = 6";
+    assert_eq!(s.value(what_if), "14|f");
+    assert_eq!(s.warnings(), []);
+}
