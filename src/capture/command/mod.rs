@@ -20,7 +20,8 @@ pub use session::install;
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;
 use crate::history::context::{Access, CommandKind};
-use crate::history::flow::Source;
+use crate::capture::side_effects;
+use crate::history::flow::{Sink, Source};
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};
 use crate::pg::hooks::payload::trigger_depth;
@@ -259,6 +260,9 @@ pub fn utility_starts(utility: Utility) {
         ensure_command();
     }
     push(utility.id(), false);
+    if utility.is_set_constraints() {
+        side_effects::add(Sink::Timing);
+    }
     if let Some((language, text)) = utility.block() {
         let code = Code::of_block(language.as_deref(), &text);
         let has_secret =

@@ -6,6 +6,7 @@ pub mod lock;
 pub mod memory;
 pub mod quoting;
 pub mod recovery;
+pub mod sandboxed;
 pub mod search_path;
 mod segment;
 pub mod settings;

@@ -5,12 +5,12 @@
 
 use super::generated;
 use super::plan::{Plan, Sql};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::pointers;
 use crate::pg::backend::text::read_c_string;
 use crate::pg::catalog::{self, Function, session};
-use crate::pg::overlay::is_running;
 use crate::pg::{Memory, Node, Oid};
 use pgrx::pg_sys::{self, NodeTag, QueryDesc};
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -69,7 +69,7 @@ unsafe extern "C-unwind" fn on_start<L: Listener>(query: *mut QueryDesc, flags: 
     unsafe extern "C-unwind" {
         fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
     }
-    let will_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 && !is_running();
+    let will_run = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 && !is_sandboxed();
     // SAFETY: entered from the server; see the module.
     unsafe {
         if will_run {
@@ -87,7 +87,7 @@ compat::run_hook! {
     unsafe fn on_run<L: Listener>(query, run: PREVIOUS_RUN) {
         // SAFETY: entered from the server; see the module.
         unsafe {
-            if Query(&*query).plan().writes() || is_running() {
+            if Query(&*query).plan().writes() || is_sandboxed() {
                 return run();
             }
             guard(|| L::read_starts(Query(&*query)));
@@ -104,7 +104,7 @@ unsafe extern "C-unwind" fn on_finish<L: Listener>(query: *mut QueryDesc) {
     // SAFETY: entered from the server; see the module.
     unsafe {
         PREVIOUS_FINISH.unwrap_or(standard_ExecutorFinish)(query);
-        if Query(&*query).plan().writes() && !is_running() {
+        if Query(&*query).plan().writes() && !is_sandboxed() {
             guard(|| L::write_ended(Query(&*query)));
         }
     }
@@ -140,7 +140,7 @@ unsafe extern "C-unwind" fn on_utility<L: Listener>(
             sql: Sql::new(Plan(&*plan), text, parameters),
             tree: (*plan).utilityStmt,
         };
-        let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt) && !is_running();
+        let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt) && !is_sandboxed();
         if may_run_queries {
             guard(|| L::utility_starts(utility));
         }
@@ -176,7 +176,7 @@ unsafe extern "C-unwind" fn on_access<L: Listener>(
             previous(access, class, object, part, argument);
         }
         if access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE
-            && !is_running()
+            && !is_sandboxed()
             && (!catalog::is_built_in(object) || SETTINGS_FUNCTIONS.contains(&object.to_u32()))
         {
             guard(|| L::function_used(Function(object)));
@@ -303,6 +303,10 @@ impl Utility<'_> {
                 .filter(|relation| *relation != Oid::INVALID)
                 .collect()
         }
+    }
+
+    pub fn is_set_constraints(self) -> bool {
+        self.tag() == Some(NodeTag::T_ConstraintsSetStmt)
     }
 
     pub fn is_truncate(self) -> bool {

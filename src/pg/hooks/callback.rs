@@ -1,9 +1,9 @@
 //! Calls from the server that the tracking of tables needs, apart from those that capture writes.
 
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::Oid;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::{compat, memory};
-use crate::pg::overlay::is_running;
 use pgrx::pg_sys::{self, UpperRelationKind, XactEvent};
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -30,7 +30,7 @@ pub fn on_planned_write(react: ReactToWrite) {
             let query = &*(*root).parse;
             if stage == UpperRelationKind::UPPERREL_FINAL
                 && query.resultRelation > 0
-                && !is_running()
+                && !is_sandboxed()
             {
                 guard(|| {
                     let target = memory::cells(query.rtable)[query.resultRelation as usize - 1];

@@ -5,6 +5,7 @@
 //! plan, and the executor starts and ends it with the statement.
 
 use super::plan::{Plan, Sql};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{self, list_of, make_node};
 use crate::pg::backend::transaction::CommandId;
@@ -12,7 +13,6 @@ use crate::pg::backend::value::{VARLENA, layout};
 use crate::pg::backend::{compat, unguarded};
 use crate::pg::expr::compiled;
 use crate::pg::expr::node::Kind;
-use crate::pg::overlay::is_running;
 use crate::pg::{Memory, Node, Oid, Value};
 use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag};
 use std::ffi::c_int;
@@ -116,7 +116,7 @@ unsafe extern "C-unwind" fn on_begin<O: Observer>(
         // Rechecking a row that another transaction changed starts the subplans once more.
         if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0
             || !(*state).es_epq_active.is_null()
-            || is_running()
+            || is_sandboxed()
         {
             return;
         }

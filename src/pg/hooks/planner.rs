@@ -1,11 +1,11 @@
 //! A view of each data-changing statement as it is planned.
 
 use super::payload::{self, PlanPayload};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{cells, pointers};
 use crate::pg::expr::jumble::Jumble;
 use crate::pg::expr::node::Kind;
-use crate::pg::overlay::is_running;
 use crate::pg::{Lock, Memory, Node, Oid, Relation};
 use pgrx::pg_sys::{self, CmdType, NodeTag, RangeTblEntry};
 use std::ffi::c_void;
@@ -58,7 +58,7 @@ unsafe extern "C-unwind" fn on_upper_paths<O: Planner>(
         }
         let query = &*(*root).parse;
         let verb = match query.commandType {
-            _ if stage != pg_sys::UpperRelationKind::UPPERREL_FINAL || is_running() => return,
+            _ if stage != pg_sys::UpperRelationKind::UPPERREL_FINAL || is_sandboxed() => return,
             CmdType::CMD_INSERT => CommandType::Insert,
             CmdType::CMD_UPDATE => CommandType::Update,
             CmdType::CMD_DELETE => CommandType::Delete,

@@ -3,11 +3,11 @@
 //! These hooks must be installed after upprov's others. Those then see a statement only as it is
 //! left here, and so record nothing of one that was muted.
 
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{cells, list_of, make_node, pointers};
 use crate::pg::catalog::{self, session};
 use crate::pg::modify::result_relation::{make_immediate, triggers_of};
-use crate::pg::overlay::is_running;
 use crate::pg::{Error, Lock, Oid, State};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, NodeTag};
@@ -67,7 +67,7 @@ unsafe extern "C-unwind" fn on_start(query: *mut pg_sys::QueryDesc, flags: c_int
     // nothing, so errors below pass through it as they are.
     unsafe {
         let start = PREVIOUS_START.unwrap_or(standard_ExecutorStart);
-        match CURRENT.get().filter(|_| !is_running()) {
+        match CURRENT.get().filter(|_| !is_sandboxed()) {
             None => start(query, flags),
             Some(Restraint::NoRowLocks) => {
                 start(query, flags);
@@ -229,7 +229,7 @@ unsafe extern "C-unwind" fn on_utility(
     }
     // SAFETY: as in `on_start`.
     unsafe {
-        let left = match CURRENT.get().filter(|_| !is_running()) {
+        let left = match CURRENT.get().filter(|_| !is_sandboxed()) {
             Some(Restraint::Muted(tables)) => guard(|| mute_utility(statement, tables)),
             _ => Some(statement),
         };

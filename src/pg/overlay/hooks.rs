@@ -10,6 +10,7 @@ use super::run::{self, is_running, refuse};
 use super::write::executor::{self, FIRING};
 use super::write::table::{self, Table};
 use super::write::triggers;
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::catalog::session;
@@ -75,7 +76,7 @@ pub fn install() {
 
 /// What a query that is starting sees of a table or partition.
 pub fn provide(query: &pg_sys::EState, leaf: Oid) -> Option<Rc<dyn Contents>> {
-    let table = is_running().then(|| Table::of(leaf))?;
+    let table = is_sandboxed().then(|| Table::of(leaf))?;
     // SAFETY: the plan and the text outlive the query.
     let is_for_foreign_key = || unsafe {
         let writes = (*query.es_plannedstmt).commandType != CmdType::CMD_SELECT;
@@ -116,7 +117,7 @@ unsafe extern "C-unwind" fn on_start(query: *mut QueryDesc, flags: c_int) {
             START.unwrap_or(standard_ExecutorStart),
             (*query).plannedstmt,
         );
-        if !is_running() {
+        if !is_sandboxed() {
             if (*plan).commandType != CmdType::CMD_SELECT || (*plan).hasModifyingCTE {
                 guard(|| refuse_if_from_run(&*plan));
             }
@@ -152,7 +153,7 @@ compat::run_hook! {
     unsafe fn on_run(query, go_on: RUN) {
         // SAFETY: entered from the server; see the module.
         unsafe {
-            if is_running() && Mark::of(&*(*query).plannedstmt).is_none() {
+            if is_sandboxed() && Mark::of(&*(*query).plannedstmt).is_none() {
                 guard::<()>(|| refuse("reads a cursor that an earlier command opened"));
             }
         }
@@ -163,7 +164,7 @@ compat::run_hook! {
 unsafe extern "C-unwind" fn on_finish(query: *mut QueryDesc) {
     // SAFETY: entered from the server; see the module. After an error, the abort does the popping.
     unsafe {
-        let fires = is_running() && !executor::leaves_triggers(&*(*query).estate);
+        let fires = is_sandboxed() && !executor::leaves_triggers(&*(*query).estate);
         if fires {
             FIRING.with(|all| all.push((*query).estate));
         }
@@ -177,7 +178,7 @@ unsafe extern "C-unwind" fn on_finish(query: *mut QueryDesc) {
 unsafe extern "C-unwind" fn on_end(query: *mut QueryDesc) {
     // SAFETY: entered from the server; see the module.
     unsafe {
-        if is_running() {
+        if is_sandboxed() {
             guard(|| executor::restore((*query).estate));
         }
         END.unwrap_or(standard_ExecutorEnd)(query);
@@ -197,7 +198,7 @@ unsafe extern "C-unwind" fn on_utility(
 ) {
     // SAFETY: entered from the server; see the module.
     unsafe {
-        let left = match is_running() {
+        let left = match is_sandboxed() {
             true => guard(|| prepare_utility(plan)),
             false => Some(plan),
         };
@@ -245,7 +246,7 @@ unsafe extern "C-unwind" fn on_access(
 ) {
     // SAFETY: entered from the server; see the module.
     unsafe {
-        if is_running() && access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        if is_sandboxed() && access == pg_sys::ObjectAccessType::OAT_FUNCTION_EXECUTE {
             guard(|| run::with(|run| fence::vet_function(run, object)));
         }
         if let Some(previous) = ACCESS {
@@ -292,7 +293,7 @@ unsafe extern "C-unwind" fn on_call(
 ) {
     // SAFETY: entered from the server; see the module.
     unsafe {
-        if is_running() && event == pg_sys::FmgrHookEventType::FHET_START {
+        if is_sandboxed() && event == pg_sys::FmgrHookEventType::FHET_START {
             guard(|| run::with(|run| fence::vet_function(run, (*function).fn_oid)));
         }
         if let Some(previous) = CALL {
@@ -307,7 +308,7 @@ unsafe extern "C-unwind" fn on_subtransaction(
     _: pg_sys::SubTransactionId,
     _: *mut c_void,
 ) {
-    if is_running() && event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
+    if is_sandboxed() && event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
         // SAFETY: entered from the server.
         unsafe {
             guard(|| {

@@ -29,15 +29,8 @@ mod stand_in;
 pub mod visit;
 mod write;
 
-#[allow(unused_imports)]
 pub use draws::{draw_sequence, peek_sequence};
-#[allow(unused_imports)]
 pub use job::{Deferred, Draw, Drawn, Job, Met, Stop, View, Work};
-#[allow(unused_imports)]
 pub use read::layer::Layer;
-#[allow(unused_imports)]
 pub use report::{Report, RowId, Written};
-#[allow(unused_imports)]
-pub use run::is_running;
-#[allow(unused_imports)]
 pub use sandbox::Sandbox;

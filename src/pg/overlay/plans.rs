@@ -2,6 +2,7 @@
 
 use super::functions::{Verdict, verdict};
 use super::{fence, run, server, stand_in};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::Oid;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
@@ -80,7 +81,7 @@ pub unsafe fn prepare(tree: *mut Node) -> (*mut Node, Mark) {
     // SAFETY: as for this function; the cast follows a check of the tag.
     unsafe {
         let mut mark = Mark {
-            is_from_run: run::is_running(),
+            is_from_run: is_sandboxed(),
             refusal: None,
             has_no_table: (tree.as_ref()).is_some_and(|it| it.type_ == NodeTag::T_Query)
                 && (*tree.cast::<pg_sys::Query>()).rtable.is_null(),

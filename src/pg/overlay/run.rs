@@ -2,6 +2,7 @@
 
 use super::job::{Job, Met, Stop, View};
 use crate::pg::backend::memory;
+use crate::pg::backend::sandboxed::{IS_SANDBOXED, is_sandboxed};
 use crate::pg::backend::transaction::{Subtransaction, subtransaction};
 use crate::pg::{Error, Oid, State, catalog};
 use pgrx::pg_sys;
@@ -29,12 +30,6 @@ pub struct Run<'a> {
     pub reads_unrecorded: Cell<bool>,
     /// The settings that the run has made.
     pub settings: Undoable<String>,
-}
-
-/// Whether the code that is running belongs to a run, and so changes nothing real.
-#[inline]
-pub fn is_running() -> bool {
-    !CURRENT.get().is_null()
 }
 
 /// Lends the current run, if there is one.
@@ -81,10 +76,12 @@ impl<'a> Run<'a> {
         impl Drop for End {
             fn drop(&mut self) {
                 CURRENT.set(null());
+                IS_SANDBOXED.set(false);
             }
         }
-        assert!(!is_running(), "a run inside another");
+        assert!(!is_sandboxed(), "a run inside another");
         CURRENT.set(std::ptr::from_ref(self).cast());
+        IS_SANDBOXED.set(true);
         let _end = End;
         body()
     }

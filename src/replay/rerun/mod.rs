@@ -155,7 +155,9 @@ impl<'a> Rerunner<'a> {
         let environment = Environment::of(past, command.context);
         let environment = environment.map_err(|why| Halt::Impossible(why.to_string()))?;
         let views = self.views(task.start, differences);
-        let (settings, clock) = (command.settings(&environment), command.clock());
+        let (mut settings, clock) = (command.settings(&environment), command.clock());
+        let application = past.reader.header(command.part).and_then(|own| own.origin.application);
+        settings.push(("application_name".into(), application.unwrap_or_default().into()));
         let admits = |met| environment.admits(met);
         let inserted = [&task.recorded.inserted, task.born].concat();
         let [recorded, mut hypothetical] = scratch(|memory| {
@@ -196,7 +198,8 @@ impl<'a> Rerunner<'a> {
             let recorded = as_recorded(run_in(0, &task.recorded.inserted), task.recorded)?;
             Ok::<_, Halt>([recorded, run_in(1, &inserted)?])
         })?;
-        if hypothetical.reads_unrecorded && !hypothetical.effect.equals(&recorded.effect) {
+        // Both runs had the asker's value of it, so that they agree proves nothing.
+        if hypothetical.reads_unrecorded {
             return Err(Halt::Impossible(UNRECORDED.into()));
         }
         let own = &mut hypothetical.effect.inserted;

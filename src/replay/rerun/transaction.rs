@@ -1,5 +1,7 @@
 //! A recorded transaction, as its commands.
 
+use crate::history::definition::Definition;
+use crate::history::flow::{Flow, Sink};
 use crate::history::reader::Record;
 use crate::history::{Header, Order};
 use crate::past::command::Command;
@@ -13,15 +15,21 @@ pub struct Transaction {
     pub headers: Vec<Header>,
     /// In order. A plain statement belongs to none.
     pub commands: Vec<Command>,
+    /// The flows of its side effects.
+    effects: Vec<i64>,
     statements: OnceCell<Vec<Record>>,
 }
 
 impl Transaction {
     pub fn at(past: &HistorySnapshot, position: i64) -> Self {
-        let (headers, mut commands) = (past.reader.headers_at(position), Vec::new());
+        let headers = past.reader.headers_at(position);
+        let (mut commands, mut effects) = (Vec::new(), Vec::new());
         for header in &headers {
-            (past.reader)
-                .each_record_of(header, |record| commands.extend(Command::of(past, record)));
+            past.reader.each_record_of(header, |record| {
+                let body = record.body();
+                effects.extend((body.first == Some(0)).then_some(body.shape));
+                commands.extend(Command::of(past, record));
+            });
         }
         commands.sort_by_key(|own| (*own.statements.start(), Reverse(*own.statements.end())));
         // One that another ran is part of that.
@@ -30,6 +38,7 @@ impl Transaction {
             position,
             headers,
             commands,
+            effects,
             statements: OnceCell::new(),
         }
     }
@@ -39,6 +48,10 @@ impl Transaction {
             position: self.position,
             statement,
         }
+    }
+
+    pub fn sets_constraints(&self) -> bool {
+        (self.effects.iter()).any(|flow| Flow::load(*flow).sink == Sink::Timing)
     }
 
     /// The command that a statement or a note belongs to.

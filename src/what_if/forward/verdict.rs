@@ -6,7 +6,9 @@ use crate::history::flow::{NO_TABLE, Untracked};
 use crate::history::reruns::{KeptRerun, Outcome, Sight};
 use crate::history::{Image, TableId, Version, clock};
 use crate::past::command::Command;
-use crate::pg::State;
+use crate::pg::{Lock, State};
+use crate::table::scan;
+use crate::table::triggers::is_users;
 use crate::replay::rerun::effect::{Effect, RowKey};
 use crate::replay::rerun::run::{Halt, check_size};
 use crate::replay::rerun::{Rerun, Task};
@@ -123,6 +125,10 @@ impl Forward<'_, '_> {
             let mut differences = |id| tables.get_mut(&id).expect("provided").layer();
             let relation = match self.rerunner.rerun(&task, &mut differences) {
                 Err(Halt::Needs(relation)) => relation,
+                Ok(rerun) if turn.transaction.sets_constraints() && self.may_defer(&rerun) => {
+                    let why = "fires deferrable triggers, in a transaction with SET CONSTRAINTS";
+                    return Err(Halt::Impossible(why.into()));
+                }
                 outcome => return outcome,
             };
             let provided = self.rerunner.provide(relation, task.start, self.bytes());
@@ -131,6 +137,12 @@ impl Forward<'_, '_> {
                 self.replay(turn);
             }
         }
+    }
+
+    fn may_defer(&self, rerun: &Rerun) -> bool {
+        let tables = rerun.tables_met.iter().map(|own| self.past.tracked(*own));
+        let leaves = tables.flat_map(|own| scan::leaves(&own, Lock::AccessShare));
+        (leaves.flat_map(|(leaf, _)| leaf.triggers())).any(|own| own.is_deferrable && is_users(&own))
     }
 
     /// The differences that the command can see in `tables`.

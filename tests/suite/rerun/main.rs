@@ -4,6 +4,7 @@ mod cases;
 mod catalog;
 mod concurrent;
 mod drawn;
+mod limits;
 mod no_trace;
 mod rights;
 

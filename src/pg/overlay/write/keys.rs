@@ -11,7 +11,7 @@ use crate::pg::backend::value::layout;
 use crate::pg::overlay::read::row::{Address, Row};
 use crate::pg::overlay::read::rows::{FEW, Lookup, combine};
 use crate::pg::overlay::read::stack::Contents;
-use crate::pg::overlay::{run, server};
+use crate::pg::overlay::{fence, run, server};
 use crate::pg::storage::tuple::{Slot, Tuple};
 use crate::pg::{Lock, Oid, State, catalog, scratch};
 use pgrx::pg_sys::{self, Datum};
@@ -205,7 +205,22 @@ impl Key {
         Some(Clash { key: self, with })
     }
 
+    /// Whether a default fills one of its columns, as in a `serial` key, whose values do not clash.
+    fn is_surrogate(&self, table: &Table) -> bool {
+        // SAFETY: see the type; the numbers are those of the table's columns, or 0.
+        unsafe {
+            let (info, columns) = (&*self.info, attributes(table.descriptor()));
+            let numbers = &info.ii_IndexAttrNumbers[..info.ii_NumIndexKeyAttrs as usize];
+            let own = (numbers.iter()).filter_map(|it| columns.get((*it as usize).checked_sub(1)?));
+            own.into_iter()
+                .any(|it| it.atthasdef && it.attgenerated == 0 || it.attidentity != 0)
+        }
+    }
+
     fn among_real(&self, table: &Table, entry: &Entry) -> Option<Address> {
+        if !table.is_tracked && !self.is_surrogate(table) {
+            fence::refuse_untracked(table.oid);
+        }
         let snapshot = table.snapshot().filter(|_| table.is_tracked)?;
         let columns = self.columns(table);
         // SAFETY: see the type; this is the search by which the server tests an exclusion constraint.

@@ -1,0 +1,76 @@
+//! What a re-run cannot know is a caveat, even where the recorded world does not give it away.
+
+use upprov_tests::examples::tracked;
+use upprov_tests::{Db, trigger};
+
+const TABLES: &str = "
+    CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1), (2, 20);
+    CREATE TABLE c (n int); INSERT INTO c VALUES (0);";
+
+fn after_slip(setup: &str, later: &str) -> Db {
+    let db = tracked(&format!("{TABLES} {setup}"), &["t", "c"]);
+    db.labelled("slip", "UPDATE t SET v = 10 WHERE id = 1");
+    let writer = db.connect();
+    writer.run("LOAD 'upprov'");
+    writer.run(later);
+    db
+}
+
+#[track_caller]
+fn assert_is_hindered_by(db: &Db, table: &str, reason: &str) {
+    let details = db.rows(&format!(
+        "SELECT detail FROM prov_caveats(prov_without('slip')) WHERE relation = '{table}'::regclass"
+    ));
+    assert!(details.iter().any(|own| own.contains(reason)), "{details:?}");
+}
+
+#[test]
+fn an_unrecorded_setting_can_hide_a_difference() {
+    let db = after_slip(
+        "",
+        "SET app.tenant = 'a';
+         INSERT INTO c SELECT id FROM t WHERE v < 5 AND current_setting('app.tenant', true) = 'a'",
+    );
+    assert_is_hindered_by(&db, "c", "upprov.recorded_settings");
+}
+
+#[test]
+fn a_natural_key_of_an_untracked_table_could_clash() {
+    let db = after_slip(
+        "CREATE TABLE seen (k int PRIMARY KEY); INSERT INTO seen VALUES (1)",
+        "DO $$ BEGIN INSERT INTO seen SELECT v FROM t; UPDATE t SET v = v + 100;
+         EXCEPTION WHEN unique_violation THEN NULL; END $$",
+    );
+    assert_is_hindered_by(&db, "t", "reads table seen");
+}
+
+#[test]
+fn set_constraints_moves_a_trigger_that_fires_only_in_the_other_world() {
+    for (initially, then) in [("IMMEDIATE", "DEFERRED"), ("DEFERRED", "IMMEDIATE")] {
+        let db = after_slip(
+            &format!(
+                "CREATE FUNCTION total() RETURNS trigger LANGUAGE plpgsql
+                     AS $$ BEGIN UPDATE c SET n = (SELECT sum(v) FROM t); RETURN NULL; END $$;
+                 CREATE CONSTRAINT TRIGGER total AFTER UPDATE ON t DEFERRABLE INITIALLY {initially}
+                     FOR EACH ROW WHEN (NEW.v = 2) EXECUTE FUNCTION total()"
+            ),
+            &format!(
+                "BEGIN; SET CONSTRAINTS ALL {then}; UPDATE t SET v = v + 1 WHERE v < 5;
+                 INSERT INTO t VALUES (3, 100); COMMIT"
+            ),
+        );
+        assert_is_hindered_by(&db, "c", "SET CONSTRAINTS");
+    }
+}
+
+#[test]
+fn the_application_is_known() {
+    let body = "INSERT INTO c VALUES (length(current_setting('application_name'))); RETURN NULL";
+    let db = after_slip(
+        &trigger("note", "AFTER DELETE ON t FOR EACH ROW", body),
+        "SET application_name = 'billing'; DELETE FROM t WHERE v = 1",
+    );
+    let rows = db.bag("SELECT n FROM prov_what_if(NULL::c, prov_without('slip'))");
+    assert_eq!(rows, ["0", "7"]);
+    assert_eq!(db.warnings(), []);
+}
