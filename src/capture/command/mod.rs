@@ -17,10 +17,10 @@ mod whole;
 pub use open::{before_commit, has_secret, is_idle, roll_back, unobserved};
 pub use session::install;
 
+use crate::capture::side_effects;
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;
 use crate::history::context::{Access, CommandKind};
-use crate::capture::side_effects;
 use crate::history::flow::{Sink, Source};
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};

@@ -5,10 +5,10 @@
 
 use super::generated;
 use super::plan::{Plan, Sql};
-use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::pointers;
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::text::read_c_string;
 use crate::pg::catalog::{self, Function, session};
 use crate::pg::{Memory, Node, Oid};

@@ -1,8 +1,8 @@
 //! Calls from the server that the tracking of tables needs, apart from those that capture writes.
 
-use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::Oid;
 use crate::pg::backend::error::guard;
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::{compat, memory};
 use pgrx::pg_sys::{self, UpperRelationKind, XactEvent};
 use std::cell::Cell;

@@ -5,9 +5,9 @@
 //! plan, and the executor starts and ends it with the statement.
 
 use super::plan::{Plan, Sql};
-use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{self, list_of, make_node};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::transaction::CommandId;
 use crate::pg::backend::value::{VARLENA, layout};
 use crate::pg::backend::{compat, unguarded};

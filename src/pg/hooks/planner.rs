@@ -1,9 +1,9 @@
 //! A view of each data-changing statement as it is planned.
 
 use super::payload::{self, PlanPayload};
-use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{cells, pointers};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::expr::jumble::Jumble;
 use crate::pg::expr::node::Kind;
 use crate::pg::{Lock, Memory, Node, Oid, Relation};

@@ -3,9 +3,9 @@
 //! These hooks must be installed after upprov's others. Those then see a statement only as it is
 //! left here, and so record nothing of one that was muted.
 
-use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{cells, list_of, make_node, pointers};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::catalog::{self, session};
 use crate::pg::modify::result_relation::{make_immediate, triggers_of};
 use crate::pg::{Error, Lock, Oid, State};

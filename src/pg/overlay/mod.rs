@@ -10,7 +10,6 @@
 //! | `run`, `job` | the run that is going on, and what was asked of it |
 //! | `visit` | shows layers to the session's own queries, outside any sandbox |
 //! | `read` | layers, and the scan that shows them; it needs none of the above |
-#![allow(dead_code)]
 
 mod deferred;
 mod draws;
@@ -32,5 +31,5 @@ mod write;
 pub use draws::{draw_sequence, peek_sequence};
 pub use job::{Deferred, Draw, Drawn, Job, Met, Stop, View, Work};
 pub use read::layer::Layer;
-pub use report::{Report, RowId, Written};
+pub use report::{Report, RowId};
 pub use sandbox::Sandbox;

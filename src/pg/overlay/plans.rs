@@ -1,12 +1,12 @@
 //! Prepares each query that is planned while a sandbox is open, and marks its plan.
 
 use super::functions::{Verdict, verdict};
-use super::{fence, run, server, stand_in};
-use crate::pg::backend::sandboxed::is_sandboxed;
+use super::{fence, server, stand_in};
 use crate::pg::Oid;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{list_of, make_node, pointers};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::catalog::{self, Function, Volatility};
 use pgrx::pg_sys::{self, List, Node, NodeTag, PlannedStmt};
 use std::cell::Cell;

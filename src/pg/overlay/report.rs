@@ -38,14 +38,12 @@ pub enum RowId {
 
 /// Each version comes with the table or partition whose layout it has.
 pub struct Written<'a> {
-    pub root: Oid,
     pub row: RowId,
     pub old: Option<(Oid, &'a Tuple)>,
     pub new: Option<(Oid, &'a Tuple)>,
 }
 
 struct Change {
-    root: Oid,
     row: RowId,
     old: Option<Rc<Row>>,
     new: Option<Rc<Row>>,
@@ -72,7 +70,6 @@ impl Report {
             let at = *places.entry(table.origin(address)).or_insert_with(|| {
                 let old = matches!(event, Event::Ended(_)).then(|| whole(run, &table, address));
                 changes.push(Change {
-                    root: table.root,
                     row: old
                         .as_ref()
                         .map_or(RowId::New(0), |it| RowId::Old(it.number)),
@@ -125,7 +122,6 @@ impl Report {
                     Some((row.leaf(), tuple))
                 };
                 visit(Written {
-                    root: change.root,
                     row: change.row,
                     old: view(&change.old, 0),
                     new: view(&change.new, 1),

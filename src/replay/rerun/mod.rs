@@ -156,8 +156,11 @@ impl<'a> Rerunner<'a> {
         let environment = environment.map_err(|why| Halt::Impossible(why.to_string()))?;
         let views = self.views(task.start, differences);
         let (mut settings, clock) = (command.settings(&environment), command.clock());
-        let application = past.reader.header(command.part).and_then(|own| own.origin.application);
-        settings.push(("application_name".into(), application.unwrap_or_default().into()));
+        let application = past
+            .reader
+            .header(command.part)
+            .and_then(|own| own.origin.application);
+        settings.push(("application_name".into(), application.unwrap_or_default()));
         let admits = |met| environment.admits(met);
         let inserted = [&task.recorded.inserted, task.born].concat();
         let [recorded, mut hypothetical] = scratch(|memory| {

@@ -7,12 +7,12 @@ use crate::history::reruns::{KeptRerun, Outcome, Sight};
 use crate::history::{Image, TableId, Version, clock};
 use crate::past::command::Command;
 use crate::pg::{Lock, State};
-use crate::table::scan;
-use crate::table::triggers::is_users;
 use crate::replay::rerun::effect::{Effect, RowKey};
 use crate::replay::rerun::run::{Halt, check_size};
 use crate::replay::rerun::{Rerun, Task};
 use crate::replay::watcher::{CaveatCause, Event};
+use crate::table::scan;
+use crate::table::triggers::is_users;
 use crate::what_if::caveat::Kind;
 use crate::what_if::outcome::Scope;
 use std::collections::{BTreeMap, BTreeSet};
@@ -142,7 +142,8 @@ impl Forward<'_, '_> {
     fn may_defer(&self, rerun: &Rerun) -> bool {
         let tables = rerun.tables_met.iter().map(|own| self.past.tracked(*own));
         let leaves = tables.flat_map(|own| scan::leaves(&own, Lock::AccessShare));
-        (leaves.flat_map(|(leaf, _)| leaf.triggers())).any(|own| own.is_deferrable && is_users(&own))
+        (leaves.flat_map(|(leaf, _)| leaf.triggers()))
+            .any(|own| own.is_deferrable && is_users(&own))
     }
 
     /// The differences that the command can see in `tables`.

@@ -21,7 +21,10 @@ fn assert_is_hindered_by(db: &Db, table: &str, reason: &str) {
     let details = db.rows(&format!(
         "SELECT detail FROM prov_caveats(prov_without('slip')) WHERE relation = '{table}'::regclass"
     ));
-    assert!(details.iter().any(|own| own.contains(reason)), "{details:?}");
+    assert!(
+        details.iter().any(|own| own.contains(reason)),
+        "{details:?}"
+    );
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use postgres::types::{FromSql, IsNull, ToSql, Type, private::BytesMut, to_sql_checked};
 use std::error::Error;
 use std::io::{Read, Write};
-use upprov_tests::{Db, Scenario};
 use upprov_tests::examples::tracked;
+use upprov_tests::{Db, Scenario};
 
 const ITEMS: &str =
     "CREATE TABLE t (id int, v int); INSERT INTO t VALUES (1, 10), (2, 20), (2, 20);";
