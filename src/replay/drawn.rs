@@ -1,5 +1,6 @@
 //! A row that was gone when a column was added draws its own value, in case it comes back.
 
+use super::supply::Supply;
 use crate::history::completion::with_converted;
 use crate::history::conversion::{Converted, Lack, Rule};
 use crate::history::{Cell, Change, Version};
@@ -9,12 +10,12 @@ use crate::pg::storage::sequence::Sequence;
 use crate::table::TrackedTable;
 use pgrx::pg_sys::INT8OID;
 use rustc_hash::FxHashMap;
+use std::rc::Rc;
 
-/// The values are provisional: no sequence moves until an undo has used them.
-#[derive(Default)]
 pub struct Draws {
     values: FxHashMap<(u64, usize), Converted>,
-    sequences: Option<Vec<(Sequence, i64)>>,
+    sequences: Option<Vec<Sequence>>,
+    supply: Rc<Supply>,
 }
 
 fn versions(changes: &mut [Change]) -> impl Iterator<Item = &mut Version> {
@@ -22,6 +23,14 @@ fn versions(changes: &mut [Change]) -> impl Iterator<Item = &mut Version> {
 }
 
 impl Draws {
+    pub fn new(supply: Rc<Supply>) -> Self {
+        Self {
+            values: FxHashMap::default(),
+            sequences: None,
+            supply,
+        }
+    }
+
     pub fn supply(&mut self, tracked: &TrackedTable, row: u64, changes: &mut [Change]) {
         for (column, conversion) in tracked.table.conversions() {
             let is_undrawn = |it: &Version| it.image.cell(column + 1) == Lack::Undrawn.mark();
@@ -68,16 +77,15 @@ impl Draws {
             return default.evaluate(&[]).or(Err(Lack::Undrawn));
         }
         let table = &tracked.table;
-        let sequences = self.sequences.get_or_insert_with(|| {
-            let all = Sequence::owned_by(table.relation).into_iter();
-            all.map(|sequence| (sequence, 0)).collect()
-        });
-        let is_own = |it: &&mut (Sequence, i64)| table.name_of(column) == Some(&it.0.column);
-        let (sequence, count) = sequences.iter_mut().find(is_own).ok_or(Lack::Undrawn)?;
+        let all = (self.sequences).get_or_insert_with(|| Sequence::owned_by(table.relation));
         let is_integer =
             ["smallint", "integer", "bigint"].contains(&&*table.columns[column].type_name);
-        let number = (sequence.upcoming(*count).filter(|_| is_integer)).ok_or(Lack::Undrawn)?;
-        *count += 1;
+        let sequence = (all
+            .iter()
+            .find(|it| table.name_of(column) == Some(&it.column)))
+        .filter(|it| is_integer && it.upcoming(1).is_some())
+        .ok_or(Lack::Undrawn)?;
+        let number = self.supply.take(sequence.oid, None);
         Ok(Some(
             Codec::new(INT8OID).encode(Value::integer(number), <[u8]>::to_vec),
         ))

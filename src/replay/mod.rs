@@ -9,6 +9,7 @@ pub mod annotations;
 mod drawn;
 pub mod rerun;
 mod row_step;
+pub mod supply;
 pub mod timeline;
 mod trigger_step;
 mod triggers;

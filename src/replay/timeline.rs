@@ -1,6 +1,7 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
 use super::drawn::Draws;
+use super::supply::Supply;
 use super::triggers::Triggers;
 use crate::history::definition::Definition;
 use crate::history::key::{self, KeyColumn};
@@ -83,7 +84,7 @@ impl<'a> Timeline<'a> {
             past,
             triggers: Triggers::new(past, &tracked),
             moves: Moves::new(past, &tracked, from),
-            draws: RefCell::default(),
+            draws: Draws::new(Supply::of(past)).into(),
             tracked,
             from,
             shapes,

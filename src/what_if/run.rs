@@ -14,6 +14,7 @@ use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
 use crate::pg::Oid;
+use crate::replay::supply::Supply;
 use crate::replay::timeline::Timeline;
 use crate::table::progress::Progress;
 use std::collections::BTreeSet;
@@ -128,6 +129,9 @@ impl WhatIf {
         scope: Scope,
         progress: &mut Progress,
     ) -> Self {
+        if matches!(scope, Scope::Undo) {
+            Supply::of(past).make_real();
+        }
         let question = Question::new(past, hypothesis, scope);
         let mut pass = question.pass(None, progress);
         let concerned = &pass.spread.commands.wanted | &question.kept.tables;

@@ -49,8 +49,8 @@ pub enum StandIn {
 /// and the names of things. `*` stands for any text.
 const HARMLESS: &str = "\
     age anytextcat array_to_json array_to_string concat concat_ws convert convert_from convert_to \
-    current_database current_schema current_schemas current_user date date_* enum_first enum_last \
-    enum_range extract format format_type generate_series get_current_ts_config \
+    current_database current_schema current_schemas current_user date date_* \
+    extract format format_type generate_series get_current_ts_config \
     getdatabaseencoding getpgusername in_range interval_* json_* jsonb_* length make_timestamptz \
     money now numeric overlaps pg_char_to_encoding pg_collation_for pg_encoding_to_char \
     pg_get_serial_sequence pg_input_error_info pg_input_is_valid pg_basetype pg_trigger_depth \

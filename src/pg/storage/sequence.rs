@@ -10,7 +10,7 @@ const LAST_VALUE: i16 = 1;
 const IS_CALLED: i16 = 3;
 
 pub struct Sequence {
-    oid: Oid,
+    pub oid: Oid,
     pub column: String,
     pub range: RangeInclusive<i64>,
     increment: i64,

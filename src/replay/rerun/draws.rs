@@ -9,20 +9,14 @@ use super::run::{Halt, Run};
 use crate::history::{Cell, Image, TableId};
 use crate::pg::catalog::Function;
 use crate::pg::catalog::codec::Codec;
-use crate::pg::overlay::{self, Draw, Drawn};
+use crate::pg::overlay::{Draw, Drawn};
 use crate::pg::{Oid, Value, scratch};
-use pgrx::pg_sys;
+use crate::replay::supply::{Supply, increment};
+use pgrx::pg_sys::{self, UUIDOID as UUID};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 /// The value of the n-th draw from a source, if it is not to be made up.
 pub type Giver<'a> = &'a dyn Fn(Draw, usize) -> Option<Vec<u8>>;
-
-/// Where the rows that are new in a world get their sequence numbers.
-pub struct Supply {
-    is_real: bool,
-    /// For each sequence that has given provisional numbers, the next one and the increment.
-    provisional: FxHashMap<Oid, (i64, i64)>,
-}
 
 /// The rows whose drawn values are to be kept.
 pub struct Known<'a> {
@@ -36,9 +30,10 @@ enum Place {
     Changed(RowKey),
 }
 
-/// A cell that holds a drawn value as it is.
+/// A cell that holds a drawn value as it is, or as text.
 struct Landing {
     draw: usize,
+    is_text: bool,
     place: Place,
     table: TableId,
     column: usize,
@@ -56,10 +51,6 @@ fn decoded(bytes: &[u8]) -> i64 {
     })
 }
 
-fn increment(sequence: Oid) -> i64 {
-    overlay::peek_sequence(sequence, 1).wrapping_sub(overlay::peek_sequence(sequence, 0))
-}
-
 /// What each draw is asked for by.
 fn numbered(drawn: &[Drawn]) -> Vec<(Draw, usize)> {
     let mut counts = FxHashMap::<Draw, usize>::default();
@@ -70,33 +61,27 @@ fn numbered(drawn: &[Drawn]) -> Vec<(Draw, usize)> {
     drawn.iter().map(number).collect()
 }
 
-impl Supply {
-    pub fn new(is_real: bool) -> Self {
-        Self {
-            is_real,
-            provisional: FxHashMap::default(),
+fn first_try(supply: &Supply, source: Draw, n: usize, clock: i64) -> Option<Vec<u8>> {
+    match source {
+        Draw::Sequence(sequence) => supply.upcoming(sequence, n).map(encoded),
+        Draw::Function(own) if own.to_u32() == pg_sys::F_CLOCK_TIMESTAMP => {
+            Some(encoded(clock.wrapping_add(n as i64)))
         }
+        Draw::Function(_) => None,
     }
+}
 
-    fn first_try(&self, source: Draw, n: usize, clock: i64) -> Option<Vec<u8>> {
-        let (first, step) = match source {
-            Draw::Sequence(sequence) => *self.provisional.get(&sequence)?,
-            Draw::Function(own) if own.to_u32() == pg_sys::F_CLOCK_TIMESTAMP => (clock, 1),
-            Draw::Function(_) => return None,
-        };
-        Some(encoded(first.wrapping_add(step.wrapping_mul(n as i64))))
-    }
+/// The text of a drawn UUID, which is how a column of text holds it.
+fn as_text(drawn: &Drawn) -> Option<Vec<u8>> {
+    let is_uuid =
+        matches!(drawn.source, Draw::Function(own) if Function(own).signature().1 == UUID);
+    is_uuid.then(|| Codec::new(UUID).print(&drawn.value).into_bytes())
+}
 
-    /// Takes the number that a try showed, or else a real one.
-    fn take(&mut self, sequence: Oid, tried: &[u8]) -> Vec<u8> {
-        if self.is_real {
-            return encoded(overlay::draw_sequence(sequence));
-        }
-        let (next, step) =
-            (self.provisional.entry(sequence)).or_insert_with(|| (0, increment(sequence)));
-        *next = decoded(tried).wrapping_add(*step);
-        tried.to_vec()
-    }
+fn uuid_from_text(text: &[u8]) -> Option<Vec<u8>> {
+    let digits: Vec<u8> = text.iter().copied().filter(|own| *own != b'-').collect();
+    let byte = |pair: &[u8]| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok();
+    (digits.len() == 32).then(|| digits.chunks(2).map(byte).collect())?
 }
 
 /// For each draw a number that no other has, in either try. Random values differ by themselves.
@@ -127,8 +112,11 @@ fn new_images(effect: &Effect) -> impl Iterator<Item = (Place, TableId, &Image)>
 }
 
 fn landings(first: &Run, second: &Run) -> Vec<Landing> {
-    let values = second.drawn.iter().map(|own| &own.value[..]);
-    let draws: FxHashMap<&[u8], usize> = values.zip(0..first.drawn.len()).collect();
+    let mut draws = FxHashMap::default();
+    for (at, (one, other)) in first.drawn.iter().zip(&second.drawn).enumerate() {
+        draws.insert(other.value.clone(), (at, one.value.clone()));
+        draws.extend(as_text(other).zip(as_text(one).map(|text| (at, text))));
+    }
     let mut all = Vec::new();
     for ((place, table, one), (.., other)) in
         new_images(&first.effect).zip(new_images(&second.effect))
@@ -136,11 +124,12 @@ fn landings(first: &Run, second: &Run) -> Vec<Landing> {
         for (column, cells) in one.cells().zip(other.cells()).enumerate() {
             if let (Cell::Bytes(one), Cell::Bytes(other)) = cells
                 && one != other
-                && let Some(&draw) = draws.get(other)
-                && first.drawn[draw].value == one
+                && let Some((draw, tried)) = draws.get(other)
+                && tried == one
             {
                 all.push(Landing {
-                    draw,
+                    draw: *draw,
+                    is_text: first.drawn[*draw].value != one,
                     place,
                     table,
                     column,
@@ -167,7 +156,10 @@ fn really_drawn(first: &Run, landings: &[Landing], known: &Known) -> Vec<Option<
                 .and_then(|own| own.new.as_ref()),
         };
         if let Some(Cell::Bytes(bytes)) = image.map(|image| image.cell(landing.column)) {
-            values[landing.draw] = Some(bytes.to_vec());
+            values[landing.draw] = match landing.is_text {
+                true => uuid_from_text(bytes),
+                false => Some(bytes.to_vec()),
+            };
         }
     }
     values
@@ -192,27 +184,29 @@ fn refuse_lost_chance(drawn: &[Drawn], landings: &[Landing]) -> Result<(), Halt>
 pub fn keeping_draws(
     run: &mut dyn FnMut(Giver) -> Result<Run, Halt>,
     known: &Known,
-    (supply, lasts): (&mut Supply, bool),
+    (supply, lasts): (&Supply, bool),
     clock: i64,
 ) -> Result<Run, Halt> {
-    let first = run(&|source, n| supply.first_try(source, n, clock))?;
+    let first = run(&|source, n| first_try(supply, source, n, clock))?;
     if first.drawn.is_empty() {
         return Ok(first);
     }
     let names = numbered(&first.drawn);
-    let mut run_with = |values: &[Option<Vec<u8>>], supply: &Supply| {
+    let mut run_with = |values: &[Option<Vec<u8>>]| {
         let given: FxHashMap<_, _> = names.iter().zip(values).collect();
         run(&|source, n| match given.get(&(source, n)) {
             Some(value) => (*value).clone(),
-            None => supply.first_try(source, n, clock),
+            None => first_try(supply, source, n, clock),
         })
     };
-    let landings = landings(&first, &run_with(&second_try(&first.drawn), supply)?);
+    let landings = landings(&first, &run_with(&second_try(&first.drawn))?);
     refuse_lost_chance(&first.drawn, &landings)?;
     let mut values = really_drawn(&first, &landings, known);
     for (value, tried) in values.iter_mut().zip(&first.drawn) {
         value.get_or_insert_with(|| match tried.source {
-            Draw::Sequence(sequence) if lasts => supply.take(sequence, &tried.value),
+            Draw::Sequence(sequence) if lasts => {
+                encoded(supply.take(sequence, Some(decoded(&tried.value))))
+            }
             _ => tried.value.clone(),
         });
     }
@@ -220,5 +214,5 @@ pub fn keeping_draws(
     if values.iter().flatten().eq(tried) {
         return Ok(first);
     }
-    run_with(&values, supply)
+    run_with(&values)
 }

@@ -9,6 +9,7 @@ pub mod rewind;
 pub mod run;
 pub mod transaction;
 
+use super::supply::Supply;
 use crate::history::context::CommandKind;
 use crate::history::reader::Record;
 use crate::history::{Order, TableId};
@@ -19,7 +20,7 @@ use crate::pg::overlay::{Deferred, Job, Layer, View, Work};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Oid, scratch};
 use crate::table::identity::Identity;
-use draws::{Giver, Known, Supply};
+use draws::{Giver, Known};
 use effect::{Effect, Inserted};
 use rewind::Rewind;
 use run::{Halt, MAX_OVERLAY, Run, check_size};
@@ -56,7 +57,6 @@ pub struct Rerunner<'a> {
     past: &'a HistorySnapshot,
     rewinds: BTreeMap<TableId, Rewind>,
     untracked: FxHashSet<Oid>,
-    supply: Supply,
 }
 
 /// Whether history holds all that running it again takes. If not, why.
@@ -80,13 +80,11 @@ fn view(layers: Vec<Rc<Layer>>) -> View {
 }
 
 impl<'a> Rerunner<'a> {
-    /// With `draws`, new rows get real sequence numbers.
-    pub fn new(past: &'a HistorySnapshot, draws: bool) -> Self {
+    pub fn new(past: &'a HistorySnapshot) -> Self {
         Self {
             past,
             rewinds: BTreeMap::new(),
             untracked: FxHashSet::default(),
-            supply: Supply::new(draws),
         }
     }
 
@@ -170,7 +168,7 @@ impl<'a> Rerunner<'a> {
                     .and_then(|sql| copy::as_insert(memory, past, task.records, sql))
                     .map_err(Halt::Impossible)?,
             };
-            let mut run_in = |world: usize, inserted: &[Inserted]| {
+            let run_in = |world: usize, inserted: &[Inserted]| {
                 let mut run = |given: Giver| {
                     let work = match task.deferred {
                         Some(deferred) => Work::Deferred(&deferred[world]),
@@ -196,7 +194,7 @@ impl<'a> Rerunner<'a> {
                     recorded: task.recorded,
                     inserted,
                 };
-                draws::keeping_draws(&mut run, &known, (&mut self.supply, world == 1), clock[1])
+                draws::keeping_draws(&mut run, &known, (&Supply::of(past), world == 1), clock[1])
             };
             let recorded = as_recorded(run_in(0, &task.recorded.inserted), task.recorded)?;
             Ok::<_, Halt>([recorded, run_in(1, &inserted)?])

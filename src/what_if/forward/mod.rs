@@ -75,7 +75,7 @@ impl<'a, 's> Forward<'a, 's> {
             tables: BTreeMap::new(),
             reads: BTreeMap::new(),
             taint: Taint::default(),
-            rerunner: Rerunner::new(past, matches!(scope, Scope::Undo)),
+            rerunner: Rerunner::new(past),
             births: 0,
             to_keep: Vec::new(),
         }

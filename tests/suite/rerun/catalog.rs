@@ -120,17 +120,12 @@ fn a_command_follows_renamed_tables() {
 }
 
 #[test]
-fn a_renamed_column_is_followed_unless_the_text_could_mean_another_tables() {
+fn a_command_follows_a_renamed_column() {
     let s = shop();
     s.commit("copy", "INSERT INTO other SELECT cents FROM price");
+    s.commit("sell", SELL);
     s.alter("ALTER TABLE price RENAME cents TO amount");
     s.assert_exact_without(&["slip"]);
-
-    let s = shop();
-    s.commit("sell", SELL);
-    let change = "ALTER TABLE price RENAME cents TO amount";
-    s.alter(change);
-    assert_sell_is_by_effect(&s, "sale", change);
 }
 
 /// `sign` meets its row only without `slip`, and the row's trigger then gives it this note.

@@ -162,3 +162,32 @@ fn later_what_ifs_agree_after_the_trigger_function_is_replaced() {
          END $$",
     );
 }
+
+#[test]
+fn a_uuid_that_is_stored_as_text_stays() {
+    let db = tracked(
+        "CREATE TABLE rate (cents int); INSERT INTO rate VALUES (100);
+         CREATE TABLE bill (id text DEFAULT gen_random_uuid(), cents int)",
+        &["rate", "bill"],
+    );
+    db.labelled("slip", "UPDATE rate SET cents = 1");
+    db.run("INSERT INTO bill (cents) SELECT cents FROM rate");
+    let id = db.value("SELECT id FROM bill");
+    db.run("SELECT prov_undo(prov_without('slip'))");
+    assert_eq!(db.rows("SELECT id, cents FROM bill"), [format!("{id}|100")]);
+}
+
+#[test]
+fn rows_that_come_back_and_new_rows_share_a_sequence() {
+    let db = tracked(
+        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1), (2), (3)",
+        &["t"],
+    );
+    db.labelled("slip", "DELETE FROM t WHERE id < 3");
+    db.run("ALTER TABLE t ADD k serial");
+    db.run("INSERT INTO t SELECT 10 FROM t WHERE id = 1");
+    let distinct = |rows: &str| db.value(&format!("SELECT count(DISTINCT k) FROM {rows}"));
+    assert_eq!(distinct("prov_what_if(NULL::t, prov_without('slip'))"), "4");
+    db.run("SELECT prov_undo(prov_without('slip'))");
+    assert_eq!(distinct("t"), "4");
+}

@@ -62,7 +62,8 @@ fn set_constraints_moves_a_trigger_that_fires_only_in_the_other_world() {
                  INSERT INTO t VALUES (3, 100); COMMIT"
             ),
         );
-        assert_is_hindered_by(&db, "c", "SET CONSTRAINTS");
+        assert_is_hindered_by(&db, "t", "SET CONSTRAINTS");
+        assert_is_hindered_by(&db, "c", "leaves table t uncertain");
     }
 }
 
