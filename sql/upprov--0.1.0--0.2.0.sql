@@ -70,6 +70,7 @@ SELECT NULL::regclass AS relation, NULL::timestamptz AS since, NULL::bigint AS h
 CREATE CAST (regclass AS upprov.dumped_regclass) WITHOUT FUNCTION AS ASSIGNMENT;
 ALTER TABLE upprov.tables ALTER relation TYPE upprov.dumped_regclass;
 DROP CAST (regclass AS upprov.dumped_regclass);
+ALTER TABLE upprov.tables ADD key integer[], ADD key_is_unique boolean;
 CREATE INDEX tables_by_id ON upprov.tables (id);
 CREATE OR REPLACE VIEW @extschema@.prov_tables WITH (security_barrier) AS
 SELECT relation::regclass, since,
@@ -86,6 +87,37 @@ SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committ
 FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
 WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
                         OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()));
+
+CREATE FUNCTION @extschema@.prov_track(rel regclass, add_column boolean)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_track_table';
+COMMENT ON FUNCTION @extschema@.prov_track(regclass, boolean) IS
+    'starts recording history, with the column prov or without';
+
+CREATE FUNCTION @extschema@.prov_track(
+    rel regclass, label_column name, exact_only boolean, add_column boolean)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_track_with';
+COMMENT ON FUNCTION @extschema@.prov_track(regclass, name, boolean, boolean) IS
+    'starts recording history, with the column prov or without';
+
+CREATE FUNCTION @extschema@.prov_track_schema(schema regnamespace, add_column boolean DEFAULT false)
+RETURNS TABLE (relation regclass, status text)
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'prov_track_schema';
+COMMENT ON FUNCTION @extschema@.prov_track_schema IS
+    'tracks the tables of a schema, and those that come into it later';
+
+CREATE FUNCTION @extschema@.prov_untrack_schema(schema regnamespace)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_untrack_schema';
+COMMENT ON FUNCTION @extschema@.prov_untrack_schema IS
+    'untracks the tables of a schema, and leaves later ones alone';
+
+CREATE FUNCTION @extschema@.prov(tuple anyelement)
+RETURNS @extschema@.upexpr
+LANGUAGE c STABLE STRICT COST 100 AS 'MODULE_PATHNAME', 'prov';
+COMMENT ON FUNCTION @extschema@.prov IS
+    'the provenance of a row, also of a table without the column prov';
 
 -- The moments at which a table's triggers stopped or resumed recording.
 CREATE TABLE upprov.gaps (
@@ -117,12 +149,28 @@ CREATE TABLE upprov.fills (
 CREATE INDEX fills_by_row ON upprov.fills (row_id);
 SELECT pg_extension_config_dump('upprov.fills', '');
 
+-- What a table without the column prov needs to number its rows, and its records no longer tell.
+CREATE TABLE upprov.carried_rows (
+    block bigint NOT NULL,
+    table_id bigint NOT NULL,
+    body bytea NOT NULL
+);
+CREATE INDEX carried_rows_by_block ON upprov.carried_rows (block);
+
+-- The schemas whose new tables are tracked.
+CREATE TABLE upprov.schemas (
+    schema text NOT NULL,
+    add_column boolean NOT NULL
+);
+
 -- The tables whose history was begun or continued in this very database. No dump holds it.
 CREATE TABLE upprov.local_tables (
     table_id bigint NOT NULL
 );
 INSERT INTO upprov.local_tables SELECT id FROM upprov.tables;
 SELECT pg_extension_config_dump('upprov.gaps', '');
+SELECT pg_extension_config_dump('upprov.carried_rows', '');
+SELECT pg_extension_config_dump('upprov.schemas', '');
 
 -- The histories of two databases number their rows and transactions alike, and must not mix.
 CREATE FUNCTION upprov.refuse_merge()
@@ -144,6 +192,7 @@ BEGIN
             'FOR EACH STATEMENT EXECUTE FUNCTION upprov.refuse_merge(); '
             'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER refuse_merge', member.name);
         CONTINUE WHEN member.name NOT IN ('upprov.gaps'::regclass, 'upprov.fills'::regclass,
+                                          'upprov.carried_rows'::regclass, 'upprov.schemas'::regclass,
                                           'upprov.local_tables'::regclass);
         FOR grantee IN
             SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')

@@ -280,8 +280,39 @@ CREATE FUNCTION prov_track(
     rel regclass, label_column name DEFAULT NULL, exact_only boolean DEFAULT false)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_track';
-COMMENT ON FUNCTION prov_track IS
+COMMENT ON FUNCTION prov_track(regclass, name, boolean) IS
     'adds the column prov and starts recording history';
+
+CREATE FUNCTION prov_track(rel regclass, add_column boolean)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_track_table';
+COMMENT ON FUNCTION prov_track(regclass, boolean) IS
+    'starts recording history, with the column prov or without';
+
+CREATE FUNCTION prov_track(
+    rel regclass, label_column name, exact_only boolean, add_column boolean)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_track_with';
+COMMENT ON FUNCTION prov_track(regclass, name, boolean, boolean) IS
+    'starts recording history, with the column prov or without';
+
+CREATE FUNCTION prov_track_schema(schema regnamespace, add_column boolean DEFAULT false)
+RETURNS TABLE (relation regclass, status text)
+LANGUAGE c ROWS 100 AS 'MODULE_PATHNAME', 'prov_track_schema';
+COMMENT ON FUNCTION prov_track_schema IS
+    'tracks the tables of a schema, and those that come into it later';
+
+CREATE FUNCTION prov_untrack_schema(schema regnamespace)
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_untrack_schema';
+COMMENT ON FUNCTION prov_untrack_schema IS
+    'untracks the tables of a schema, and leaves later ones alone';
+
+CREATE FUNCTION prov(tuple anyelement)
+RETURNS upexpr
+LANGUAGE c STABLE STRICT COST 100 AS 'MODULE_PATHNAME', 'prov';
+COMMENT ON FUNCTION prov IS
+    'the provenance of a row, also of a table without the column prov';
 
 CREATE FUNCTION prov_untrack(rel regclass)
 RETURNS void
@@ -406,7 +437,9 @@ CREATE TABLE upprov.tables (
     relation upprov.dumped_regclass NOT NULL,
     exact_only boolean NOT NULL,
     first_row bigint NOT NULL,
-    end_row bigint NOT NULL
+    end_row bigint NOT NULL,
+    key integer[],
+    key_is_unique boolean
 );
 CREATE INDEX tables_by_id ON upprov.tables (id);
 
@@ -513,6 +546,20 @@ CREATE TABLE upprov.fills (
     value bytea
 );
 CREATE INDEX fills_by_row ON upprov.fills (row_id);
+
+-- What a table without the column prov needs to number its rows, and its records no longer tell.
+CREATE TABLE upprov.carried_rows (
+    block bigint NOT NULL,
+    table_id bigint NOT NULL,
+    body bytea NOT NULL
+);
+CREATE INDEX carried_rows_by_block ON upprov.carried_rows (block);
+
+-- The schemas whose new tables are tracked.
+CREATE TABLE upprov.schemas (
+    schema text NOT NULL,
+    add_column boolean NOT NULL
+);
 
 -- The tables whose history was begun or continued in this very database. No dump holds it.
 CREATE TABLE upprov.local_tables (

@@ -158,7 +158,13 @@ fn rows_with_history(timeline: &Timeline) -> Vec<u64> {
             if !body.is_note() && !timeline.shape(body.shape).shape.is_exact() {
                 by_effect.get_or_insert(body.part);
             }
-            rows.extend(body.changes().map(|change| change.row));
+            rows.extend(
+                timeline
+                    .past
+                    .changes(record)
+                    .iter()
+                    .map(|change| change.row),
+            );
         });
     if let Some(part) = by_effect {
         warn_of_by_effect(timeline.past, &timeline.tracked.table.name(), part);
@@ -227,8 +233,7 @@ pub fn relation<S: Symbolic>(
     let each_untouched = |visit: &mut dyn FnMut(u64, Image)| {
         scan::each(tracked, past.snapshot(), |leaf, tuple| {
             if let Some(anchor) = leaf
-                .identity
-                .anchor(tuple)
+                .anchor(&past.reader, tuple)
                 .filter(|anchor| rows.binary_search(&anchor.row).is_err())
             {
                 visit(anchor.row, leaf.image(tuple));

@@ -27,14 +27,18 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
             State::ERRCODE_INVALID_PARAMETER_VALUE,
             "the expression has no anchor, so it names no row",
         )
-        .hint("Pass the prov column of a tracked table.")
+        .hint("Pass the prov value of a row of a tracked table.")
         .raise()
     });
     let past = HistorySnapshot::new(Snapshot::active());
     let tracked = anchors::table_of(&past, anchor);
     let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
     let builder = RowBuilder::new(&relation);
-    let to_json = compiled::parse(call.memory(), "to_jsonb($1) - 'prov'::text", &|_| {
+    let sql = match tracked.identity {
+        Some(_) => "to_jsonb($1) - 'prov'::text",
+        None => "to_jsonb($1)",
+    };
+    let to_json = compiled::parse(call.memory(), sql, &|_| {
         Some((relation.row_type(), Oid::INVALID))
     })
     .compile();
@@ -76,7 +80,7 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
             }
         }
         None => {
-            let input = scan::find(&tracked, past.snapshot(), anchor.row)
+            let input = scan::find(&tracked, &past.reader, anchor.row)
                 .filter(|input| prov_value::anchor_of(&input.prov_value) == Some(anchor))
                 .unwrap_or_else(|| anchors::refuse_unknown(anchor));
             push(anchor.version, None, Some(&input.image));

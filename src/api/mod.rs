@@ -5,6 +5,7 @@ mod enter;
 mod evaluation;
 mod history;
 mod own_structure;
+mod prov;
 mod tracking;
 mod upexpr;
 mod valuation;

@@ -1,10 +1,12 @@
 //! Functions that return a table as it might have been, or as it was, and the one that makes it so.
 
+use super::prov;
 use super::{MAX_VERSIONS, OrRaise, table_of, valuation};
 use crate::annotated::relation;
 use crate::capture::label;
 use crate::history::Image;
 use crate::past::as_of;
+use crate::past::prov_values::ByValues;
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::fmgr::call::{Call, sql_functions};
 use crate::pg::fmgr::types::{Element, Jsonb, Timestamp};
@@ -18,6 +20,7 @@ use crate::what_if::caveat;
 use crate::what_if::hypothesis::Hypothesis;
 use crate::what_if::outcome::{Outcome, Scope};
 use crate::what_if::run::WhatIf;
+use std::cell::RefCell;
 use std::rc::Rc;
 use upprov_algebra::{Naive, Normal};
 
@@ -85,7 +88,7 @@ impl<'c> Question<'c> {
                 && self.builder.keeps_stored_rows()
                 && self.rows.push_stored(row);
             if !is_whole {
-                self.push(&leaf.image(row), Some(&leaf.identity.prov_value(row)));
+                self.push(&leaf.image(row), Some(&leaf.stored_prov_value(row)));
             }
         });
     }
@@ -97,7 +100,8 @@ fn prov_what_if<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c
     let outcome = what_if.outcome(question.tracked.table.id);
     question.push_live_rows_except(|leaf, row| {
         let differs = |it: &Outcome| {
-            (leaf.identity.anchor(row)).is_some_and(|own| it.verdicts.differs(own.row))
+            (leaf.known_anchor(&question.past.reader, row))
+                .is_some_and(|own| it.verdicts.differs(own.row))
         };
         outcome.is_some_and(differs)
     });
@@ -149,8 +153,16 @@ fn prov_diff<'c>(call: Call<'c>, table: Element, valuation: Jsonb) -> Sink<'c> {
 
 fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink<'c> {
     let question = Question::new(call, table);
+    let (is_kept, kept) = (
+        question.tracked.identity.is_none(),
+        RefCell::new(ByValues::default()),
+    );
     let emit = |image: &Image, annotation: Result<upprov_algebra::Expr, _>| {
-        question.push(image, Some(&annotation.or_raise().to_stored()))
+        let stored = annotation.or_raise().to_stored();
+        question.push(image, Some(&stored));
+        if is_kept {
+            kept.borrow_mut().add(image, stored);
+        }
     };
     let construction = if normal_form {
         relation::relation::<Normal>
@@ -163,6 +175,9 @@ fn prov_annotated<'c>(call: Call<'c>, table: Element, normal_form: bool) -> Sink
         MAX_VERSIONS.get(),
         &emit,
     );
+    if is_kept {
+        prov::keep_annotations(question.tracked.table.id, kept.into_inner());
+    }
     question.rows
 }
 
@@ -173,7 +188,7 @@ fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) 
             question.push(&version.image, Some(&version.prov_value))
         }
     });
-    question.push_live_rows_except(|leaf, row| changed.contains(leaf, row));
+    question.push_live_rows_except(|leaf, row| changed.contains(&question.past, leaf, row));
     question.rows
 }
 

@@ -1,6 +1,7 @@
 //! Hooks and triggers: classify each statement, keep the `prov` column current, and hand the facts
 //! to history.
 
+mod by_key;
 pub mod command;
 mod commit;
 pub mod label;
@@ -27,6 +28,8 @@ thread_local! {
     /// True until a query starts, or a transaction ends, with the library loaded.
     static JUST_LOADED: std::cell::Cell<bool> = const { std::cell::Cell::new(true) };
 }
+
+pub use running::is_inside_statement;
 
 struct Capture;
 
@@ -123,8 +126,10 @@ fn spare_triggers(modification: Modification) {
     if tracked.begins_alone {
         modification.skip_before_statement_triggers();
     }
-    if let Some(stamper) = tracked.stamper.filter(|_| modification.is_update()) {
-        modification.compute_instead_of_triggers(tracked.identity.attribute(), stamper);
+    if let Some((stamper, identity)) = tracked.stamper.zip(tracked.identity)
+        && modification.is_update()
+    {
+        modification.compute_instead_of_triggers(identity.attribute(), stamper);
     }
 }
 

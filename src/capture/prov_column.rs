@@ -10,6 +10,7 @@ use crate::pg::fmgr::types::{Upexpr, UpexprValue};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Error, Oid, State, Value, catalog};
 use crate::table::TrackedTable;
+use crate::table::identity::Identity;
 use crate::tracking::adoption::table_of;
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
@@ -26,6 +27,19 @@ thread_local! {
 pub fn was_issued(tracked: &TrackedTable, anchor: Anchor) -> bool {
     !tracked.is_overridable
         || ISSUED.with_borrow_mut(|issued| issued.remove(&(anchor.row, anchor.version)))
+}
+
+/// Of a table whose trigger says that it has one.
+pub fn column(tracked: &TrackedTable) -> Identity {
+    tracked.identity.unwrap_or_else(|| {
+        let message = format!(
+            "table \"{}\" is tracked without the column",
+            tracked.table.name()
+        );
+        Error::new(State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, message)
+            .hint("Drop its trigger \"~upprov_stamp\".")
+            .raise()
+    })
 }
 
 pub fn forget_issued() {
@@ -73,7 +87,7 @@ fn stamp_update(old: Option<UpexprValue>, written: Option<UpexprValue>) -> Optio
 
 fn stamp_row(fired: Fired) -> Answer {
     let (tracked, (old, new)) = (table_of(&fired), fired.rows());
-    let written = new.and_then(|new| tracked.identity.value(new));
+    let written = new.and_then(|new| column(&tracked).value(new));
     refuse_unless_anchored(written, tracked.table.relation);
     let is_copy = trigger::is_copying_row();
     let stamp_by = |variable: &Var, last: &mut Option<Stamped>| match old {
@@ -98,13 +112,13 @@ fn stamp_row(fired: Fired) -> Answer {
     let prov_value =
         stamped.unwrap_or_else(|| stamp_by(&buffer::variable(label::current_part()), &mut None));
     fired.with_column(
-        tracked.identity.attribute(),
+        column(&tracked).attribute(),
         Value::bytes(fired.memory, &prov_value),
     )
 }
 
 fn updated(tracked: &TrackedTable, old: &Tuple, by: &Var, last: &mut Option<Stamped>) -> Vec<u8> {
-    let prov_value = next_version(tracked.identity.value(old), by);
+    let prov_value = next_version(column(tracked).value(old), by);
     if tracked.relation != tracked.table.relation {
         *last = Some(Stamped {
             relation: tracked.relation,

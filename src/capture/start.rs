@@ -141,7 +141,8 @@ fn begin_with_key(
     constants: Vec<u8>,
     key: Option<i64>,
 ) -> Statement {
-    if transaction::predates(tracked.table.tracked_by) {
+    // Without the column, tracking rewrites nothing.
+    if tracked.identity.is_some() && transaction::predates(tracked.table.tracked_by) {
         inputs::tracked_too_late(&tracked.table);
     }
     buffer::begin(

@@ -1,13 +1,14 @@
 //! The triggers that record statements that have no plan, and each row's change.
 
 use super::running::{self, SeenBy};
-use super::{JUST_LOADED, prov_column, start, truncation};
+use super::{Capture, JUST_LOADED, by_key, prov_column, start, truncation};
 use crate::history::buffer::{self, Statement};
 use crate::history::record::{StoredChange, StoredVersion};
 use crate::history::{StatementKind, clock};
 use crate::pg::backend::transaction;
 use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::trigger::{self, Answer, Fired, TriggerEvent};
+use crate::pg::hooks::activity;
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Error, Snapshot, State, scratch};
 use crate::table::TrackedTable;
@@ -25,6 +26,9 @@ thread_local! {
 fn begin_statement(fired: Fired) -> Answer {
     let is_first_call = JUST_LOADED.replace(false);
     let tracked = table_of(&fired);
+    if is_first_call && tracked.identity.is_none() {
+        activity::catch_up::<Capture>(tracked.relation);
+    }
     if !running::is_planned(tracked.table.id) {
         let command = match fired.operation() {
             TriggerEvent::Insert => StatementKind::Insert,
@@ -73,8 +77,9 @@ fn record_row(fired: Fired) -> Answer {
 
 /// The version that a change makes, which a new row's `prov` must name.
 fn anchor_of_change(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tuple>) -> Anchor {
+    let identity = prov_column::column(tracked);
     let next = old
-        .and_then(|old| tracked.identity.anchor(old))
+        .and_then(|old| identity.anchor(old))
         .map(|anchor| Anchor {
             version: anchor.version + 1,
             ..anchor
@@ -89,20 +94,16 @@ fn anchor_of_change(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tu
         Some(next) => next == *anchor,
         None => prov_column::was_issued(tracked, *anchor),
     };
-    tracked
-        .identity
-        .anchor(new)
-        .filter(is_genuine)
-        .unwrap_or_else(|| {
-            let name = tracked.table.name();
-            let message = format!("column \"prov\" of table \"{name}\" was not set by upprov");
-            Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, message)
-                .hint(
-                    "Trigger \"~upprov_stamp\" must be enabled, \
+    identity.anchor(new).filter(is_genuine).unwrap_or_else(|| {
+        let name = tracked.table.name();
+        let message = format!("column \"prov\" of table \"{name}\" was not set by upprov");
+        Error::new(State::ERRCODE_TRIGGERED_DATA_CHANGE_VIOLATION, message)
+            .hint(
+                "Trigger \"~upprov_stamp\" must be enabled, \
                  and no later trigger may change that column.",
-                )
-                .raise()
-        })
+            )
+            .raise()
+    })
 }
 
 fn record_change(
@@ -111,6 +112,9 @@ fn record_change(
     old: Option<&Tuple>,
     new: Option<&Tuple>,
 ) {
+    let Some(identity) = tracked.identity else {
+        return CELLS.with_borrow_mut(|room| by_key::record(tracked, statement, [old, new], room));
+    };
     let anchor = anchor_of_change(tracked, old, new);
     CELLS.with_borrow_mut(|cells| {
         let mut ends = [0; 2];
@@ -120,13 +124,9 @@ fn record_change(
             if let Some(row) = row {
                 scratch(|_| tracked.put_cells(bytes, row));
                 *end = bytes.len();
-                tracked
-                    .identity
-                    .value(row)
-                    .into_iter()
-                    .for_each(|prov_value| {
-                        prov_value.with_bytes(|prov_value| bytes.extend_from_slice(prov_value))
-                    });
+                identity.value(row).into_iter().for_each(|prov_value| {
+                    prov_value.with_bytes(|prov_value| bytes.extend_from_slice(prov_value))
+                });
             }
         }
         let version = |row: Option<&Tuple>, at: usize| {

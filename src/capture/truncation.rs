@@ -3,14 +3,16 @@
 //! So one table's trigger can still write another, whose rows history already counts as deleted.
 
 use super::start;
+use crate::history::buffer::by_key::{self, Seen};
 use crate::history::buffer::{self, Statement};
+use crate::history::by_key::mark::Site;
 use crate::history::record::StoredChange;
 use crate::history::{StatementKind, Version};
 use crate::pg::backend::transaction::{self, Subtransaction};
 use crate::pg::hooks::payload::trigger_depth;
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Snapshot, catalog};
-use crate::table::{TrackedTable, scan};
+use crate::table::TrackedTable;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use upprov_algebra::prov_value;
@@ -21,7 +23,7 @@ struct Emptied {
     trigger_depth: usize,
     subtransaction: Subtransaction,
     /// The rows that triggers have put in it since, before it was really emptied or after.
-    arrivals: FxHashMap<u64, (Version, Subtransaction)>,
+    arrivals: FxHashMap<Site, (Version, Subtransaction)>,
 }
 
 #[derive(Default)]
@@ -59,6 +61,14 @@ pub fn begin(tracked: &TrackedTable, relation: &Relation) -> Option<Statement> {
     Some(statement)
 }
 
+/// What tells a row from the others: its number, or without the column its site.
+fn name_of(tracked: &TrackedTable, row: &Tuple) -> Option<Site> {
+    match tracked.identity {
+        Some(identity) => Some(Site::unknown(identity.anchor(row)?.row)),
+        None => Some(tracked.site(row)),
+    }
+}
+
 /// Whether a change is to be recorded. One to a row that counts as deleted is not.
 #[inline]
 pub fn admits(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tuple>) -> bool {
@@ -69,8 +79,12 @@ pub fn admits(tracked: &TrackedTable, old: Option<&Tuple>, new: Option<&Tuple>) 
     let Some(at) = STATE.with_borrow(|state| find(&state.emptied)) else {
         return true;
     };
-    let [old, new_row] = [old, new].map(|row| Some(tracked.identity.anchor(row?)?.row));
-    let arrival = new.map(|new| (scan::version(tracked, new), transaction::subtransaction()));
+    let [old, new_row] = [old, new].map(|row| name_of(tracked, row?));
+    let version = |row| Version {
+        image: tracked.image(row),
+        prov_value: tracked.stored_prov_value(row),
+    };
+    let arrival = new.map(|new| (version(new), transaction::subtransaction()));
     STATE.with_borrow_mut(|state| {
         let arrivals = &mut state.emptied[at].arrivals;
         let is_known = old.is_none_or(|old| arrivals.remove(&old).is_some());
@@ -102,25 +116,31 @@ pub fn finish() {
         };
         let relation = Relation::open(relation, Lock::AlreadyHeld);
         relation.scan(&Snapshot::latest(), |row| {
-            tracked
-                .identity
-                .anchor(row)
-                .map(|anchor| arrivals.remove(&anchor.row));
+            name_of(&tracked, row).map(|name| arrivals.remove(&name));
             true
         });
         let mut statement = None;
-        for (row, (version, _)) in &arrivals {
+        for (site, (version, _)) in &arrivals {
+            let statement = statement.get_or_insert_with(|| {
+                start::out_of_reach(&tracked, &relation, StatementKind::Truncate)
+            });
+            if tracked.identity.is_none() {
+                let old = Seen {
+                    cells: version.image.bytes(),
+                    site: *site,
+                    anchor: None,
+                };
+                by_key::add(statement, &tracked.table, [Some(old), None], true);
+                continue;
+            }
             let change = StoredChange {
-                row: *row,
+                row: site.place,
                 version: prov_value::anchor_of(&version.prov_value)
                     .map_or(0, |anchor| anchor.version)
                     + 1,
                 old: Some(version.stored()),
                 new: None,
             };
-            let statement = statement.get_or_insert_with(|| {
-                start::out_of_reach(&tracked, &relation, StatementKind::Truncate)
-            });
             buffer::add_change(statement, &change, true);
         }
     }

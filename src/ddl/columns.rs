@@ -82,6 +82,7 @@ pub fn follow_columns(root: Oid, is_rewritten: bool, retyped: &[&Retyped]) {
             .find(Relation::holds_rows)
             .as_ref()
             .unwrap_or(&relation),
+        before.key.is_none(),
     );
     let (mut table, mut generated) = (before.clone(), Vec::new());
     for attribute in relation.attributes() {

@@ -48,7 +48,8 @@ pub fn store(before: &Table, mut table: Table) {
         });
     }
     let rows = rows.into_sorted();
-    let must_forget = !rows.is_empty() && !fills::is_supported();
+    let has_column = table.key.is_none();
+    let must_forget = !(rows.is_empty() || fills::is_supported() && has_column);
     if rows.is_empty() || must_forget {
         let marks = table.columns[width..].iter_mut();
         (marks.filter_map(|it| it.conversion.as_mut()))
@@ -60,12 +61,21 @@ pub fn store(before: &Table, mut table: Table) {
         }
     }
     store_columns(&table);
-
+    if !has_column {
+        if must_forget {
+            forget::all_of(&table);
+            notices::starts_anew(
+                &table,
+                "Without the column prov, it keeps no value that cannot be computed again.",
+            );
+        }
+        return;
+    }
     let relation = Relation::open(table.relation, Lock::AlreadyHeld);
     let tracked = TrackedTable::new(Rc::new(table), &relation);
     let (table, mut sums) = (&tracked.table, Checksum::default());
     scan::each(&tracked, &Snapshot::COMMITTED, |leaf, tuple| {
-        let row = leaf.identity.anchor(tuple).map_or(0, |anchor| anchor.row);
+        let row = leaf.anchor(&reader, tuple).map_or(0, |anchor| anchor.row);
         let image = leaf.image(tuple);
         sums.add(table, row, &image, 1);
         if rows.binary_search(&row).is_ok()

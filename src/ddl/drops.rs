@@ -4,7 +4,7 @@ use super::columns::rename_column;
 use super::departures::{self, Leaving};
 use super::refusals::refuse_tampering;
 use super::scope::{has_objects, root_among, tracked_tables};
-use super::{command, notices};
+use super::{arrivals, command, keys, notices};
 use crate::capture::side_effects;
 use crate::history::flow::Sink;
 use crate::history::{Table, gaps, purge};
@@ -58,6 +58,7 @@ fn dropped_objects() -> Vec<Dropped> {
 }
 
 fn after_drop(event: Event) -> Handled {
+    arrivals::forget_dropped_schemas();
     let mut tables = tracked_tables();
     if tables.is_empty() {
         return Handled;
@@ -94,6 +95,9 @@ fn after_drop(event: Event) -> Handled {
             side_effects::add(Sink::Schema(table.id));
         }
     }
+    // Any other command has its keys followed at its end.
+    let is_column = |object: &&Dropped| object.kind == "table column" && !event.may_change_tables();
+    (dropped.iter().filter(is_column)).for_each(|column| keys::follow(column.oid));
     Handled
 }
 
@@ -102,7 +106,12 @@ fn follow(event: &Event, object: &Dropped, tables: &[Table]) {
     let (oid, name) = (object.oid, &object.name);
     let is_tracked = |relation| tables.iter().any(|table| table.relation == relation);
     match object.kind.as_str() {
-        "table column" if is_tracked(oid) && name == IDENTITY => {
+        "table column"
+            if name == IDENTITY
+                && tables
+                    .iter()
+                    .any(|own| own.relation == oid && own.key.is_none()) =>
+        {
             refuse_tampering("column \"prov\"", oid)
         }
         "table column" | "composite type column" => {

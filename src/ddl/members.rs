@@ -2,7 +2,7 @@
 
 use super::scope::{has_objects, tracked_tables};
 use super::types::{self, Change};
-use super::{departures, notices};
+use super::{departures, keys, notices};
 use crate::capture::start;
 use crate::history::definition::Definition;
 use crate::history::{Shape, Table, gaps, purge};
@@ -11,14 +11,20 @@ use crate::past::verify;
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, session};
 use crate::pg::{Lock, Oid, Relation, Snapshot};
-use crate::table::TrackedTable;
 use crate::table::identity::{self, IDENTITY};
+use crate::table::{TrackedTable, triggers};
 use crate::tracking::{adoption, objects, track};
+
+/// Whether the table has a column `prov` that is upprov's.
+pub fn has_own_column(table: Oid) -> bool {
+    catalog::column_number(table, IDENTITY).is_some()
+        && triggers::has_column(&Relation::open(table, Lock::AccessShare))
+}
 
 /// Stops tracking a table. Its column stays if something else needs it.
 pub fn release(root: Oid) {
     let members = catalog::family(root, Lock::AccessExclusive);
-    let had_column = catalog::column_number(root, IDENTITY).is_some();
+    let had_column = has_own_column(root);
     if transaction::attempt(|| track::untrack(root)).is_none() {
         members.into_iter().for_each(objects::remove);
         Table::load(root).inspect(|table| purge::remove_table(table, false));
@@ -57,6 +63,7 @@ pub fn prepare_attachment(parent: Oid, partition: Oid) {
     }
     if has_objects(root)
         && objects::has_column(&Relation::open(parent, Lock::ShareUpdateExclusive))
+        && has_own_column(parent)
         && catalog::column_number(partition, IDENTITY).is_none()
     {
         let name = catalog::relation_name(partition).unwrap_or_default();
@@ -71,7 +78,10 @@ pub fn follow_attachment(partition: Oid) {
     let root = catalog::partition_root(partition);
     if Table::load(root).is_some() && verify::has_rows(partition, Lock::AccessExclusive) {
         transaction::next_command();
-        adoption::number(&catalog::family(partition, Lock::AlreadyHeld));
+        if has_own_column(root) {
+            adoption::number(&catalog::family(partition, Lock::AlreadyHeld));
+        }
+        keys::follow_attachment(root);
         departures::record_move(root, Some(partition));
     }
 }

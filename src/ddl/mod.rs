@@ -3,11 +3,13 @@
 //! They act only on what a command says that it changes. A restore's commands change nothing that
 //! history holds, so they may come in any order with it.
 
+mod arrivals;
 mod columns;
 mod command;
 mod conversions;
 mod departures;
 mod drops;
+mod keys;
 mod members;
 mod notices;
 mod refusals;
@@ -26,20 +28,22 @@ use crate::pg::storage::spi::Query;
 use crate::pg::storage::subscribers;
 use crate::pg::{Lock, Oid, Relation, Snapshot};
 use crate::table::identity::IDENTITY;
+use crate::table::triggers::has_column;
 use crate::table::triggers::is_own_trigger;
 use crate::tracking::{column, objects, track};
 use columns::{Retyped, follow_columns, follow_rename};
 use command::Command;
 use refusals::refuse_tampering;
-use scope::{has_objects, root_among, tracked_tables};
+pub use scope::has_objects;
+use scope::{root_among, tracked_tables};
 use types::{Change, follow_row_type};
 
 sql_functions![before_ddl, before_rewrite, after_ddl];
 
 /// Stops tracking a table, whose row type other tracked tables may hold.
 pub fn untrack(relation: Oid) {
-    let has_column = catalog::column_number(relation, IDENTITY).is_some();
-    if has_objects(relation) {
+    let has_column = members::has_own_column(relation);
+    if has_column && has_objects(relation) {
         column::refuse_if_needed(relation);
     }
     track::untrack(relation);
@@ -61,6 +65,7 @@ fn before_ddl(event: Event) -> Handled {
         }
     };
     for ddl in event.ddl() {
+        arrivals::notice_swap(&ddl, &tables);
         command.leaving.extend(departures::plan(&ddl, &tables));
         match ddl {
             Ddl::Attach { parent, partition } if !tables.is_empty() => {
@@ -124,6 +129,8 @@ fn after_ddl(event: Event) -> Handled {
     for relation in command.reshaped {
         follow_row_type(relation, Change::Fields, &tracked_tables());
     }
+    arrivals::follow_schema_rename(&event);
+    arrivals::take_up(&event);
     if let Some(before) = &command.keyless {
         subscriptions::refuse_more_keyless(before, event.may_subscribe());
     }
@@ -137,7 +144,9 @@ fn refuse_if_own(ddl: &Ddl, tables: &[Table]) {
         | Ddl::Retype {
             relation,
             column: from,
-        } if from == IDENTITY && is_tracked(relation) => {
+        } if from == IDENTITY
+            && root_among(tables, *relation).is_some_and(|own| own.key.is_none()) =>
+        {
             refuse_tampering("column \"prov\"", *relation)
         }
         Ddl::RenameTrigger { relation, from } if is_own_trigger(from) && is_tracked(relation) => {
@@ -174,7 +183,8 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
         }
     }
     let is_switch = |ddl: &Ddl| matches!(ddl, Ddl::SwitchTriggers { .. });
-    for root in follow_families(tables, has_new_members) {
+    let roots = follow_families(tables, has_new_members);
+    for root in roots.iter().copied() {
         match root_among(tables, root) {
             _ if !changes.is_empty() && changes.iter().all(is_switch) => {}
             Some(table) => side_effects::add(Sink::Schema(table.id)),
@@ -189,6 +199,9 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
         let retyped: Vec<&Retyped> = retyped.collect();
         if widened.contains(&root) || !retyped.is_empty() {
             follow_columns(root, command.rewritten.contains(&root), &retyped);
+        }
+        if roots.contains(&root) {
+            keys::follow(root);
         }
     }
     command.reshaped.extend(widened);
@@ -277,7 +290,7 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
         }
         drop(relation);
         if is_new {
-            objects::add(member);
+            objects::add(member, has_column(&Relation::open(root, Lock::AccessShare)));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! History holds an enum or a composite as text, which no longer reads once its type has changed.
 
 use super::conversions;
+use super::keys;
 use super::scope::root_among;
 use crate::history::Table;
 use crate::history::conversion::{Conversion, Rule};
@@ -67,6 +68,7 @@ pub fn follow(type_oid: Oid, change: Change, tables: &[Table]) {
             );
         }
         conversions::store(&before, table);
+        keys::follow(relation.oid());
     }
 }
 

@@ -183,6 +183,29 @@ impl RowLabels {
         });
     }
 
+    /// Whether the table has any.
+    pub fn exist(table: TableId) -> bool {
+        let mut found = false;
+        Self::open(&Snapshot::COMMITTED, Lock::AccessShare).each(|own, _| {
+            found = own == table;
+            !found
+        });
+        found
+    }
+
+    /// Returns whether the table had any.
+    pub fn remove_all(table: TableId) -> bool {
+        let (heap, mut found) = (Heap::open(c"row_labels", Lock::RowExclusive), false);
+        heap.relation.scan(&Snapshot::COMMITTED, |row| {
+            if row.get(LABEL_TABLE).as_integer() == i64::from(table) {
+                heap.delete(row.place());
+                found = true;
+            }
+            true
+        });
+        found
+    }
+
     pub fn label_of(&mut self, row: u64) -> Option<String> {
         let mut label = None;
         self.by_row.each([Bound::Equal(row as i64)], |found| {

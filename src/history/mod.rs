@@ -3,6 +3,7 @@
 //! `docs/formats.md` describes each table and record.
 
 pub mod buffer;
+pub mod by_key;
 pub mod bytes;
 pub mod clock;
 pub mod completion;
@@ -10,6 +11,7 @@ pub mod context;
 pub mod conversion;
 pub mod definition;
 mod directory;
+pub mod filing;
 pub mod fills;
 pub mod flow;
 pub mod gaps;
@@ -27,6 +29,7 @@ pub mod reason;
 pub mod record;
 pub mod reruns;
 pub mod restore;
+pub mod schemas;
 pub mod shape;
 pub mod table;
 pub mod undos;

@@ -1,5 +1,6 @@
 //! Removing history.
 
+use super::by_key::carried;
 use super::definition::{self, Definition};
 use super::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
@@ -68,6 +69,9 @@ pub fn forget<'a>(
     let mut labels = RowLabels::open(&reader.snapshot, Lock::RowExclusive);
     let (mut deleted_inputs, mut unconverted) = (FxHashMap::default(), FxHashSet::default());
     let journal = Heap::open(overflow::HEAP, Lock::RowExclusive);
+    for (table, _) in tables.values().filter(|(table, _)| table.key.is_some()) {
+        reader.carry_over(table, cutoff);
+    }
     reader.each_record_among(&|table| ids.contains(&table), |record, place| {
         let (table, inputs) = tables
             .get_mut(&record.table)
@@ -77,7 +81,7 @@ pub fn forget<'a>(
             let older = record.body().changes().take_while(|it| it.width() < width);
             return unconverted.extend(older.map(|change| (table.id, change.row)));
         }
-        for change in record.body().changes() {
+        for change in reader.changes(table, record) {
             inputs.checksum.add_change(table, &change, 1);
             if change.old.is_some() != change.new.is_some()
                 && table.first_rows.contains(&change.row)
@@ -194,6 +198,7 @@ fn remove(table: TableId, dropped: bool) {
 fn remove_rows(table: TableId) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let owned: [(&'static CStr, i16); _] = [
+        (carried::HEAP, carried::TABLE),
         (gaps::HEAP, 1),
         (fills::HEAP, fills::TABLE),
         (restore::LOCAL, 1),

@@ -111,8 +111,11 @@ impl<'a> Body<'a> {
         self.first.is_some()
     }
 
+    /// As they are stored. Only [`Reader::changes`](super::Reader::changes) has the rows and versions
+    /// of a table without the column.
     pub fn changes(&self) -> impl Iterator<Item = StoredChange<'a>> + use<'a> {
-        self.changes_with_offsets().map(|(_, change)| change)
+        let all = self.changes_with_offsets().map(|(_, change)| change);
+        all.filter(|change| change.old.is_some() || change.new.is_some())
     }
 
     pub(super) fn changes_with_offsets(

@@ -15,7 +15,8 @@ use std::ffi::CStr;
 pub(super) const LOCAL: &CStr = c"local_tables";
 
 /// What holds nothing but notes of no table while none is tracked.
-const PARTS: [&CStr; 7] = [
+const PARTS: [&CStr; 8] = [
+    super::by_key::carried::HEAP,
     c"columns",
     c"inputs",
     c"row_labels",

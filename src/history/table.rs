@@ -1,6 +1,7 @@
 //! The tracked tables and their columns: `upprov.tables` and `upprov.columns`.
 
 use super::conversion::Conversion;
+use super::filing::Key;
 use super::{Cell, Image, corrupt};
 use crate::pg::backend::text;
 use crate::pg::backend::transaction::{self, Xid};
@@ -9,6 +10,7 @@ use crate::pg::catalog::{self, Attribute};
 use crate::pg::storage::heap::{Bound, Heap};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Oid, Relation, Snapshot, Value, scratch};
+use pgrx::pg_sys::INT4OID;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -85,8 +87,10 @@ pub struct Table {
     /// For a partitioned table, the top of the tree.
     pub relation: Oid,
     pub exact_only: bool,
-    /// The rows that it held when tracking began.
+    /// The rows that it held when tracking began. Without the column, all that it could hold.
     pub first_rows: Range<u64>,
+    /// Only if it has no column `prov`.
+    pub key: Option<Key>,
     pub columns: Vec<Column>,
     /// The transaction that began tracking.
     pub tracked_by: Xid,
@@ -97,26 +101,84 @@ impl Table {
         id: TableId,
         relation: Oid,
         exact_only: bool,
-        first_rows: Range<u64>,
+        (first_rows, key): (Range<u64>, Option<Key>),
         columns: &[Column],
     ) {
-        Self::insert(id, relation, exact_only, first_rows);
+        Self::insert(id, relation, exact_only, first_rows, key);
         Self::store_columns(id, columns);
     }
 
-    fn insert(id: TableId, relation: Oid, exact_only: bool, first_rows: Range<u64>) {
+    fn insert(id: TableId, relation: Oid, exact_only: bool, rows: Range<u64>, key: Option<Key>) {
+        let (heap, command) = (
+            Heap::open(c"tables", Lock::RowExclusive),
+            transaction::writing_command(),
+        );
         let row = [
             Value::integer(id),
             Value::oid(relation),
             Value::integer(exact_only),
-            Value::integer(first_rows.start as i64),
-            Value::integer(first_rows.end as i64),
+            Value::integer(rows.start as i64),
+            Value::integer(rows.end as i64),
         ];
-        Heap::open(c"tables", Lock::RowExclusive).insert(&row, transaction::writing_command());
+        // Release 0.1.0 has no more columns.
+        if heap.relation.width() == row.len() {
+            return heap.insert(&row, command);
+        }
+        scratch(|memory| {
+            let columns = Value::optional(key.as_ref(), |key| {
+                let columns = key.columns.iter().map(|own| Value::integer(*own as i32));
+                Value::array(memory, INT4OID, columns)
+            });
+            let is_unique = Value::optional(key.as_ref(), |key| Value::integer(key.is_unique));
+            let [a, b, c, d, e] = row;
+            heap.insert(&[a, b, c, d, e, columns, is_unique], command)
+        });
+    }
+
+    fn read_key(row: &Tuple) -> Option<Key> {
+        let columns = (row.width() > 5).then(|| row.get(6).present())??;
+        Some(Key {
+            columns: columns.elements(|column| column.as_integer() as usize),
+            is_unique: row.get(7).is_true(),
+        })
+    }
+
+    /// Numbers for a table without the column that no other has, nor is about to get.
+    pub fn free_rows(id: TableId) -> Option<Range<u64>> {
+        let mut used = std::collections::BTreeSet::new();
+        let heap = Heap::open(c"tables", Lock::AccessShare);
+        heap.relation.scan(&Snapshot::UNABORTED, |row| {
+            used.insert(row.get(4).as_integer() as u64);
+            true
+        });
+        super::filing::ranges(id).find(|rows| !used.contains(&rows.start))
+    }
+
+    /// The caller keeps writers out, unless the key keeps its columns.
+    pub fn store_key(self, key: Key) {
+        self.delete();
+        Self::insert(
+            self.id,
+            self.relation,
+            self.exact_only,
+            self.first_rows,
+            Some(key),
+        );
     }
 
     /// Leaves its history to no table, as if a dump had left that out.
     pub fn abandon(self) {
+        self.delete();
+        Self::insert(
+            self.id,
+            Oid::INVALID,
+            self.exact_only,
+            self.first_rows,
+            self.key,
+        );
+    }
+
+    fn delete(&self) {
         let heap = Heap::open(c"tables", Lock::RowExclusive);
         heap.relation.scan(&Snapshot::COMMITTED, |row| {
             if row.get(1).as_integer() == i64::from(self.id) {
@@ -124,7 +186,6 @@ impl Table {
             }
             true
         });
-        Self::insert(self.id, Oid::INVALID, self.exact_only, self.first_rows);
     }
 
     /// The caller holds a lock that keeps everybody else from the table.
@@ -174,6 +235,7 @@ impl Table {
                             exact_only: row.get(3).is_true(),
                             first_rows: row.get(4).as_integer() as u64
                                 ..row.get(5).as_integer() as u64,
+                            key: Self::read_key(row),
                             columns: Vec::new(),
                             tracked_by: row.writer(),
                         });

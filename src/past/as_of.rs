@@ -27,8 +27,8 @@ impl Changed {
         self.moves.has_arrivals()
     }
 
-    pub fn contains(&self, leaf: &TrackedTable, row: &Tuple) -> bool {
-        let anchor = leaf.identity.anchor(row);
+    pub fn contains(&self, past: &HistorySnapshot, leaf: &TrackedTable, row: &Tuple) -> bool {
+        let anchor = leaf.known_anchor(&past.reader, row);
         anchor.is_some_and(|anchor| self.rows.binary_search(&anchor.row).is_ok())
             || self.moves.has_arrivals() && self.moves.brought(&leaf.image(row), Order::END)
     }
@@ -69,7 +69,7 @@ pub fn changed_since(
                 if record.table == table.id {
                     let body = record.body();
                     has_gap |= disables_triggers(&body);
-                    rows.extend(body.changes().map(|change| change.row));
+                    rows.extend(past.reader.changes(table, record).map(|change| change.row));
                 }
             });
         }

@@ -6,6 +6,7 @@ pub mod environment;
 pub mod forget;
 mod owners;
 pub mod partitions;
+pub mod prov_values;
 pub mod references;
 mod renames;
 pub mod row_set;

@@ -3,8 +3,10 @@
 use crate::history::context::Context;
 use crate::history::definition::Definition;
 use crate::history::inputs::{Inputs, RowLabels};
+use crate::history::reader::Record;
+use crate::history::record::StoredChange;
 use crate::history::undos::{Subject, Undone};
-use crate::history::{Order, Part, Reader, Shape, Table, TableId, clock};
+use crate::history::{Order, Part, Reader, Shape, Table, TableId, clock, filing};
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::overlay::Sandbox;
@@ -24,7 +26,7 @@ pub struct Undo {
 }
 
 pub struct HistorySnapshot {
-    pub reader: Reader,
+    pub reader: Rc<Reader>,
     /// Without their columns, which need a lock.
     pub tables: Vec<Table>,
     labels: RefCell<RowLabels>,
@@ -97,7 +99,7 @@ impl HistorySnapshot {
         Self {
             _real: RealWorld::default(),
             labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
-            reader: Reader::new(snapshot),
+            reader: Reader::new(snapshot).into(),
             tables: Table::list(),
             undos: OnceCell::new(),
             contexts: RefCell::default(),
@@ -169,6 +171,18 @@ impl HistorySnapshot {
         )
     }
 
+    /// The changes of a record of a tracked table, each with its row and the version that it makes.
+    pub fn changes<'a>(&self, record: &'a Record) -> Vec<StoredChange<'a>> {
+        let stored: Vec<_> = record.body().changes().collect();
+        match stored.first().filter(|first| filing::is_slot(first.row)) {
+            Some(_) => self
+                .reader
+                .changes(&self.tracked(record.table).table, record)
+                .collect(),
+            None => stored,
+        }
+    }
+
     pub fn inputs(&self, id: TableId) -> Option<Inputs> {
         Inputs::find(id, self.snapshot())
     }
@@ -226,6 +240,12 @@ impl HistorySnapshot {
 
     /// The table of a row that exists, or that history remembers.
     pub fn table_of_row(&self, row: u64) -> Option<TableId> {
+        if filing::is_computed(row) {
+            let tracked = self.tracked(self.reader.table_of(row)?);
+            let exists = self.reader.last_of(&tracked.table, row).is_some()
+                || scan::find(&tracked, &self.reader, row).is_some();
+            return exists.then_some(tracked.table.id);
+        }
         if row == 0 || row > clock::last_row() {
             return None;
         }
@@ -249,7 +269,7 @@ impl HistorySnapshot {
             .map(|table| table.id)
             .filter(|table| first_in.is_none_or(|first| first == *table));
         candidates.find(|table| {
-            is_vague(*table) && scan::find(&self.tracked(*table), self.snapshot(), row).is_some()
+            is_vague(*table) && scan::find(&self.tracked(*table), &self.reader, row).is_some()
         })
     }
 }

@@ -79,6 +79,9 @@ pub fn lacks_its_rows(table: &Table) -> bool {
         return false;
     }
     let _held_for_reading = Snapshot::latest_committed();
+    if table.key.is_some() {
+        return Reader::new(Snapshot::COMMITTED).leaves_a_row(table);
+    }
     let inputs = Inputs::find(table.id, &Snapshot::COMMITTED);
     let mut rows = inputs.map_or(0, |inputs| inputs.checksum.rows);
     Reader::new(Snapshot::COMMITTED).each_record(table.id, |record, _| {
@@ -151,7 +154,7 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
                 body.part.transaction
             ));
         }
-        rows.extend(body.changes().map(|change| change.row));
+        rows.extend(past.reader.changes(table, record).map(|change| change.row));
         for change in body.changes().take_while(|_| has_conversions) {
             converted.add_change(table, &change, -1);
         }
@@ -162,7 +165,7 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
         .last()
         .copied()
         .max(table.first_rows.clone().next_back());
-    if highest > Some(clock::last_row()) {
+    if table.key.is_none() && highest > Some(clock::last_row()) {
         report("sequence upprov.last_row is behind history, so row numbers would repeat".into());
     }
 
@@ -195,8 +198,19 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
     progress.begin(format!("rows of {} checked", table.name()), None);
     scan::each(tracked, past.snapshot(), |leaf, tuple| {
         progress.advance();
-        let version = scan::version(leaf, tuple);
-        let Some(anchor) = leaf.identity.anchor(tuple) else {
+        if let Some(filing) = leaf.filing(tuple) {
+            // Tracking read no row, so nothing is known of those that have no history.
+            if !past.reader.has_met(filing) {
+                return;
+            } else if past.reader.is_vacated(table, filing) {
+                let row = statements::row(tracked, &leaf.image(tuple));
+                return report(format!(
+                    "row {row} is in the table, but history says that its key is gone"
+                ));
+            }
+        }
+        let version = leaf.version(&past.reader, tuple);
+        let Some(anchor) = leaf.anchor(&past.reader, tuple) else {
             return report(format!(
                 "row {} has no anchor: it was written outside history",
                 statements::row(tracked, &version.image)
@@ -241,7 +255,7 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
     for (column, _) in table.conversions() {
         inputs.columns[column] = converted.column(column);
     }
-    if !has_moved {
+    if !has_moved && table.key.is_none() {
         compare_inputs(table, &stored.checksum, &inputs, report);
     }
 }

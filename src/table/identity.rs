@@ -1,7 +1,9 @@
-//! What tells a row from its equals, and follows it through its versions: the anchor in its `prov`
-//! value. Only this file knows where a table keeps that.
+//! What tells a row from its equals, and follows it through its versions: its anchor. A table keeps
+//! that in the column `prov`, or has it derived from history and a key.
 
+use crate::history::filing::Key;
 use crate::history::table::Column;
+use crate::pg::catalog::codec::Encoding;
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Memory, Oid, Relation, Value, catalog};
 use upprov_algebra::{Anchor, prov_value};
@@ -46,10 +48,41 @@ impl Identity {
 }
 
 /// The columns of `relation` that history records as cells.
-pub fn recorded_columns(relation: &Relation) -> Vec<Column> {
+pub fn recorded_columns(relation: &Relation, has_column: bool) -> Vec<Column> {
     let attributes = relation.attributes();
-    let recorded = attributes.iter().filter(|it| it.name != IDENTITY);
+    let recorded = attributes
+        .iter()
+        .filter(|it| !has_column || it.name != IDENTITY);
     recorded.map(|it| Column::describe(relation, it)).collect()
+}
+
+/// What is best to file the rows of a table without the column by. Without a key, that is all
+/// values whose bytes no rename can change.
+pub fn key_of(relation: &Relation, columns: &[Column]) -> Key {
+    let mut attributes = relation.attributes();
+    attributes.retain(|own| !own.is_virtual);
+    let declared = relation.identifying_columns();
+    let place = |name: &String| {
+        columns
+            .iter()
+            .position(|own| own.name.as_ref() == Some(name))
+    };
+    let in_key = (attributes.iter()).filter(|own| {
+        declared
+            .as_ref()
+            .is_none_or(|(key, _)| key.contains(&own.number))
+    });
+    let mut chosen: Vec<usize> = in_key.filter_map(|own| place(&own.name)).collect();
+    let is_lasting = |column: &usize| columns[*column].encoding != Encoding::Text;
+    if declared.is_none() && chosen.iter().any(is_lasting) {
+        chosen.retain(is_lasting);
+    }
+    chosen.sort_unstable();
+    let is_unique = declared.is_some_and(|(key, is_strict)| is_strict && key.len() == chosen.len());
+    Key {
+        columns: chosen,
+        is_unique,
+    }
 }
 
 /// SQL that gives each row of `table` its first identity. `label` is an expression over the row.

@@ -1,5 +1,6 @@
 //! A tracked table as it is now: its columns, its row identity, its triggers and its rows.
 
+mod anchors;
 mod constants;
 pub mod identity;
 pub mod keys;

@@ -1,10 +1,11 @@
 //! The rows that a tracked table holds now.
 
 use super::TrackedTable;
-use crate::history::Version;
+use super::identity::Identity;
+use crate::history::{Reader, Version};
 use crate::pg::storage::search::Conditions;
 use crate::pg::storage::tuple::Tuple;
-use crate::pg::{Lock, Relation, Snapshot, catalog};
+use crate::pg::{Error, Lock, Relation, Snapshot, State, catalog};
 use std::cmp::Ordering;
 use std::rc::Rc;
 
@@ -56,49 +57,52 @@ pub fn each_wanted(
     }
 }
 
-pub fn version(leaf: &TrackedTable, row: &Tuple) -> Version {
-    Version {
-        image: leaf.image(row),
-        prov_value: leaf.identity.prov_value(row),
-    }
-}
-
-pub fn find(tracked: &TrackedTable, snapshot: &Snapshot, row: u64) -> Option<Version> {
+pub fn find(tracked: &TrackedTable, reader: &Reader, row: u64) -> Option<Version> {
     let mut found = None;
-    each_of(tracked, snapshot, &[row], |_, version| {
-        found = Some(version)
-    });
+    each_of(tracked, reader, &[row], |_, version| found = Some(version));
     found
 }
 
 /// Shows `visit` those of the sorted `rows` that exist.
 pub fn each_of(
     tracked: &TrackedTable,
-    snapshot: &Snapshot,
+    reader: &Reader,
     rows: &[u64],
     mut visit: impl FnMut(u64, Version),
 ) {
     const FEW: usize = 100;
     let mut missing = rows.to_vec();
-    if rows.len() <= FEW {
+    rows.iter()
+        .for_each(|row| tracked.look_out_for(reader, *row));
+    if tracked.identity.is_some() && rows.len() <= FEW {
         for (relation, leaf) in leaves(tracked, Lock::AccessShare) {
             missing.retain(|row| {
-                bisect(&relation, &leaf, snapshot, *row)
+                (leaf.identity)
+                    .and_then(|identity| bisect(&relation, (&leaf, identity), reader, *row))
                     .map(|found| visit(*row, found))
                     .is_none()
             });
         }
     }
     if !missing.is_empty() {
-        each(tracked, snapshot, |leaf, tuple| {
+        each(tracked, &reader.snapshot, |leaf, tuple| {
             if let Some(anchor) = leaf
-                .identity
-                .anchor(tuple)
+                .known_anchor(reader, tuple)
                 .filter(|anchor| missing.binary_search(&anchor.row).is_ok())
             {
-                visit(anchor.row, version(leaf, tuple));
+                visit(anchor.row, leaf.version(reader, tuple));
             }
         });
+    }
+    if let Some(row) = rows.iter().find(|row| reader.is_contested(**row)) {
+        let message = format!(
+            "row#{row} could be either of two rows of table \"{}\"",
+            tracked.table.name()
+        );
+        Error::new(State::ERRCODE_AMBIGUOUS_PARAMETER, message)
+            .detail("Their keys hash alike, and neither has changed yet.")
+            .hint("Update that row to its own values, and take its name from prov() again.")
+            .raise();
     }
 }
 
@@ -106,17 +110,17 @@ pub fn each_of(
 /// where it was. A miss proves nothing.
 fn bisect(
     relation: &Relation,
-    leaf: &TrackedTable,
-    snapshot: &Snapshot,
+    (leaf, identity): (&TrackedTable, Identity),
+    reader: &Reader,
     row: u64,
 ) -> Option<Version> {
     let mut blocks = 0..relation.blocks();
     while !blocks.is_empty() {
         let middle = blocks.start + blocks.len() as u32 / 2;
         let (mut found, mut side) = (None, Ordering::Less);
-        relation.scan_blocks(snapshot, Some(middle), |tuple| {
-            match leaf.identity.anchor(tuple) {
-                Some(anchor) if anchor.row == row => found = Some(version(leaf, tuple)),
+        relation.scan_blocks(&reader.snapshot, Some(middle), |tuple| {
+            match identity.anchor(tuple) {
+                Some(anchor) if anchor.row == row => found = Some(leaf.version(reader, tuple)),
                 Some(anchor)
                     if anchor.version == 0 && leaf.table.first_rows.contains(&anchor.row) =>
                 {

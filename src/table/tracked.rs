@@ -15,6 +15,7 @@ use crate::pg::{Error, Lock, Memory, Oid, Relation, Snapshot, State, Value, scra
 use rustc_hash::FxHashMap;
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
+use xxhash_rust::xxh3::xxh3_64;
 
 /// A backend keeps at most this many shapes for each table.
 const SHAPE_CACHE: usize = 2000;
@@ -29,7 +30,10 @@ pub struct TrackedTable {
     pub relation: Oid,
     /// For each of the table's columns, unless it is dropped.
     pub fields: Vec<Option<Field>>,
-    pub identity: Identity,
+    /// `None` if the table has no column `prov`.
+    pub identity: Option<Identity>,
+    /// Stands for the file that holds its rows, and is never 0.
+    pub storage: u32,
     pub has_users_triggers: bool,
     /// Whether no trigger of the user's fires before a statement.
     pub begins_alone: bool,
@@ -123,7 +127,7 @@ impl TrackedTable {
         };
         let mut fields: Vec<Option<Field>> = table.columns.iter().map(|_| None).collect();
         for attribute in relation.attributes() {
-            if attribute.name == IDENTITY {
+            if attribute.name == IDENTITY && table.key.is_none() {
                 continue;
             }
             let column = table
@@ -138,7 +142,9 @@ impl TrackedTable {
                 changed(name);
             }
         }
-        let identity = Identity::of(relation.oid()).unwrap_or_else(|| changed(IDENTITY));
+        let column = || Identity::of(relation.oid()).unwrap_or_else(|| changed(IDENTITY));
+        let identity = table.key.is_none().then(column);
+        let storage = xxh3_64(relation.file().map(u64::to_le_bytes).as_flattened()) as u32 | 1;
         let triggers = relation.triggers();
         let before_update: Vec<_> = triggers
             .iter()
@@ -155,6 +161,7 @@ impl TrackedTable {
             relation: relation.oid(),
             fields,
             identity,
+            storage,
             has_users_triggers: triggers.iter().any(is_users),
             begins_alone: !triggers
                 .iter()
@@ -252,7 +259,9 @@ impl TrackedTable {
                 values[field.attribute.number as usize - 1] = cell.decode(memory, &field.codec);
             }
         }
-        self.identity.put(memory, &mut values, prov_value);
+        if let Some(identity) = self.identity {
+            identity.put(memory, &mut values, prov_value);
+        }
         values
     }
 
@@ -283,7 +292,7 @@ impl TrackedTable {
 /// Whether a restore has yet to bring a part of the table's history, or may be bringing its rows.
 fn is_being_loaded(table: &Table, relation: &Relation) -> bool {
     let is_on = |trigger: &Trigger| is_own_trigger(&trigger.name) && !trigger.is_disabled;
-    table.columns.is_empty() && relation.attributes().len() > 1
+    table.columns.is_empty() && relation.attributes().len() > usize::from(table.key.is_none())
         || !restore::has_arrived(table.id)
         || !relation.triggers().iter().any(is_on)
 }

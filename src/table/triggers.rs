@@ -14,9 +14,14 @@ pub struct TriggerDefinition {
 impl TriggerDefinition {
     /// Each partition has its own, since one that it inherited could be restored before its rows.
     pub fn belongs_on(&self, relation: &Relation) -> bool {
-        relation.holds_rows()
+        self.is_needed(relation, has_column(relation))
+    }
+
+    pub fn is_needed(&self, relation: &Relation, has_column: bool) -> bool {
+        let is_in_place = relation.holds_rows()
             || self.name == TRIGGERS[0].name
-            || self.level == "STATEMENT" && !relation.is_partition()
+            || self.level == "STATEMENT" && !relation.is_partition();
+        is_in_place && (has_column || self.name != TRIGGERS[2].name)
     }
 }
 
@@ -48,6 +53,15 @@ pub const TRIGGERS: [TriggerDefinition; 4] = [
         function: "record_truncate",
     },
 ];
+
+/// The triggers' argument on a table without the column. It tells that where there is no history.
+pub const NO_COLUMN: &str = "'no column'";
+
+/// False if upprov's triggers say that the relation is tracked without the column.
+pub fn has_column(relation: &Relation) -> bool {
+    let says_so = |own: &Trigger| own.has_arguments && is_own_trigger(&own.name);
+    !relation.triggers().iter().any(says_so)
+}
 
 pub fn is_own_trigger(name: &str) -> bool {
     TRIGGERS.iter().any(|own| own.name == name)

@@ -18,7 +18,7 @@ use crate::pg::modify::writer::Writer;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, scratch};
 use crate::table::identity::Identity;
 use crate::table::progress::Progress;
-use crate::table::triggers::has_own_triggers;
+use crate::table::triggers::{has_column, has_own_triggers};
 use crate::table::{TrackedTable, tracked};
 use std::rc::Rc;
 use upprov_algebra::{Var, prov_value};
@@ -141,7 +141,9 @@ fn start_history(relation: Oid, may_renumber: bool, own_uses: &dyn Fn(Oid) -> i3
         exact_only = table.exact_only;
         table.abandon();
     }
-    if !may_renumber && verify::has_rows(root, Lock::AccessShare) {
+    if !has_column(&Relation::open(root, Lock::AccessShare)) {
+        return begin(root, exact_only);
+    } else if !may_renumber && verify::has_rows(root, Lock::AccessShare) {
         refuse(
             root,
             "Its rows cannot be numbered in the middle of this statement.",
@@ -192,7 +194,9 @@ fn refuse_if_in_use(root: Oid, own_uses: &dyn Fn(Oid) -> i32) {
 /// Starts the history of a table that has all that tracking adds. The caller keeps others from
 /// doing the same.
 pub fn adopt(root: Oid, exact_only: bool) {
-    refuse_if_in_use(root, &|_| 0);
+    if has_column(&Relation::open(root, Lock::AccessShare)) {
+        refuse_if_in_use(root, &|_| 0);
+    }
     begin(root, exact_only);
 }
 
@@ -200,15 +204,24 @@ fn begin(root: Oid, exact_only: bool) {
     let members = catalog::family(root, Lock::RowExclusive);
     for member in &members {
         let relation = Relation::open(*member, Lock::AlreadyHeld);
-        if !objects::is_recording(&relation) || !objects::has_column(&relation) {
+        if !objects::is_recording(&relation)
+            || has_column(&relation) && !objects::has_column(&relation)
+        {
             refuse_as_unfinished(*member);
         }
         objects::refuse_untrackable(&relation);
     }
+    let relation = Relation::open(root, Lock::AlreadyHeld);
+    if !has_column(&relation) {
+        track::begin_without_column(&relation, exact_only);
+        return members.into_iter().for_each(|member| {
+            catalog::invalidate(member);
+            tracked::invalidate(Some(member));
+        });
+    }
     let mut progress = Progress::new("prov_track");
     let rows = clock::reserve_rows(track::count(&members, &mut progress));
-    let relation = Relation::open(root, Lock::AlreadyHeld);
-    let id = track::register(&relation, exact_only, rows.clone());
+    let id = track::register(&relation, exact_only, Some(rows.clone()));
     progress.begin(format!("rows of {} numbered", relation.name()), None);
     let mut numbers = rows;
     for member in &members {

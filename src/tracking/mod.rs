@@ -3,5 +3,7 @@
 pub mod adoption;
 pub mod column;
 pub mod guard;
+mod labels;
 pub mod objects;
+pub mod schema;
 pub mod track;

@@ -8,7 +8,7 @@ use crate::pg::fmgr::types::Upexpr;
 use crate::pg::storage::spi::{self, Query};
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
 use crate::table::identity::IDENTITY;
-use crate::table::triggers::TRIGGERS;
+use crate::table::triggers::{NO_COLUMN, TRIGGERS};
 use pgrx::pg_sys;
 use std::cell::RefCell;
 
@@ -99,13 +99,23 @@ pub fn refuse_untrackable(relation: &Relation) {
     .raise();
 }
 
-/// Adds the triggers and the index. Only a superuser may attach these functions.
-pub fn add(oid: Oid) {
-    let relation = Relation::open(oid, Lock::AccessExclusive);
+/// Triggers alone keep out no reader.
+pub fn lock_to_add(has_column: bool) -> Lock {
+    if has_column {
+        Lock::AccessExclusive
+    } else {
+        Lock::ShareRowExclusive
+    }
+}
+
+/// Adds the triggers, and with the column the index. Only a superuser may attach these functions.
+pub fn add(oid: Oid, has_column: bool) {
+    let relation = Relation::open(oid, lock_to_add(has_column));
+    let argument = if has_column { "" } else { NO_COLUMN };
     let (table, mut sql) = (relation.qualified_name(), String::new());
     for trigger in TRIGGERS
         .iter()
-        .filter(|trigger| trigger.belongs_on(&relation))
+        .filter(|trigger| trigger.is_needed(&relation, has_column))
     {
         let (name, events, level, function) = (
             quote_name(trigger.name),
@@ -115,11 +125,11 @@ pub fn add(oid: Oid) {
         );
         sql += &format!(
             "CREATE TRIGGER {name} {events} ON {table} FOR EACH {level} \
-             EXECUTE FUNCTION upprov.{function}();"
+             EXECUTE FUNCTION upprov.{function}({argument});"
         );
         sql += &format!("ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name};");
     }
-    if relation.holds_rows() {
+    if has_column && relation.holds_rows() {
         // A dump of the schema alone brings such indexes, but not the sequence's value.
         let index = std::iter::repeat_with(|| format!("{INDEX_PREFIX}{}", clock::next_serial()))
             .find(|name| !catalog::is_name_taken(oid, name))

@@ -1,6 +1,6 @@
 //! Starts and stops tracking a table.
 
-use super::{column, objects};
+use super::{column, labels, objects};
 use crate::history::header::check_label;
 use crate::history::inputs::{Checksum, Inputs, RowLabels};
 use crate::history::{Table, TableId, clock, purge, restore};
@@ -12,7 +12,7 @@ use crate::pg::hooks::callback;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
 use crate::table::identity::{self, IDENTITY};
 use crate::table::progress::Progress;
-use crate::table::{TrackedTable, scan, tracked};
+use crate::table::{TrackedTable, scan, tracked, triggers};
 use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -55,7 +55,7 @@ fn stamp_input(label: Option<String>) -> Upexpr {
     })
 }
 
-fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
+fn refuse_unfit(relation: &Relation, label_column: Option<&str>, adds_column: bool) {
     let (name, oid) = (relation.name(), relation.oid());
     if relation.is_partition() && relation.kind() != pgrx::pg_sys::RELKIND_INDEX {
         Error::new(
@@ -75,10 +75,10 @@ fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
         )
         .raise();
     }
-    for member in catalog::family(oid, Lock::AccessExclusive) {
+    for member in catalog::family(oid, objects::lock_to_add(adds_column)) {
         objects::refuse_untrackable(&Relation::open(member, Lock::AlreadyHeld));
     }
-    if catalog::column_number(oid, IDENTITY).is_some() {
+    if adds_column && catalog::column_number(oid, IDENTITY).is_some() {
         Error::new(
             State::ERRCODE_DUPLICATE_COLUMN,
             format!("table \"{name}\" already has a column \"{IDENTITY}\""),
@@ -100,7 +100,7 @@ fn refuse_unfit(relation: &Relation, label_column: Option<&str>) {
 /// The caller has checked that the user owns the table.
 pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     let relation = Relation::open(oid, Lock::AccessExclusive);
-    refuse_unfit(&relation, label_column);
+    refuse_unfit(&relation, label_column, true);
     column::refuse_if_row_type_is_stored(oid);
     let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
     let (members, snapshot) = (
@@ -109,7 +109,7 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     );
     let count = count(&members, &mut progress);
     let rows = clock::reserve_rows(count);
-    let table = register(&relation, exact_only, rows.clone());
+    let table = register(&relation, exact_only, Some(rows.clone()));
     drop(relation);
 
     struct Finish;
@@ -132,7 +132,9 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
     });
     objects::alter(oid, &identity::sql_to_add(&name, &upexpr, &label));
     drop(finish);
-    members.into_iter().for_each(objects::add);
+    members
+        .into_iter()
+        .for_each(|member| objects::add(member, true));
     let checksum = checksum(
         &snapshot::tracked(oid, Lock::AlreadyHeld),
         &mut Progress::new("prov_track"),
@@ -141,6 +143,31 @@ pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
         since: clock::next_position(),
         forgot: false,
         checksum,
+    }
+    .store(table);
+}
+
+/// The same, but it adds only triggers, and reads no row unless it is to label them.
+pub fn track_without_column(oid: Oid, label_column: Option<&str>, exact_only: bool) {
+    let lock = objects::lock_to_add(false);
+    let relation = Relation::open(oid, lock);
+    refuse_unfit(&relation, label_column, false);
+    begin_without_column(&relation, exact_only);
+    drop(relation);
+    (catalog::family(oid, lock).into_iter()).for_each(|member| objects::add(member, false));
+    if let Some(column) = label_column {
+        labels::store(&snapshot::tracked(oid, Lock::AlreadyHeld), column);
+    }
+}
+
+/// Starts the history of a table from whatever rows it holds.
+pub fn begin_without_column(relation: &Relation, exact_only: bool) {
+    let _held_for_writing = Snapshot::latest_committed();
+    let table = register(relation, exact_only, None);
+    Inputs {
+        since: clock::next_position(),
+        forgot: false,
+        checksum: Checksum::default(),
     }
     .store(table);
 }
@@ -181,11 +208,14 @@ pub fn lacks_history(oid: Oid) -> bool {
 /// Of the rows that the table holds now.
 pub fn checksum(tracked: &Rc<TrackedTable>, progress: &mut Progress) -> Checksum {
     let (mut checksum, _held_for_reading) = (Checksum::default(), Snapshot::latest_committed());
+    if tracked.identity.is_none() {
+        return checksum;
+    }
     progress.begin(format!("rows of {} summed", tracked.table.name()), None);
     scan::each(tracked, &Snapshot::COMMITTED, |leaf, row| {
         checksum.add(
             &tracked.table,
-            leaf.identity.anchor(row).map_or(0, |anchor| anchor.row),
+            (leaf.identity.and_then(|own| own.anchor(row))).map_or(0, |anchor| anchor.row),
             &leaf.image(row),
             1,
         );
@@ -201,26 +231,38 @@ pub fn untrack(oid: Oid) {
     if table.is_none() && (relation.is_partition() || !objects::is_on(&relation)) {
         snapshot::tracked(oid, Lock::AlreadyHeld);
     }
+    let has_column =
+        (table.as_ref()).map_or_else(|| triggers::has_column(&relation), |own| own.key.is_none());
     drop(relation);
     catalog::family(oid, Lock::AccessExclusive)
         .into_iter()
         .for_each(objects::remove);
-    objects::alter(oid, &identity::sql_to_remove(&name));
+    if has_column {
+        objects::alter(oid, &identity::sql_to_remove(&name));
+    }
     if let Some(table) = table {
         purge::remove_table(&table, false);
     }
 }
 
-/// Enters a table in history, with the numbers of the rows that it has.
-pub fn register(relation: &Relation, exact_only: bool, first_rows: Range<u64>) -> TableId {
+/// Enters a table in history, with the numbers of the rows that it has if it has the column.
+pub fn register(relation: &Relation, exact_only: bool, first_rows: Option<Range<u64>>) -> TableId {
     let id = clock::next_serial() as TableId;
-    Table::create(
-        id,
-        relation.oid(),
-        exact_only,
-        first_rows,
-        &identity::recorded_columns(relation),
-    );
+    let columns = identity::recorded_columns(relation, first_rows.is_some());
+    let key = first_rows
+        .is_none()
+        .then(|| identity::key_of(relation, &columns));
+    let rows = first_rows
+        .or_else(|| Table::free_rows(id))
+        .unwrap_or_else(|| {
+            Error::new(
+                State::ERRCODE_PROGRAM_LIMIT_EXCEEDED,
+                "too many tables are tracked without the column",
+            )
+            .hint("Track this one with the column.")
+            .raise()
+        });
+    Table::create(id, relation.oid(), exact_only, (rows, key), &columns);
     mark_local(id);
     id
 }

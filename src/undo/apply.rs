@@ -4,8 +4,11 @@ use super::refusals::refuse_foreign_code;
 use super::steps::{Target, Write, new_stamp};
 use super::{sequences, triggers};
 use crate::history::Version;
+use crate::history::buffer::by_key::{self, Seen};
 use crate::history::buffer::{self, Statement};
+use crate::history::by_key::mark::Site;
 use crate::history::record::{StoredChange, StoredVersion};
+use crate::history::{Reader, Table};
 use crate::pg::backend::transaction;
 use crate::pg::catalog::session;
 use crate::pg::hooks::restraint::Restraint;
@@ -13,26 +16,28 @@ use crate::pg::modify::after_triggers::Written;
 use crate::pg::{Lock, Snapshot};
 use crate::table::progress::Progress;
 use crate::what_if::outcome::{Difference, Outcome};
+use upprov_algebra::Anchor;
 
 /// Each outcome has its statement.
 pub fn apply(
-    snapshot: &Snapshot,
+    reader: &Reader,
     outcomes: &[Outcome],
     statements: &[Statement],
     progress: &mut Progress,
 ) {
+    let snapshot = &reader.snapshot;
     let (mut unchecked, mut events) = (Vec::new(), Vec::new());
     for (outcome, statement) in outcomes.iter().zip(statements) {
         if outcome.differences.is_empty() {
             continue;
         }
         Snapshot::latest().run(|| refuse_foreign_code(outcome.tracked.relation));
-        let target = Target::open(snapshot, outcome, Lock::Exclusive);
+        let target = Target::open(reader, outcome, Lock::Exclusive);
         let queue = target.executor.queue_triggers();
         events.push(write(&target, progress));
         outcome
             .differences
-            .each(|difference| record(statement, &difference));
+            .each(|difference| record(reader, &outcome.tracked.table, statement, &difference));
         unchecked.push((target, queue));
     }
     transaction::next_command();
@@ -47,13 +52,13 @@ pub fn apply(
 }
 
 /// Takes no lock that a writer waits for, and needs no transaction ID.
-pub fn rehearse(snapshot: &Snapshot, outcomes: &[Outcome], progress: &mut Progress) {
+pub fn rehearse(reader: &Reader, outcomes: &[Outcome], progress: &mut Progress) {
     for outcome in outcomes
         .iter()
         .filter(|outcome| !outcome.differences.is_empty())
     {
         Snapshot::latest().run(|| refuse_foreign_code(outcome.tracked.relation));
-        let target = Target::open(snapshot, outcome, Lock::AccessShare);
+        let target = Target::open(reader, outcome, Lock::AccessShare);
         target.each_step(progress, |_, writer, step| match step {
             Write::Delete(_) => writer.rehearse_delete(),
             Write::Update(_, values) => writer.rehearse_update(values),
@@ -78,7 +83,30 @@ fn write(target: &Target, progress: &mut Progress) -> triggers::Events {
     events
 }
 
-fn record(statement: &Statement, difference: &Difference) {
+/// A row that history has not met, or that comes back, is told by its anchor.
+fn record_by_key(reader: &Reader, table: &Table, statement: &Statement, difference: &Difference) {
+    let Difference { row, version, .. } = *difference;
+    let site = reader.last_of(table, row).and_then(|(_, site)| site);
+    let old = difference.actual_image().map(|image| Seen {
+        cells: image.bytes(),
+        site: site.unwrap_or(Site::unknown(row)),
+        anchor: site.is_none().then_some(Anchor { row, version }),
+    });
+    let new = difference.hypothetical.as_ref().map(|image| Seen {
+        cells: image.bytes(),
+        site: Site::unknown(row),
+        anchor: old.is_none().then_some(Anchor {
+            row,
+            version: version + 1,
+        }),
+    });
+    by_key::add(statement, table, [old, new], difference.is_real());
+}
+
+fn record(reader: &Reader, table: &Table, statement: &Statement, difference: &Difference) {
+    if table.key.is_some() {
+        return record_by_key(reader, table, statement, difference);
+    }
     let prov_value = new_stamp(difference);
     let new = difference.hypothetical.as_ref().map(|image| StoredVersion {
         cells: image.bytes(),

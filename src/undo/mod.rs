@@ -55,7 +55,7 @@ pub fn undo(
         .collect::<Vec<_>>();
     refuse_caveats(&what_if.caveats, options.force);
     if options.dry_run {
-        apply::rehearse(past.snapshot(), &what_if.outcomes, &mut progress);
+        apply::rehearse(&past.reader, &what_if.outcomes, &mut progress);
     } else if !what_if.outcomes.is_empty() {
         let (part, command) = (part(), transaction::writing_command());
         let begin = |outcome: &Outcome| {
@@ -79,12 +79,7 @@ pub fn undo(
             subject: *subject,
         }));
         (what_if.reruns.iter()).for_each(|rerun| rerun.store(&statements));
-        apply::apply(
-            past.snapshot(),
-            &what_if.outcomes,
-            &statements,
-            &mut progress,
-        );
+        apply::apply(&past.reader, &what_if.outcomes, &statements, &mut progress);
         transaction::next_command();
     }
     notify_of_dropped_writes(&what_if.dropped_writes);

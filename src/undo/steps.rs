@@ -3,6 +3,7 @@
 //! Deletions come first, then updates, then insertions. A row whose key an update needs, or which
 //! moves to another partition, is deleted and inserted again. So rows can swap keys.
 
+use crate::history::Reader;
 use crate::history::{Image, Version};
 use crate::past::statements;
 use crate::pg::backend::transaction;
@@ -11,7 +12,7 @@ use crate::pg::modify::result_relation::Executor;
 use crate::pg::modify::writer::Writer;
 use crate::pg::storage::spi;
 use crate::pg::storage::tuple::{Place, Tuple};
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, scratch};
+use crate::pg::{Error, Lock, Oid, Relation, State, Value, scratch};
 use crate::table::progress::Progress;
 use crate::table::{TrackedTable, scan};
 use crate::what_if::constraints;
@@ -42,7 +43,7 @@ pub struct Target<'a> {
     pub leaves: Vec<Leaf>,
     pub executor: Rc<Executor>,
     pub owner: Oid,
-    snapshot: &'a Snapshot,
+    reader: &'a Reader,
     last_leaf: Cell<u16>,
 }
 
@@ -59,8 +60,8 @@ pub fn new_stamp(difference: &Difference) -> Vec<u8> {
 }
 
 impl<'a> Target<'a> {
-    pub fn open(snapshot: &'a Snapshot, outcome: &'a Outcome, lock: Lock) -> Self {
-        let executor = Executor::new(snapshot);
+    pub fn open(reader: &'a Reader, outcome: &'a Outcome, lock: Lock) -> Self {
+        let executor = Executor::new(&reader.snapshot);
         let open = |(relation, tracked): (Relation, TrackedTable)| {
             relation.refuse_if_in_use(c"prov_undo()");
             Leaf {
@@ -80,15 +81,15 @@ impl<'a> Target<'a> {
             leaves,
             executor,
             owner,
-            snapshot,
+            reader,
             last_leaf: 0.into(),
         }
     }
 
     /// Shows `take` each step and the position of its leaf, as the table's owner.
     pub fn each_step(&self, progress: &mut Progress, mut take: impl FnMut(u16, &Writer, Write)) {
-        self.snapshot.run(|| {
-            let displaced = constraints::displaced_rows(self.outcome);
+        self.reader.snapshot.run(|| {
+            let displaced = constraints::displaced_rows(self.reader, self.outcome);
             session::as_owner(self.owner, || {
                 self.walk(&displaced, progress, |at, step| {
                     take(at, &self.leaf(at).writer, step)
@@ -202,7 +203,7 @@ impl<'a> Target<'a> {
         let (verdicts, differences) = (&self.outcome.verdicts, &self.outcome.differences);
         let mut places = vec![None; verdicts.rows.len()];
         let mut note = |at: u16, tuple: &Tuple| {
-            let anchor = self.leaf(at).tracked.identity.anchor(tuple);
+            let anchor = self.leaf(at).tracked.known_anchor(self.reader, tuple);
             if let Some(index) = anchor.and_then(|anchor| verdicts.index_of(anchor.row)) {
                 places[index] = Some((at, tuple.place()));
                 progress.advance();
@@ -223,7 +224,7 @@ impl<'a> Target<'a> {
                 }
             }),
             None => self.positions().zip(tables()).for_each(|(at, table)| {
-                table.relation.scan(self.snapshot, |tuple| {
+                table.relation.scan(&self.reader.snapshot, |tuple| {
                     note(at, tuple);
                     true
                 })
@@ -244,8 +245,8 @@ impl<'a> Target<'a> {
                     )
                     .raise();
                 }
-                leaf.tracked.identity.prov_value(tuple) == actual.prov_value
-                    && leaf.tracked.image(tuple) == actual.image
+                let live = leaf.tracked.version(self.reader, tuple);
+                live.prov_value == actual.prov_value && live.image == actual.image
             })
         };
         found.filter(agrees).unwrap_or_else(|| {

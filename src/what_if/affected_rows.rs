@@ -141,8 +141,10 @@ impl AffectedRows {
             }
             if header.tables.iter().any(|table| wanted.contains(table)) {
                 past.reader.each_record_of(&header, |record| {
-                    let mut rows = record.body().changes().map(|change| change.row);
-                    add(record.table, flips, &mut rows)
+                    if wanted.contains(&record.table) {
+                        let mut rows = past.changes(record).into_iter().map(|change| change.row);
+                        add(record.table, flips, &mut rows)
+                    }
                 });
             }
         }

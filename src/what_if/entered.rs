@@ -23,7 +23,7 @@ use std::rc::Rc;
 
 /// Tables bear on each other, so one what-if fills the layers of all.
 pub struct Hypothetical {
-    layers: FxHashMap<Oid, Rc<Layer>>,
+    layers: FxHashMap<Oid, Filled>,
     /// The tables that it reaches, but that the role could not read when it entered.
     hidden: Vec<Oid>,
     caveats: Vec<Caveat>,
@@ -47,7 +47,7 @@ impl Hypothetical {
                     filling.put(difference.row, difference.hypothetical.as_ref(), None);
                 }
             });
-            layers.insert(outcome.tracked.relation, filling.finish());
+            layers.insert(outcome.tracked.relation, filling.finish(&past));
         }
         Self {
             layers,
@@ -69,7 +69,11 @@ impl World for Hypothetical {
         readable(root, snapshot);
         caveat::warn(&self.caveats, root);
         let layer = self.layers.get(&root).cloned();
-        shown(layer.unwrap_or_else(|| Rc::new(Layer::new(root))))
+        let empty = || Filled {
+            layer: Rc::new(Layer::new(root)),
+            places: None,
+        };
+        shown(layer.unwrap_or_else(empty))
     }
 }
 
@@ -104,12 +108,12 @@ impl World for Past {
         });
         if changed.has_unnamed() {
             scan::each(&tracked, snapshot, |leaf, row| {
-                if changed.contains(leaf, row) {
-                    filling.hide(leaf.identity.anchor(row).map(|anchor| anchor.row));
+                if changed.contains(&past, leaf, row) {
+                    filling.hide(leaf.anchor(&past.reader, row).map(|anchor| anchor.row));
                 }
             });
         }
-        shown(filling.finish())
+        shown(filling.finish(&past))
     }
 }
 
@@ -126,10 +130,20 @@ fn readable(root: Oid, snapshot: &Snapshot) -> Rc<TrackedTable> {
     tracked
 }
 
-fn shown(layer: Rc<Layer>) -> Shown {
-    let identify = |leaf: Oid| -> Rc<dyn Fn(&Tuple) -> Option<u64>> {
-        let identity = Identity::of(leaf);
-        Rc::new(move |row| Some(identity?.anchor(row)?.row))
+#[derive(Clone)]
+struct Filled {
+    layer: Rc<Layer>,
+    /// Without the column, the rows that it hides by where they lie: history is not open later.
+    places: Option<Rc<FxHashMap<(Oid, u64), u64>>>,
+}
+
+fn shown(Filled { layer, places }: Filled) -> Shown {
+    let identify = move |leaf: Oid| -> Rc<dyn Fn(&Tuple, bool) -> Option<u64>> {
+        let (identity, places) = (Identity::of(leaf), places.clone());
+        Rc::new(move |row, _| match &places {
+            Some(places) => places.get(&(leaf, row.place().number())).copied(),
+            None => Some(identity?.anchor(row)?.row),
+        })
     };
     let identify = Box::new(identify);
     Shown { layer, identify }
@@ -186,8 +200,23 @@ impl<'a> Filling<'a> {
         }
     }
 
-    fn finish(self) -> Rc<Layer> {
-        self.held.set(self.held.get() + self.layer.bytes());
-        Rc::new(self.layer)
+    fn finish(self, past: &HistorySnapshot) -> Filled {
+        let mut places = FxHashMap::default();
+        if self.tracked.identity.is_none() && !self.layer.is_empty() {
+            scan::each(self.tracked, past.snapshot(), |leaf, row| {
+                let number = leaf
+                    .known_anchor(&past.reader, row)
+                    .map(|anchor| anchor.row);
+                if let Some(number) = number.filter(|number| self.layer.hides(*number)) {
+                    places.insert((leaf.relation, row.place().number()), number);
+                }
+            });
+        }
+        let bytes = self.layer.bytes() + places.capacity() * size_of::<((Oid, u64), u64)>();
+        self.held.set(self.held.get() + bytes);
+        Filled {
+            layer: Rc::new(self.layer),
+            places: self.tracked.identity.is_none().then(|| Rc::new(places)),
+        }
     }
 }

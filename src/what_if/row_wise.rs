@@ -111,7 +111,7 @@ pub fn examine(
         builder.conclude(at, Live::after(tracked, last), walk.version(), course);
     }
     if !untouched.is_empty() {
-        scan::each_of(tracked, past.snapshot(), &untouched, |row, actual| {
+        scan::each_of(tracked, &past.reader, &untouched, |row, actual| {
             let (mut course, input) = (Course::default(), actual.image.clone());
             let mut walk = Walk::new(timeline, &mut world, row, Some(&input));
             events.push(input_is_off(row, &input));

@@ -141,7 +141,8 @@ impl World {
     /// Refuses an anchor that the caller may not ask about, and warns once of its table's caveats.
     #[cold]
     fn examine_table(&mut self, anchor: Anchor, mut relation: Option<Oid>, is_suspect: bool) {
-        if anchor.row == 0 || anchor.row > self.last_row && anchor.row > clock::last_row() {
+        let is_ahead = || anchor.row > self.last_row && anchor.row > clock::last_row();
+        if relation.is_none() && (anchor.row == 0 || is_ahead()) {
             anchors::refuse_unknown(anchor);
         }
         if relation.is_none() && (is_suspect || self.look_ups < LOOK_UPS_BEFORE_WARNING) {

@@ -1,6 +1,7 @@
 //! A database of one test's own, on a server that the tests of a binary share.
 
-use crate::{Cluster, Session, literal, output_of};
+use crate::Tracking;
+use crate::{Cluster, Session, output_of};
 use std::ops::Deref;
 use std::process::Command;
 use std::sync::LazyLock;
@@ -57,9 +58,9 @@ impl Db {
     }
 
     #[track_caller]
-    pub(crate) fn track(&self, tables: &[&str]) {
+    pub(crate) fn track(&self, tables: &[&str], tracking: Tracking) {
         for table in tables {
-            self.run(&format!("SELECT prov_track({})", literal(table)));
+            self.run(&tracking.sql(table));
         }
     }
 

@@ -1,5 +1,6 @@
 //! Small databases and query texts that tests of several topics start from.
 
+use crate::Tracking;
 use crate::{Db, literal};
 
 pub const PAPER_P: &str = "
@@ -34,7 +35,7 @@ pub fn paper_example() -> Db {
 pub fn tracked(setup: &str, tables: &[&str]) -> Db {
     let db = Db::new();
     db.run(setup);
-    db.track(tables);
+    db.track(tables, Tracking::WithColumn);
     db
 }
 

@@ -28,7 +28,8 @@ impl Session {
             self.bag(&format!("SELECT * FROM {table}")),
             "the empty valuation (left) is not the live {table}"
         );
-        let untrue = format!("SELECT * FROM {table} WHERE prov_eval(prov, '{{}}') IS NOT TRUE");
+        let untrue =
+            format!("SELECT * FROM {table} r WHERE prov_eval(r.prov,  '{{}}') IS NOT TRUE");
         assert_eq!(self.rows(&untrue), [""; 0], "{untrue}");
     }
 }

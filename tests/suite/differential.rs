@@ -1,5 +1,6 @@
 //! Random histories: every answer equals a real replay on untracked tables.
 
+use upprov_tests::Tracking;
 use upprov_tests::differential::Verdict;
 use upprov_tests::history::{History, Layout, TABLES};
 use upprov_tests::{differential, seeds};
@@ -47,7 +48,7 @@ fn a_transaction_sees_its_own_statements_as_the_latest() {
 #[test]
 fn old_copies_keep_their_meaning() {
     for seed in seeds(10) {
-        let mut history = History::new(seed, Layout::Heap);
+        let mut history = History::tracked(seed, Layout::Heap, Tracking::WithColumn);
         (0..TRANSACTIONS).for_each(|_| history.write());
         let names = history.names();
         for _ in 0..5 {

@@ -3,6 +3,7 @@
 use rand::Rng;
 use serde_json::json;
 use std::collections::BTreeMap;
+use upprov_tests::Tracking;
 use upprov_tests::cases::check_each;
 use upprov_tests::examples::paper_example;
 use upprov_tests::history::{History, Layout, TABLES, Valuation, World};
@@ -127,7 +128,7 @@ fn one_query_may_use_a_new_valuation_for_each_row() {
 /// to, and the ways to write a row's annotation that know those names.
 fn on_random_histories(check: impl Fn(&mut History, &[String], &[&str])) {
     for seed in seeds(8) {
-        let mut history = History::new(seed, Layout::Heap);
+        let mut history = History::tracked(seed, Layout::Heap, Tracking::WithColumn);
         for step in 0..10 {
             if seed % 2 == 1 && step % 4 == 3 {
                 history.undo();

@@ -3,6 +3,7 @@
 //! Waiting lets each record carry its position. A large transaction writes early instead, in
 //! bounded batches, and those records get their position from its header.
 
+pub mod by_key;
 mod entry;
 mod write;
 
@@ -87,6 +88,8 @@ struct Pending {
     origins: Vec<Origin>,
     parts_by_label: FxHashMap<Option<String>, u32>,
     statements: u32,
+    /// The insertions and moves in tables without the column.
+    turns: u64,
     tallies: Vec<Tally>,
     entries: Vec<Entry>,
     bytes: usize,
@@ -186,7 +189,7 @@ impl Pending {
         if self.statements > 64 || self.origins.len() > 64 || self.bytes > 64 << 10 {
             *self = Self::default();
         }
-        (self.id, self.statements, self.bytes) = (None, 0, 0);
+        (self.id, self.statements, self.turns, self.bytes) = (None, 0, 0, 0);
         self.origins.clear();
         self.parts_by_label.clear();
         self.tallies.clear();

@@ -1,22 +1,27 @@
 //! Look-ups in history, under one snapshot. The current transaction counts as the latest.
 
+mod carry;
 mod fetched;
 mod headers;
+mod live;
 mod records;
 mod rows;
+mod slots;
 mod writers;
 
+use super::by_key::cache::Cache;
 use super::directory::{Fingerprint, Search};
 use super::inline_records::Locator;
 use super::record::UNCOMMITTED;
-use super::{Header, buffer, header, overflow};
+use super::{Header, TableId, buffer, header, overflow};
 use crate::pg::storage::heap::{Cursor, Heap};
 use crate::pg::{Lock, Snapshot};
 use fetched::Block;
 pub use fetched::Record;
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 
 pub struct Reader {
@@ -32,6 +37,9 @@ pub struct Reader {
     own_index: BTreeSet<(Locator, usize)>,
     positions: RefCell<FxHashMap<i64, i64>>,
     block: RefCell<Block>,
+    slots: RefCell<Cache>,
+    /// The numbers of each table without the column.
+    ranges: OnceCell<Vec<(Range<u64>, TableId)>>,
 }
 
 impl Reader {
@@ -53,6 +61,8 @@ impl Reader {
             own_headers: buffer::headers(),
             positions: RefCell::default(),
             block: RefCell::default(),
+            slots: RefCell::default(),
+            ranges: OnceCell::new(),
             own_records,
             own_index,
             journal,

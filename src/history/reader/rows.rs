@@ -1,8 +1,10 @@
 //! The history of one row.
 
-use super::fetched::{Loose, loosen};
+use super::fetched::{Loose, Record, loosen};
+
+use crate::history::filing;
 use crate::history::inline_records::Locator;
-use crate::history::record::block_key;
+use crate::history::record::{StoredChange, block_key};
 use crate::history::{BEGINNING, Change, Image, Reader, Table, TableId};
 
 impl Reader {
@@ -32,22 +34,59 @@ impl Reader {
         alone.iter().chain(shared).for_each(visit);
     }
 
-    /// The table of a row that has history.
+    /// The table of a row that has history, or whose number tells.
     pub fn table_of(&self, row: u64) -> Option<TableId> {
+        if filing::is_computed(row) {
+            let list = || {
+                Table::list()
+                    .into_iter()
+                    .map(|own| (own.first_rows, own.id))
+                    .collect()
+            };
+            let mut ranges = self.ranges.get_or_init(list).iter();
+            return ranges
+                .find(|(rows, _)| rows.contains(&row))
+                .map(|own| own.1);
+        }
         let mut table = None;
         self.each_change(row, BEGINNING, |change| table = Some(change.record.table));
         table
     }
 
+    /// The changes that are stored under a row's number or a slot, in no order.
+    pub(super) fn filed_under(&self, table: &Table, number: u64, from: i64) -> Vec<Change> {
+        let mut changes = Vec::new();
+        self.each_change(number, from, |loose| {
+            changes.extend((loose.record.table == table.id).then(|| loose.to_change(table)));
+        });
+        changes
+    }
+
+    /// The changes of one of `table`'s records, each with its row and the version that it makes.
+    pub fn changes<'a>(
+        &self,
+        table: &Table,
+        record: &'a Record,
+    ) -> impl Iterator<Item = StoredChange<'a>> {
+        let order = record.order();
+        record.body().changes().map(move |mut change| {
+            if table.key.is_some() {
+                let anchor = self.anchor_made(table, order, &change);
+                (change.row, change.version) = (anchor.row, anchor.version);
+            }
+            change
+        })
+    }
+
     /// A row's changes from position `from` on, in order. Asking for rows in the order of their
     /// numbers reads each record once.
     pub fn history(&self, table: &Table, row: u64, from: i64) -> Vec<Change> {
-        let mut changes = Vec::new();
-        self.each_change(row, from, |loose| {
-            changes.extend((loose.record.table == table.id).then(|| loose.to_change(table)));
-        });
+        let mut changes = match table.key {
+            Some(_) => self.traced(table, row, from),
+            None => self.filed_under(table, row, from),
+        };
         changes.sort_by_key(|change| (change.version, change.old.is_none()));
-        // A row that moves to another partition is deleted and inserted.
+        // A row that moves to another partition or slot is deleted and inserted.
         changes.dedup_by(|inserted, deleted| {
             let moved = inserted.version == deleted.version
                 && inserted.old.is_none()

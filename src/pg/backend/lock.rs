@@ -11,6 +11,7 @@ pub enum Lock {
     RowExclusive = pg_sys::RowExclusiveLock as isize,
     ShareUpdateExclusive = pg_sys::ShareUpdateExclusiveLock as isize,
     Share = pg_sys::ShareLock as isize,
+    ShareRowExclusive = pg_sys::ShareRowExclusiveLock as isize,
     Exclusive = pg_sys::ExclusiveLock as isize,
     AccessExclusive = pg_sys::AccessExclusiveLock as isize,
 }

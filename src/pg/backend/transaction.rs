@@ -205,3 +205,25 @@ pub fn start_times() -> [i64; 2] {
         ]
     }
 }
+
+/// What open scans and pinned buffers belong to. It must not outlive its subtransaction or portal.
+#[derive(Clone, Copy)]
+pub struct Owner(pg_sys::ResourceOwner);
+
+impl Owner {
+    pub fn current() -> Self {
+        // SAFETY: reads a global.
+        Self(unsafe { pg_sys::CurrentResourceOwner })
+    }
+
+    /// Lets a later subtransaction go on with this owner's scans.
+    pub fn within<R>(self, body: impl FnOnce() -> R) -> R {
+        // SAFETY: see the type. The abort that follows an error sets the owner anew.
+        unsafe {
+            let inner = std::ptr::replace(&raw mut pg_sys::CurrentResourceOwner, self.0);
+            let result = body();
+            pg_sys::CurrentResourceOwner = inner;
+            result
+        }
+    }
+}

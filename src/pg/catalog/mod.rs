@@ -285,6 +285,11 @@ pub(in crate::pg) fn owner(relation: Oid) -> Option<Oid> {
     }
 }
 
+pub fn belongs_to_extension(relation: Oid) -> bool {
+    // SAFETY: takes any OID.
+    unsafe { pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) != Oid::INVALID }
+}
+
 pub fn row_type(relation: Oid) -> Oid {
     // SAFETY: see above.
     unsafe { pg_sys::get_rel_type_id(relation) }

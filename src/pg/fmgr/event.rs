@@ -134,6 +134,27 @@ impl Event<'_> {
         }
     }
 
+    /// Whether it creates tables, or moves one to another schema.
+    pub fn may_bring_tables(&self) -> bool {
+        use NodeTag::*;
+        matches!(
+            self.tag(),
+            Some(T_CreateStmt | T_CreateTableAsStmt | T_AlterObjectSchemaStmt)
+        )
+    }
+
+    /// The old name and the new one.
+    pub fn renamed_schema(&self) -> Option<(String, String)> {
+        self.tag().filter(|tag| *tag == NodeTag::T_RenameStmt)?;
+        // SAFETY: the parse tree is valid for the call, and the cast follows a check of the tag.
+        unsafe {
+            let rename = &*self.0.parsetree.cast::<pg_sys::RenameStmt>();
+            let names =
+                text::read_c_string(rename.subname).zip(text::read_c_string(rename.newname));
+            names.filter(|_| rename.renameType == pg_sys::ObjectType::OBJECT_SCHEMA)
+        }
+    }
+
     pub fn may_drop_tables(&self) -> bool {
         matches!(
             self.tag(),

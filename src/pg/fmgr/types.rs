@@ -11,6 +11,7 @@ use pgrx::pg_sys::{self, Datum};
 use std::marker::PhantomData;
 
 pub struct Regclass(pub Oid);
+pub struct Regnamespace(pub Oid);
 /// A table, or none.
 pub struct DumpedRegclass(pub Option<Oid>);
 pub struct Timestamp(pub i64);
@@ -47,6 +48,7 @@ arguments! {
     f64, "float8", 8, |value| f64::from_bits(value.as_integer() as u64);
     Timestamp, "timestamptz", 8, |value| Self(value.as_integer());
     Regclass, "regclass", 4, |value| Self(value.as_oid());
+    Regnamespace, "regnamespace", 4, |value| Self(value.as_oid());
     catalog::Function, "regprocedure", 4, |value| Self(value.as_oid());
     String, "text", VARLENA, |value| value.as_text();
     Bytea, "bytea", VARLENA, |value| Self(value.as_bytes());

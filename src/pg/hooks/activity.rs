@@ -4,6 +4,7 @@
 //! call that would have followed is then left out. The listener hears nothing of a sandbox's runs.
 
 use super::generated;
+use super::late::{self, StandIn};
 use super::plan::{Plan, Sql};
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
@@ -65,6 +66,16 @@ pub fn listen<L: Listener>() {
     }
 }
 
+/// From the statement trigger of `relation`, which has loaded the library: tells of the start of
+/// its statement, if the client sent that.
+pub fn catch_up<L: Listener>(relation: Oid) {
+    late::begin(
+        relation,
+        |query| L::query_starts(Query(query)),
+        |query| L::query_started(Query(query)),
+    );
+}
+
 unsafe extern "C-unwind" fn on_start<L: Listener>(query: *mut QueryDesc, flags: c_int) {
     unsafe extern "C-unwind" {
         fn standard_ExecutorStart(query: *mut QueryDesc, flags: c_int);
@@ -104,7 +115,12 @@ unsafe extern "C-unwind" fn on_finish<L: Listener>(query: *mut QueryDesc) {
     // SAFETY: entered from the server; see the module.
     unsafe {
         PREVIOUS_FINISH.unwrap_or(standard_ExecutorFinish)(query);
-        if Query(&*query).plan().writes() && !is_sandboxed() {
+        if let Some(own) = StandIn::of(query) {
+            guard(|| {
+                L::write_ended(Query(&*own.shown));
+                own.end();
+            });
+        } else if Query(&*query).plan().writes() && !is_sandboxed() {
             guard(|| L::write_ended(Query(&*query)));
         }
     }

@@ -3,6 +3,7 @@
 pub mod activity;
 pub mod callback;
 mod generated;
+mod late;
 pub mod modification;
 pub mod payload;
 pub mod plan;

@@ -15,6 +15,7 @@ use crate::pg::expr::compiled;
 use crate::pg::expr::node::Kind;
 use crate::pg::{Memory, Node, Oid, Value};
 use pgrx::pg_sys::{self, CustomScanState, EState, NodeTag};
+use std::cell::Cell;
 use std::ffi::c_int;
 use std::ptr::null_mut;
 use std::rc::Rc;
@@ -113,11 +114,14 @@ unsafe extern "C-unwind" fn on_begin<O: Observer>(
 ) {
     // SAFETY: entered from the executor, with a node that `attach` and `create_state` made.
     unsafe {
+        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0 {
+            let Some(command) = OUTER_COMMAND.get() else {
+                return;
+            };
+            (*state).es_output_cid = command;
+        }
         // Rechecking a row that another transaction changed starts the subplans once more.
-        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int != 0
-            || !(*state).es_epq_active.is_null()
-            || is_sandboxed()
-        {
+        if !(*state).es_epq_active.is_null() || is_sandboxed() {
             return;
         }
         guard(|| {
@@ -242,7 +246,26 @@ impl<'m> Node<'m> {
 /// How many triggers are running inside each other.
 pub fn trigger_depth() -> usize {
     // SAFETY: the function reads nothing of its argument.
-    unsafe { unguarded::pg_trigger_depth(null_mut()).value() }
+    let depth = unsafe { unguarded::pg_trigger_depth(null_mut()).value() };
+    depth - usize::from(OUTER_COMMAND.get().is_some())
+}
+
+thread_local! {
+static OUTER_COMMAND: Cell<Option<CommandId>> = const { Cell::new(None) };
+}
+
+/// From a trigger: runs `body` as if its statement, which is `command`, were only starting. A plan
+/// that is started for `EXPLAIN` meanwhile stands for that statement.
+pub(super) fn as_outer_statement(command: CommandId, body: impl FnOnce()) {
+    struct Leave;
+    impl Drop for Leave {
+        fn drop(&mut self) {
+            OUTER_COMMAND.set(None);
+        }
+    }
+    OUTER_COMMAND.set(Some(command));
+    let _leave = Leave;
+    body();
 }
 
 /// What a plan carries to each of its executions.

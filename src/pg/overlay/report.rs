@@ -146,7 +146,11 @@ fn whole(run: &Run, table: &Table, address: Address) -> Rc<Row> {
         }
         let slot = Slot::new(layout, &raw const pg_sys::TTSOpsBufferHeapTuple);
         table.fetch(address, slot.0.0);
-        let Some(number) = table.stack.as_ref().and_then(|it| (it.identify)(&slot.0)) else {
+        let Some(number) = table
+            .stack
+            .as_ref()
+            .and_then(|it| (it.identify)(&slot.0, true))
+        else {
             let name = catalog::visible_name(table.root);
             refuse(format!(
                 "changes a row of table {name} that history does not know"

@@ -21,6 +21,7 @@ pub struct Trigger {
     pub on_update: bool,
     pub on_delete: bool,
     pub on_truncate: bool,
+    pub has_arguments: bool,
     pub is_deferrable: bool,
     pub(super) constraint: Oid,
     constraint_index: Oid,
@@ -206,6 +207,33 @@ impl Relation {
             })
     }
 
+    /// The columns of its primary key, or else of its replica identity, and whether that is a primary
+    /// key which is tested at once.
+    pub fn identifying_columns(&self) -> Option<(Vec<i16>, bool)> {
+        let describe = |oid| {
+            let index = Self::open(oid, Lock::AccessShare);
+            // SAFETY: see above; this is an index.
+            let form = unsafe { &*index.entry().rd_index };
+            let is_key =
+                form.indisprimary || form.indisreplident && self.class().relreplident as u8 == b'i';
+            let is_strict = form.indisprimary && form.indimmediate && form.indisvalid;
+            is_key.then(|| (form.indisprimary, index.key_columns().to_vec(), is_strict))
+        };
+        let best = self.indexes().into_iter().filter_map(describe).max();
+        best.map(|(_, columns, is_strict)| (columns, is_strict))
+    }
+
+    /// What tells its file from any other, in any cluster.
+    pub fn file(&self) -> [u64; 3] {
+        // SAFETY: reads globals.
+        let (cluster, database) = unsafe { (pg_sys::GetSystemIdentifier(), pg_sys::MyDatabaseId) };
+        [
+            cluster,
+            database.to_u32().into(),
+            self.class().relfilenode.to_u32().into(),
+        ]
+    }
+
     pub fn is_heap(&self) -> bool {
         // SAFETY: compares two addresses.
         self.entry().rd_tableam == unsafe { pg_sys::GetHeapamTableAmRoutine() }
@@ -296,6 +324,7 @@ impl Relation {
                 on_truncate: is(pg_sys::TRIGGER_TYPE_TRUNCATE),
                 is_deferrable: trigger.tgdeferrable,
                 constraint: trigger.tgconstraint,
+                has_arguments: trigger.tgnargs > 0,
                 constraint_index: trigger.tgconstrindid,
             }
         };

@@ -10,6 +10,24 @@ use std::ptr::null_mut;
 #[derive(Clone, Copy)]
 pub struct Place(pub(in crate::pg) pg_sys::ItemPointerData);
 
+impl Place {
+    /// No page has more rows than the last bits count.
+    const ROW_BITS: u32 = 11;
+
+    pub fn number(self) -> u64 {
+        let block = self.0.ip_blkid;
+        (u64::from(block.bi_hi) << 16 | u64::from(block.bi_lo)) << Self::ROW_BITS
+            | u64::from(self.0.ip_posid)
+    }
+
+    /// The block and the number of a place in its text form.
+    pub fn parse(text: &str) -> Option<(u32, u64)> {
+        let (block, row) = text.trim_matches(['(', ')']).split_once(',')?;
+        let (block, row) = (block.parse::<u32>().ok()?, row.parse::<u64>().ok()?);
+        Some((block, u64::from(block) << Self::ROW_BITS | row))
+    }
+}
+
 /// One row. It is only ever lent, and its slot does not move on during the loan.
 pub struct Tuple(pub(in crate::pg) *mut pg_sys::TupleTableSlot);
 
@@ -31,6 +49,28 @@ impl Tuple {
                 length,
             )
         }
+    }
+
+    pub fn width(&self) -> usize {
+        // SAFETY: a slot has a descriptor.
+        unsafe { (*(*self.0).tts_tupleDescriptor).natts as usize }
+    }
+
+    /// Lends the fields of a value of a row type.
+    pub fn of_composite<R>(
+        type_oid: pg_sys::Oid,
+        value: Value,
+        read: impl FnOnce(&Tuple) -> R,
+    ) -> R {
+        assert!(!value.null);
+        // SAFETY: the look-up raises an error unless it is a row type, and the value has that type.
+        // The copies last as long as the slot.
+        crate::pg::scratch(|_| unsafe {
+            let descriptor = pg_sys::lookup_rowtype_tupdesc_copy(type_oid, -1);
+            let slot = Slot::new(descriptor, &raw const pg_sys::TTSOpsVirtual);
+            pg_sys::ExecStoreHeapTupleDatum(value.datum, slot.0.0);
+            read(&slot.0)
+        })
     }
 
     pub fn text(&self, number: i16) -> Option<String> {

@@ -1,5 +1,6 @@
 //! A `COPY … FROM` runs again as an `INSERT` of the rows that it recorded.
 
+use crate::history::by_key::mark;
 use crate::history::reader::Record;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::quoting::quote_name;
@@ -45,7 +46,7 @@ pub fn as_insert<'m>(
     let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
     let own = (records.iter()).take_while(|record| record.order() == first.order());
     let mut changes: Vec<_> = own.flat_map(|record| record.body().changes()).collect();
-    changes.sort_by_key(|change| change.row);
+    changes.sort_by_key(|change| (mark::turn_of(change), change.row));
     let builder = RowBuilder::new(&relation);
     let rows = changes
         .iter()

@@ -1,5 +1,6 @@
 //! All that a command did to tracked tables, without the versions on the way.
 
+use crate::history::by_key::mark;
 use crate::history::reader::Record;
 use crate::history::{Image, TableId, Version};
 use crate::past::snapshot::HistorySnapshot;
@@ -7,7 +8,7 @@ use crate::pg::Oid;
 use crate::pg::backend::error;
 use crate::pg::overlay::{Report, RowId};
 use crate::pg::storage::tuple::Tuple;
-use crate::table::{TrackedTable, scan};
+use crate::table::TrackedTable;
 use std::collections::BTreeMap;
 
 pub type RowKey = (TableId, u64);
@@ -21,7 +22,7 @@ pub struct Inserted {
 }
 
 pub struct Changed {
-    /// It has a `prov` value only if it is the live row.
+    /// It has a `prov` value only if it is the live row of a table with that column.
     pub old: Version,
     pub new: Option<Image>,
 }
@@ -38,14 +39,18 @@ impl Effect {
     pub fn recorded(past: &HistorySnapshot, records: &[Record]) -> Self {
         let mut changes = Vec::new();
         for record in records.iter().filter(|own| past.table(own.table).is_some()) {
-            changes.extend(record.body().changes().map(|change| (record.table, change)));
+            let turns = record.body().changes().map(|stored| mark::turn_of(&stored));
+            let own = past.changes(record).into_iter().zip(turns);
+            changes.extend(own.map(|(change, turn)| (record.table, change, turn)));
         }
         // A row that moves to another partition is deleted and inserted, under one version.
-        changes.sort_by_key(|(_, change)| (change.row, change.version, change.old.is_none()));
+        changes.sort_by_key(|(_, change, _)| (change.row, change.version, change.old.is_none()));
         let (mut effect, mut tables) = (Self::default(), BTreeMap::new());
-        for same in changes.chunk_by(|a, b| a.1.row == b.1.row) {
+        let mut rows: Vec<_> = changes.chunk_by(|a, b| a.1.row == b.1.row).collect();
+        rows.sort_by_key(|same| same[0].2);
+        for same in rows {
             error::check_interrupts();
-            let ((id, first), (_, last)) = (&same[0], &same[same.len() - 1]);
+            let ((id, first, _), (_, last, _)) = (&same[0], &same[same.len() - 1]);
             let table = &tables.entry(*id).or_insert_with(|| past.tracked(*id)).table;
             let new = last.images(table).1.map(|new| table.visible(&new));
             match first.images(table).0 {
@@ -71,7 +76,8 @@ impl Effect {
     pub fn of_run(report: &Report) -> Self {
         let read = |(leaf, tuple): (Oid, &Tuple)| {
             let leaf = TrackedTable::of(leaf).expect("a run writes only tracked tables");
-            (leaf.table.id, scan::version(&leaf, tuple))
+            let (image, prov_value) = (leaf.image(tuple), leaf.stored_prov_value(tuple));
+            (leaf.table.id, Version { image, prov_value })
         };
         let mut effect = Self::default();
         report.each_written(|written| {

@@ -17,9 +17,7 @@ use crate::past::command::Command;
 use crate::past::environment::Environment;
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::overlay::{Deferred, Job, Layer, View, Work};
-use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Oid, scratch};
-use crate::table::identity::Identity;
 use draws::{Giver, Known};
 use effect::{Effect, Inserted};
 use rewind::Rewind;
@@ -66,17 +64,6 @@ pub fn check(past: &HistorySnapshot, command: &Command) -> Result<Rc<Environment
         scratch(|memory| command.sql(memory, &environment).map(drop))?;
     }
     Ok(environment)
-}
-
-fn view(layers: Vec<Rc<Layer>>) -> View {
-    let identify = |leaf: Oid| -> Rc<dyn Fn(&Tuple) -> Option<u64>> {
-        let identity = Identity::of(leaf);
-        Rc::new(move |row| Some(identity?.anchor(row)?.row))
-    };
-    View::Tracked {
-        layers,
-        identify: Rc::new(identify),
-    }
 }
 
 impl<'a> Rerunner<'a> {
@@ -136,8 +123,8 @@ impl<'a> Rerunner<'a> {
             } else if point > rewind.whole_from {
                 rewind.advance(point);
                 let past = Rc::clone(&rewind.layer);
-                recorded.insert(relation, view(vec![Rc::clone(&past)]));
-                hypothetical.insert(relation, view(vec![past, differences(*id)]));
+                recorded.insert(relation, rewind.view(vec![Rc::clone(&past)]));
+                hypothetical.insert(relation, rewind.view(vec![past, differences(*id)]));
             }
         }
         [recorded, hypothetical]

@@ -1,14 +1,20 @@
 //! A table as it really was at some point, which only moves forward.
 
+use crate::history::Reader;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
 use crate::history::{BEGINNING, Image, Order, Shape, gaps};
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::error;
+use crate::pg::backend::transaction::Owner;
 use crate::pg::overlay::Layer;
+use crate::pg::overlay::View;
 use crate::pg::scratch;
+use crate::pg::storage::tuple::Tuple;
+use crate::pg::{Lock, Oid};
 use crate::table::TrackedTable;
+use crate::table::scan;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -25,6 +31,8 @@ pub struct Rewind {
     ahead: VecDeque<Record>,
     counts: FxHashMap<u64, u32>,
     record_bytes: usize,
+    reader: Rc<Reader>,
+    leaves: Rc<FxHashMap<Oid, Rc<TrackedTable>>>,
 }
 
 /// Lets `image` stand in for a row.
@@ -74,6 +82,12 @@ impl Rewind {
         let mut rewind = Self {
             layer: Rc::new(Layer::new(tracked.relation)),
             since: past.inputs(id).map_or(i64::MAX, |inputs| inputs.since),
+            reader: Rc::clone(&past.reader),
+            leaves: Rc::new(
+                (scan::leaves(&tracked, Lock::AccessShare).into_iter())
+                    .map(|(_, leaf)| (leaf.relation, Rc::new(leaf)))
+                    .collect(),
+            ),
             ahead: ahead.into(),
             counts: FxHashMap::default(),
             tracked,
@@ -87,15 +101,20 @@ impl Rewind {
     /// A trigger can change a row before the statement that fired it does, so versions tell the order.
     fn fill(&mut self, check: impl Fn(usize)) {
         let mut earliest = FxHashMap::default();
-        for change in self.ahead.iter().flat_map(|record| record.body().changes()) {
+        let (reader, table) = (&self.reader, &self.tracked.table);
+        for change in self
+            .ahead
+            .iter()
+            .flat_map(|record| reader.changes(table, record))
+        {
             *self.counts.entry(change.row).or_default() += 1;
             let rank = (change.version, change.old.is_none());
             if earliest.get(&change.row).is_none_or(|known| rank < *known) {
                 error::check_interrupts();
-                earliest.insert(change.row, rank);
-                let old = change
-                    .old
-                    .map(|old| self.tracked.table.complete(change.row, old.cells));
+                if earliest.insert(change.row, rank).is_none() {
+                    self.tracked.look_out_for(reader, change.row);
+                }
+                let old = change.old.map(|old| table.complete(change.row, old.cells));
                 put(&self.layer, &self.tracked, change.row, old.as_ref());
                 check(self.bytes());
             }
@@ -107,7 +126,9 @@ impl Rewind {
         let count = self.ahead.partition_point(|record| record.order() < point);
         let passed: Vec<Record> = self.ahead.drain(..count).collect();
         self.record_bytes -= passed.iter().map(Record::size).sum::<usize>();
-        let mut changes: Vec<_> = (passed.iter().flat_map(|own| own.body().changes())).collect();
+        let (reader, table) = (&self.reader, &self.tracked.table);
+        let mut changes: Vec<_> =
+            (passed.iter().flat_map(|own| reader.changes(table, own))).collect();
         changes.sort_by_key(|change| (change.row, change.version, change.old.is_none()));
         for same in changes.chunk_by(|a, b| a.row == b.row) {
             error::check_interrupts();
@@ -124,6 +145,27 @@ impl Rewind {
                 let new = last.images(&self.tracked.table).1;
                 put(&self.layer, &self.tracked, last.row, new.as_ref());
             }
+        }
+    }
+
+    /// The table under `layers`, for a run.
+    pub fn view(&self, layers: Vec<Rc<Layer>>) -> View {
+        let (reader, leaves) = (Rc::clone(&self.reader), Rc::clone(&self.leaves));
+        let owner = Owner::current();
+        let identify = move |leaf: Oid| -> Rc<dyn Fn(&Tuple, bool) -> Option<u64>> {
+            let (reader, leaf) = (Rc::clone(&reader), leaves.get(&leaf).cloned());
+            Rc::new(move |row, is_needed| {
+                let leaf = leaf.as_ref()?;
+                let anchor = owner.within(|| match is_needed {
+                    true => leaf.anchor(&reader, row),
+                    false => leaf.known_anchor(&reader, row),
+                });
+                Some(anchor?.row)
+            })
+        };
+        View::Tracked {
+            layers,
+            identify: Rc::new(identify),
         }
     }
 

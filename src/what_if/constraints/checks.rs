@@ -1,6 +1,7 @@
 //! `NOT NULL` and `CHECK`, on every hypothetical version.
 
 use super::delta::{self, Rows};
+use super::query::NUMBER;
 use super::query::{self, FAMILY};
 use crate::history::{Cell, Image};
 use crate::past::snapshot::HistorySnapshot;
@@ -10,7 +11,6 @@ use crate::pg::backend::quoting::quote_name;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation};
 use crate::table::TrackedTable;
-use crate::table::identity::IDENTITY;
 use crate::table::tracked::Field;
 use crate::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::what_if::outcome::{Difference, Differences, Outcome};
@@ -39,8 +39,8 @@ fn load(tracked: &TrackedTable) -> Vec<Check> {
     {
         return Vec::new();
     }
-    let sql = format!(
-        "WITH RECURSIVE domains(name, type) AS (
+    let has_no_column = tracked.identity.is_none();
+    let sql = format!( "WITH RECURSIVE domains(name, type) AS (
              SELECT attname, atttypid FROM pg_attribute
              WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
              UNION
@@ -52,7 +52,7 @@ fn load(tracked: &TrackedTable) -> Vec<Check> {
          WHERE conrelid = {FAMILY} AND contype = 'c' AND coninhcount = 0 AND {ENFORCED}
          UNION ALL
          SELECT false, conname::text, $1, NULL,
-                format('prov, %I AS value', name), pg_get_expr(conbin, 0)
+                format('{NUMBER}, %I AS value', name), pg_get_expr(conbin, 0)
          FROM domains JOIN pg_constraint ON contypid = type WHERE contype = 'c'
          UNION ALL
          SELECT false, conname::text, conrelid, pg_get_partition_constraintdef(conrelid),
@@ -67,7 +67,7 @@ fn load(tracked: &TrackedTable) -> Vec<Check> {
          SELECT true, attname::text, attrelid, pg_get_partition_constraintdef(attrelid),
                 '*', format('%I IS DISTINCT FROM NULL', attname)
          FROM pg_attribute a
-         WHERE attrelid = {FAMILY} AND attnotnull AND attnum > 0 AND attname <> 'prov'
+         WHERE attrelid = {FAMILY} AND attnotnull AND attnum > 0 AND (attname <> 'prov' OR {has_no_column})
            AND (attgenerated = 'v' OR NOT EXISTS (
                SELECT FROM pg_attribute
                WHERE attrelid = $1 AND attname = a.attname AND attnotnull))"
@@ -164,7 +164,7 @@ fn check_versions(
         let relation = Relation::open(check.relation, Lock::AccessShare);
         let source = query::filtered(&check.select, "versions", &relation, &[&check.partition]);
         let sql = format!(
-            "SELECT {IDENTITY} FROM {source} AS {} WHERE NOT ({}) LIMIT {LISTED}",
+            "SELECT {NUMBER} FROM {source} AS {} WHERE NOT ({}) LIMIT {LISTED}",
             quote_name(&relation.name()),
             check.condition
         );

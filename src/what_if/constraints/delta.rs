@@ -1,16 +1,16 @@
 //! The differing rows that matter to one constraint, as tables that a query can read.
 
+use super::query::NUMBER;
 use crate::history::{BEGINNING, Change, Image};
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::storage::rows::{RowBuilder, Spool};
 use crate::pg::{Lock, Oid, Relation, Value, scratch};
 use crate::table::TrackedTable;
-use crate::table::identity::IDENTITY;
 use crate::table::tracked::Field;
 use crate::what_if::outcome::Outcome;
 use upprov_algebra::Var;
 
-/// Rows with the table's columns, and a number in place of `prov`.
+/// Rows with the table's columns, and a number.
 pub struct Rows<'a> {
     pub spool: Spool,
     tracked: &'a TrackedTable,
@@ -33,7 +33,7 @@ impl<'a> Rows<'a> {
         });
         let spool = Spool::new(
             &columns
-                .chain([(IDENTITY, pgrx::pg_sys::INT8OID, Oid::INVALID)])
+                .chain([(NUMBER, pgrx::pg_sys::INT8OID, Oid::INVALID)])
                 .chain(extra.iter().map(|(name, oid)| (*name, *oid, Oid::INVALID)))
                 .collect::<Vec<_>>(),
         );

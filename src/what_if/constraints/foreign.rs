@@ -39,13 +39,13 @@ pub fn check(
             .as_ref()
             .filter(|children| !children.added.spool.is_empty())
         {
-            key.added_without_parent(children, parents.as_ref(), &mut orphans);
+            key.added_without_parent(&past.reader, children, parents.as_ref(), &mut orphans);
         }
         if let Some(parents) = parents
             .as_ref()
             .filter(|parents| !parents.removed.spool.is_empty())
         {
-            key.left_without_parent(children.as_ref(), parents, &mut orphans);
+            key.left_without_parent(&past.reader, children.as_ref(), parents, &mut orphans);
         }
         let removers = children
             .as_ref()

@@ -1,15 +1,16 @@
 //! A foreign key, and the queries that find the rows which it would leave without a parent.
 
 use super::delta::Delta;
+use super::query::NUMBER;
 use super::query::{self, FAMILY};
 use crate::history::Image;
+use crate::history::Reader;
 use crate::pg::backend::compat::{ENFORCED, TEMPORAL};
 use crate::pg::backend::quoting::quote_name;
 use crate::pg::storage::operator;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use crate::table::TrackedTable;
-use crate::table::identity::IDENTITY;
 use crate::what_if::caveat::LISTED;
 use std::rc::Rc;
 
@@ -203,6 +204,7 @@ impl ForeignKey {
 
     pub fn added_without_parent(
         &self,
+        reader: &Reader,
         children: &Delta,
         parents: Option<&Delta>,
         orphans: &mut Vec<Orphan>,
@@ -218,17 +220,20 @@ impl ForeignKey {
                 cover = format!("{cover} - {removed} + {added}");
             }
             format!(
-                "SELECT c.{IDENTITY}, ROW({key})::text, false, NULL FROM {added} c
+                "SELECT c.{NUMBER}, ROW({key})::text, false, NULL FROM {added} c
                  WHERE {needs_parent} AND {}",
                 self.is_uncovered(&cover)
             )
         } else {
             let (parent_prov, has_added_parent) = match parents {
-                Some(_) => (format!("p.{IDENTITY}"), self.has_parent_in(ADDED_PARENTS)),
+                Some(_) => (
+                    query::identity(&parent, "p"),
+                    self.has_parent_in(ADDED_PARENTS),
+                ),
                 None => ("NULL".into(), "false".into()),
             };
             format!(
-                "SELECT c.{IDENTITY}, ROW({key})::text, {} IS DISTINCT FROM NULL, {parent_prov}
+                "SELECT c.{NUMBER}, ROW({key})::text, {} IS DISTINCT FROM NULL, {parent_prov}
                  FROM {added} c LEFT JOIN {live} p ON {}
                  WHERE {needs_parent} AND NOT {has_added_parent}",
                 self.parent.list("p")[0],
@@ -241,7 +246,9 @@ impl ForeignKey {
         }
         query.run_by(parent.owner()).each(|row| {
             if !row.get(3).is_true()
-                || parents.is_some_and(|parents| parents.replaces(query::row_of(row, 4)))
+                || parents.is_some_and(|parents| {
+                    parents.replaces(query::row_of(reader, &parents.outcome.tracked, row, 4))
+                })
             {
                 orphans.push((Some(row.get(1).as_integer() as u64), row.get(2).as_text()));
             }
@@ -251,15 +258,14 @@ impl ForeignKey {
 
     pub fn left_without_parent(
         &self,
+        reader: &Reader,
         children: Option<&Delta>,
         parents: &Delta,
         orphans: &mut Vec<Orphan>,
     ) {
         let child = Relation::open(self.child.relation, Lock::AccessShare);
-        let prov = self
-            .child
-            .tracked()
-            .map_or("NULL".into(), |_| format!("c.{IDENTITY}"));
+        let tracked = self.child.tracked();
+        let prov = (tracked.as_ref()).map_or("NULL".into(), |_| query::identity(&child, "c"));
         let live = query::stored(&child);
         let sql = if self.is_temporal {
             let [removed, added] = PARENTS.map(|spool| self.cover(&self.parent.rows(spool)));
@@ -280,7 +286,7 @@ impl ForeignKey {
         };
         let query = with_parents(Query::new(&sql), parents);
         query.run_by(child.owner()).each(|row| {
-            let orphan = query::row_of(row, 1);
+            let orphan = (tracked.as_ref()).and_then(|own| query::row_of(reader, own, row, 1));
             if !children.is_some_and(|children| children.replaces(orphan)) {
                 orphans.push((orphan, row.get(2).as_text()));
             }

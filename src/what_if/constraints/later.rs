@@ -1,5 +1,6 @@
 //! What happened to the keys of some tables, in both worlds, since they first differed.
 
+use super::query;
 use crate::history::definition::Definition;
 use crate::history::reason::ByEffectReason;
 use crate::history::{BEGINNING, Change, Header, Order, Part, Shape, TableId};
@@ -8,6 +9,7 @@ use crate::past::snapshot::HistorySnapshot;
 use crate::pg::Oid;
 use crate::pg::backend::error;
 use crate::pg::storage::rows::Spool;
+use crate::pg::storage::tuple::Tuple;
 use crate::table::TrackedTable;
 use crate::what_if::passage::{self, Passage, State};
 use rustc_hash::FxHashMap;
@@ -115,7 +117,7 @@ impl<'a> Later<'a> {
             let known = trail.shapes.entry(body.shape);
             let (_, first) = known.or_insert_with(|| (Shape::load(body.shape), order));
             *first = order.min(*first);
-            for change in body.changes() {
+            for change in past.changes(record) {
                 let (old, new) = change.images(&trail.tracked.table);
                 if passage::differ(old.as_ref(), new.as_ref(), trail.passage.columns()) {
                     changed[at].extend([change.row]);
@@ -143,6 +145,11 @@ impl<'a> Later<'a> {
             _ => order.statement,
         };
         Order { statement, ..order }
+    }
+
+    /// The live row that a column of a query's result names.
+    pub fn row_of(&self, trail: &Trail, result: &Tuple, column: i16) -> Option<u64> {
+        query::row_of(&self.past.reader, &trail.tracked, result, column)
     }
 
     /// Whether a row's keys changed or differed. Any other was always as the table holds it today.

@@ -5,6 +5,7 @@
 use super::foreign_key::{self, End, ForeignKey};
 use super::later::{Later, Trail};
 use super::passing_test::{Failure, Report, Search, Test};
+use super::query::NUMBER;
 use super::versions::{self, DELETED, HELD, LIVE, NEW, RECORDED, SINCE, UNTIL, UPDATED, WRITTEN};
 use super::versions::{View, is_alive};
 use super::{delta, query};
@@ -13,7 +14,6 @@ use crate::pg::storage::rows::Spool;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use crate::table::TrackedTable;
-use crate::table::identity::IDENTITY;
 use crate::what_if::caveat::Kind;
 use crate::what_if::outcome::Outcome;
 use crate::what_if::passage::Passage;
@@ -177,7 +177,7 @@ impl Orphans<'_> {
         let parent = Relation::open(key.parent.relation, Lock::AccessShare);
         let tested = self.versions_tested(&format!("{HELD} AND NOT {RECORDED}"));
         let (live, values) = (query::stored(&parent), key.child.list("c").join(", "));
-        let select = format!("SELECT {statement}, ROW({values})::text, c.{IDENTITY}");
+        let select = format!("SELECT {statement}, ROW({values})::text, c.{NUMBER}");
         let is_new = match self.writes_child {
             true => format!("c.{NEW}"),
             false => format!("(c.{NEW} OR e.{NEW})"),
@@ -196,7 +196,7 @@ impl Orphans<'_> {
             format!("{select}, false, NULL FROM {tested} WHERE {condition} AND {uncovered}")
         } else {
             let (prov, has_parent) = match self.parents {
-                Some(_) => (format!("p.{IDENTITY}"), self.has_parent(HELD)),
+                Some(_) => (query::identity(&parent, "p"), self.has_parent(HELD)),
                 None => ("NULL".into(), "false".into()),
             };
             format!(
@@ -207,8 +207,10 @@ impl Orphans<'_> {
             )
         };
         self.query(&sql, parent.owner()).each(|row| {
-            let has_moved =
-                |(trail, _): &(&Trail, _)| self.later.has_moved(trail, query::row_of(row, 5));
+            let has_moved = |(trail, _): &(&Trail, _)| {
+                self.later
+                    .has_moved(trail, self.later.row_of(trail, row, 5))
+            };
             row.get(4).is_true() && !self.parents.as_ref().is_some_and(has_moved)
                 || report(Failure::read(row, [row.get(3).as_integer() as u64]))
         });
@@ -233,7 +235,8 @@ impl Orphans<'_> {
         };
         // The caller may have no right to read the children.
         let (values, prov) = match self.children {
-            Some(_) => (key.child.list("c"), format!("c.{IDENTITY}")),
+            Some(_) if is_live => (key.child.list("c"), query::identity(&child, "c")),
+            Some(_) => (key.child.list("c"), format!("c.{NUMBER}")),
             None => (key.parent.list("e"), "NULL".into()),
         };
         let sql = format!(
@@ -243,7 +246,9 @@ impl Orphans<'_> {
         );
         self.query(&sql, child.owner()).each(|row| {
             let orphan = match is_live {
-                true => query::row_of(row, 3),
+                true => {
+                    (self.children.as_ref()).and_then(|(trail, _)| self.later.row_of(trail, row, 3))
+                }
                 false => Some(row.get(3).as_integer() as u64),
             };
             let has_moved = |(trail, _): &(&Trail, _)| self.later.has_moved(trail, orphan);

@@ -1,15 +1,15 @@
 //! Unique indexes and exclusion constraints, on the way to the final state.
 
+use super::delta;
 use super::later::{Later, Trail};
 use super::passing_test::{Failure, Report, Search, Test};
+use super::query::NUMBER;
 use super::unique::{self, Index};
 use super::versions::{self, HELD, NEW, RECORDED, SINCE, UNTIL, View, WRITTEN};
-use super::{delta, query};
 use crate::pg::storage::keys::Demand;
 use crate::pg::storage::rows::Spool;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation};
-use crate::table::identity::IDENTITY;
 use crate::what_if::outcome::Outcome;
 use std::rc::Rc;
 
@@ -62,13 +62,13 @@ fn search(index: &Index, later: &Later, trail: &Trail, versions: &Spool, report:
     let relation = Relation::open(index.relation, Lock::AccessShare);
     let entries = |condition: String| {
         let source = format!("(SELECT * FROM versions WHERE {condition})");
-        let select = [IDENTITY, SINCE, UNTIL, NEW, WRITTEN].join(", ");
+        let select = [NUMBER, SINCE, UNTIL, NEW, WRITTEN].join(", ");
         index.entries(&select, &source, &relation, &index.partition)
     };
     let own = entries(format!("{HELD} AND NOT {RECORDED}"));
     let select = |statement: &str, others: &str, condition: &str| {
         format!(
-            "SELECT {statement}, {}, a.{IDENTITY}, b.{IDENTITY}
+            "SELECT {statement}, {}, a.{NUMBER}, b.{NUMBER}
              FROM {own} a JOIN {others} b ON {}
              WHERE {statement} IS NOT NULL AND {condition}",
             index.shown_key(),
@@ -80,7 +80,7 @@ fn search(index: &Index, later: &Later, trail: &Trail, versions: &Spool, report:
                   CASE WHEN b.{SINCE} >= a.{SINCE} THEN b.{WRITTEN} END)"
     );
     let overlap = format!(
-        "a.{IDENTITY} <> b.{IDENTITY} AND (a.{NEW} OR b.{NEW})
+        "a.{NUMBER} <> b.{NUMBER} AND (a.{NEW} OR b.{NEW})
          AND a.{SINCE} < b.{UNTIL} AND b.{SINCE} < a.{UNTIL}"
     );
     let with_versions = select(&last_written, &entries(HELD.into()), &overlap);
@@ -93,7 +93,7 @@ fn search(index: &Index, later: &Later, trail: &Trail, versions: &Spool, report:
         let query = Query::new(&sql).table("versions", versions);
         query.run_by(relation.owner()).each(|row| {
             let other = match is_live {
-                true => query::row_of(row, 4),
+                true => later.row_of(trail, row, 4),
                 false => Some(row.get(4).as_integer() as u64),
             };
             let rows = other.into_iter().chain([row.get(3).as_integer() as u64]);

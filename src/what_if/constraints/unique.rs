@@ -1,13 +1,15 @@
 //! Unique indexes and exclusion constraints, on the final state.
 
 use super::delta::{self, Delta, Rows};
+use super::query::NUMBER;
 use super::query::{self, FAMILY};
+use crate::history::Reader;
 use crate::past::snapshot::HistorySnapshot;
+use crate::pg::backend::quoting::quote_name;
 use crate::pg::storage::operator;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation};
 use crate::table::TrackedTable;
-use crate::table::identity::IDENTITY;
 use crate::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::what_if::outcome::{Difference, Outcome};
 
@@ -98,7 +100,7 @@ pub fn check(past: &HistorySnapshot, outcome: &Outcome, caveats: &mut Caveats) {
 }
 
 /// The rows, sorted, that today hold a key which an update gives to another row.
-pub fn displaced_rows(outcome: &Outcome) -> Vec<u64> {
+pub fn displaced_rows(reader: &Reader, outcome: &Outcome) -> Vec<u64> {
     let mut displaced = Vec::new();
     for index in load_for_new_keys(outcome, |difference| difference.actual.is_some()) {
         let mut updated = Rows::new(&outcome.tracked);
@@ -111,14 +113,16 @@ pub fn displaced_rows(outcome: &Outcome) -> Vec<u64> {
         });
         let relation = Relation::open(index.relation, Lock::AccessShare);
         Query::new(&format!(
-            "SELECT a.{IDENTITY}, b.{IDENTITY} FROM {}",
+            "SELECT a.{NUMBER}, b.{NUMBER} FROM {}",
             index.added_with_live(&relation)
         ))
         .table("added", &updated.spool)
         .run_by(relation.owner())
         .each(|row| {
             let own = row.get(1).as_integer() as u64;
-            displaced.extend(query::row_of(row, 2).filter(|other| *other != own));
+            displaced.extend(
+                query::row_of(reader, &outcome.tracked, row, 2).filter(|other| *other != own),
+            );
             true
         });
     }
@@ -163,7 +167,13 @@ impl Index {
     }
 
     pub fn live_entries(&self, relation: &Relation) -> String {
-        self.entries(IDENTITY, &query::stored(relation), relation, &None)
+        let identity = query::identity(relation, &quote_name(&relation.name()));
+        self.entries(
+            &format!("{identity} AS {NUMBER}"),
+            &query::stored(relation),
+            relation,
+            &None,
+        )
     }
 
     /// A condition: the entries `a` and `b` collide.
@@ -182,7 +192,7 @@ impl Index {
 
     /// A join of the entries `a` of the table `added` with those entries `b` that they collide with.
     fn added_with(&self, relation: &Relation, others: &str) -> String {
-        let added = self.entries(IDENTITY, "added", relation, &self.partition);
+        let added = self.entries(NUMBER, "added", relation, &self.partition);
         format!("{added} a JOIN {others} b ON {}", self.collision())
     }
 
@@ -198,10 +208,10 @@ fn check_index(past: &HistorySnapshot, outcome: &Outcome, index: &Index, caveats
     }
     let relation = Relation::open(index.relation, Lock::AccessShare);
     let key = index.shown_key();
-    let select = format!("SELECT a.{IDENTITY}, b.{IDENTITY}, {key} FROM");
-    let added = index.entries(IDENTITY, "added", &relation, &index.partition);
+    let select = format!("SELECT a.{NUMBER}, b.{NUMBER}, {key} FROM");
+    let added = index.entries(NUMBER, "added", &relation, &index.partition);
     let among_added = format!(
-        "{select} {} AND a.{IDENTITY} < b.{IDENTITY} LIMIT {LISTED}",
+        "{select} {} AND a.{NUMBER} < b.{NUMBER} LIMIT {LISTED}",
         index.added_with(&relation, &added)
     );
     let with_live = format!("{select} {}", index.added_with_live(&relation));
@@ -218,7 +228,7 @@ fn check_index(past: &HistorySnapshot, outcome: &Outcome, index: &Index, caveats
         )
     });
     query(&with_live).each(|row| {
-        let other = query::row_of(row, 2);
+        let other = query::row_of(&past.reader, &outcome.tracked, row, 2);
         if !delta.replaces(other) {
             conflicts.push((row.get(1).as_integer() as u64, other, row.get(3).as_text()));
         }

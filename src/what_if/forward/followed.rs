@@ -91,13 +91,20 @@ impl<'a> Followed<'a> {
         event
     }
 
-    /// Takes up a row that has been the same in both worlds up to `order`. `live` is how the table
-    /// holds it, if that is known; a row that `is_born` may never have been there.
+    /// Takes up a row that has been the same in both worlds up to `order`. `live` is how a run
+    /// found it, if one did; a row that `is_born` may never have been there.
     pub fn join(&mut self, row: u64, order: Order, live: Option<Version>, is_born: bool) {
         let (past, tracked) = (self.timeline.past, &self.timeline.tracked);
         let changes = self.timeline.history(row);
         let unchanged = (changes.is_empty() && !is_born)
-            .then(|| live.or_else(|| scan::find(tracked, past.snapshot(), row)))
+            .then(|| match live {
+                Some(Version { image, .. }) if tracked.identity.is_none() => Some(Version {
+                    image,
+                    prov_value: tracked.stamp(&past.reader, row),
+                }),
+                Some(live) if !live.prov_value.is_empty() => Some(live),
+                _ => scan::find(tracked, &past.reader, row),
+            })
             .flatten();
         let done = changes.partition_point(|change| change.order <= order);
         let recorded = match (changes.get(done), changes.last()) {

@@ -169,7 +169,7 @@ impl<'a, 's> Forward<'a, 's> {
         if !untouched.is_empty() {
             scan::each_of(
                 &past.tracked(id),
-                past.snapshot(),
+                &past.reader,
                 &untouched,
                 |row, actual| {
                     let events = vec![input_is_off(row, &actual.image)];

@@ -24,7 +24,7 @@ const PROVISIONAL: u64 = 1 << 60;
 struct Correction {
     version: Option<Image>,
     is_born: bool,
-    /// The row as the table holds it, if the run saw that.
+    /// The row as the run found it.
     live: Option<Version>,
 }
 
@@ -234,7 +234,7 @@ impl Forward<'_, '_> {
             .collect();
         for (key, change) in own.changed {
             let correction = Correction {
-                live: Some(change.old).filter(|old| !old.prov_value.is_empty()),
+                live: Some(change.old),
                 ..Correction::to(change.new)
             };
             all.insert(key, correction);

@@ -4,6 +4,7 @@ use super::family::{Family, Idiom};
 use super::grammar::Grammar;
 use super::script::{Episode, Script};
 use super::step::{Action, Command, Step, Transaction};
+use crate::Tracking;
 use crate::seeded;
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -59,6 +60,7 @@ pub fn generate(family: &Family, idioms: &[&Idiom], seed: u64) -> Script {
     // A routine's body cannot name a table that a later idiom creates.
     generator.grammar.tables = texts(|idiom| idiom.tables.to_vec());
     Script {
+        tracking: Tracking::for_seed(seed),
         setup,
         untracked_reads: texts(|idiom| idiom.untracked_reads.to_vec()),
         episodes: (0..EPISODES).map(|i| generator.episode(i > 0)).collect(),

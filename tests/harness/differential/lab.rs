@@ -80,7 +80,7 @@ impl Lab {
             let setup = script.setup.join(";");
             db.run(&format!("{CREATE_SCHEMAS}; {setup}; {GRANT}"));
         }
-        let recording = Recording::start(&self.db);
+        let recording = Recording::start(&self.db, script.tracking);
         let mut run = Run {
             lab: self,
             script,

@@ -5,7 +5,8 @@
 //!
 //! Undos, undos of undos, savepoints and `prov_forget` are mixed into every script.
 //!
-//! `UPPROV_FAMILY` chooses one family, and `UPPROV_SEEDS` the seeds. `UPPROV_SHOW` is how many faults,
+//! `UPPROV_FAMILY` chooses one family, and `UPPROV_SEEDS` the seeds. With `UPPROV_COLUMN=no` all
+//! seeds, and not every third, go without the column. `UPPROV_SHOW` is how many faults,
 //! and how many needless caveats, each family cuts down to a short script: one of each by default.
 //! With 0 it only prints what is wrong with each, which is much quicker.
 

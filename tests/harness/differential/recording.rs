@@ -3,6 +3,7 @@
 use super::script::TRACKED;
 use super::step::{Command, Transaction, copy_in, forget_before};
 use super::verdict::{Answer, Caveat, TableAnswer, is_intended};
+use crate::Tracking;
 use crate::examples::without;
 use crate::{Db, Report, literal, unique_name};
 use std::ops::Range;
@@ -24,10 +25,13 @@ pub struct Recording<'a> {
 }
 
 impl<'a> Recording<'a> {
-    pub fn start(db: &'a Db) -> Self {
+    pub fn start(db: &'a Db, tracking: Tracking) -> Self {
         let tables = db.bag(&format!("SELECT relname FROM {TRACKED}"));
         assert!(!tables.is_empty(), "there is no table to compare");
-        db.track(&tables.iter().map(String::as_str).collect::<Vec<_>>());
+        db.track(
+            &tables.iter().map(String::as_str).collect::<Vec<_>>(),
+            tracking,
+        );
         Self {
             db,
             tables,

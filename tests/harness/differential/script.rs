@@ -1,6 +1,7 @@
 //! A random history and the what-ifs to ask of it, as plain text that needs no server.
 
 use super::step::{Action, Command, Step, forget_before};
+use crate::Tracking;
 
 /// The role that policies apply to. It belongs to the cluster.
 pub const CREATE_ROLE: &str =
@@ -27,6 +28,7 @@ pub struct Episode {
 pub struct Script {
     /// Runs before the tables are tracked.
     pub setup: Vec<String>,
+    pub tracking: Tracking,
     /// A command that holds one of these texts reads a table without history.
     pub untracked_reads: Vec<String>,
     pub episodes: Vec<Episode>,
@@ -72,7 +74,8 @@ impl Script {
         let mut lines = vec!["CREATE EXTENSION upprov".to_owned()];
         lines.extend([CREATE_ROLE, CREATE_SCHEMAS].map(String::from));
         lines.extend(self.setup.iter().cloned());
-        lines.push(format!("{GRANT};\nSELECT prov_track(oid) FROM {TRACKED}"));
+        let track = self.tracking.call("oid");
+        lines.push(format!("{GRANT};\nSELECT {track} FROM {TRACKED}"));
         for episode in &self.episodes {
             for Step { number, action } in &episode.steps {
                 let begin = format!("BEGIN; SET LOCAL upprov.label = 'p{number}'");

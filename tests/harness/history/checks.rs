@@ -37,8 +37,8 @@ impl History {
             self.check_what_if(table, &json, &today, &world);
             self.check_diff(table, &json, &world);
             self.expect(
-                &format!("SELECT a, b, c, prov_eval(prov, {json}) FROM {table}"),
-                &today.verdicts(table, &world),
+                &format!("SELECT a, b, c, prov_eval(r.prov, {json}) FROM {table} r"),
+                &self.shared(today.verdicts(table, &world)),
             );
             if valuation.0.keys().all(|name| self.ledger.is_variable(name)) {
                 self.check_self_contained(table, &json, &today, &world);
@@ -48,9 +48,22 @@ impl History {
         assert_eq!(self.db.warnings(), [], "under {json}");
     }
 
+    /// Without the column, equal rows share one `prov`, which holds if any of them does.
+    fn shared(&self, verdicts: Vec<String>) -> Vec<String> {
+        let share = |own: &String| {
+            let held = own.strip_suffix("|f").map(|row| format!("{row}|t"));
+            let held = held.filter(|held| !self.tracking.has_column() && verdicts.contains(held));
+            held.unwrap_or(own.clone())
+        };
+        sorted(verdicts.iter().map(share))
+    }
+
     fn check_what_if(&self, table: &str, json: &str, today: &World, world: &World) {
         let what_if = format!("prov_what_if(NULL::{table}, {json})");
         self.expect(&format!("SELECT a, b, c FROM {what_if}"), &world.bag(table));
+        if !self.tracking.has_column() {
+            return;
+        }
         // A row keeps its `prov` exactly when it is the same as today.
         self.expect(
             &format!("SELECT a, b, c, prov IS NOT NULL FROM {what_if}"),
@@ -94,15 +107,15 @@ impl History {
 
     fn check_self_contained(&self, table: &str, json: &str, today: &World, world: &World) {
         self.expect(
-            &format!("SELECT a, b, c, prov_eval(prov_expand(prov), {json}) FROM {table}"),
-            &today.verdicts(table, world),
+            &format!("SELECT a, b, c, prov_eval(prov_expand(r.prov), {json}) FROM {table} r"),
+            &self.shared(today.verdicts(table, world)),
         );
         let mut set = world.bag(table);
         set.dedup();
         for normal_form in [true, false] {
             let annotated = format!("prov_annotated(NULL::{table}, {normal_form})");
             self.expect(
-                &format!("SELECT a, b, c FROM {annotated} WHERE prov_eval(prov, {json})"),
+                &format!("SELECT a, b, c FROM {annotated} r WHERE prov_eval(r.prov, {json})"),
                 &set,
             );
         }

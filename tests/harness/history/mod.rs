@@ -12,6 +12,7 @@ pub use ledger::Valuation;
 pub use replay::World;
 pub use statement::{Action, COLUMNS, Generator, Row, Statement, TABLES};
 
+use crate::Tracking;
 use crate::{Db, seeded};
 use ledger::{Deed, Entry, Ledger, Moment};
 use replay::Replay;
@@ -59,6 +60,7 @@ pub struct History {
     snapshots: Vec<Snapshot>,
     /// The open transaction's label.
     label: Option<String>,
+    tracking: Tracking,
     seed: u64,
     script: Vec<String>,
 }
@@ -66,6 +68,10 @@ pub struct History {
 impl History {
     /// Tracks both tables, with a few input rows in each.
     pub fn new(seed: u64, layout: Layout) -> Self {
+        Self::tracked(seed, layout, Tracking::for_seed(seed))
+    }
+
+    pub fn tracked(seed: u64, layout: Layout, tracking: Tracking) -> Self {
         let db = Db::new();
         let mut history = Self {
             generator: Generator::new(seeded(seed)),
@@ -74,6 +80,7 @@ impl History {
             ledger: Ledger::default(),
             snapshots: Vec::new(),
             label: None,
+            tracking,
             seed,
             script: Vec::new(),
         };
@@ -101,6 +108,12 @@ impl History {
             self.add_input(table, row.clone(), tag.into());
         }
         let labelled = self.generator.chance(70);
+        if !self.tracking.has_column() {
+            // Such rows would lose their labels with the column that holds them.
+            self.run(&format!("ALTER TABLE {table} DROP COLUMN tag"));
+            self.run(&self.tracking.sql(table));
+            return self.read_generated_names(table, &rows);
+        }
         let column = if labelled { "'tag'" } else { "NULL" };
         self.run(&format!(
             "SELECT prov_track('{table}', {column}); ALTER TABLE {table} DROP COLUMN tag"
@@ -124,7 +137,7 @@ impl History {
         let mut taken = Vec::new();
         for (row, entry) in rows.iter().rev().zip(self.ledger.entries.iter_mut().rev()) {
             let names = self.db.rows(&format!(
-                "SELECT unnest(prov_variables(prov)) FROM {table}
+                "SELECT unnest(prov_variables(r.prov)) FROM {table} r
                  WHERE (a, b, c) IS NOT DISTINCT FROM ({})",
                 row.values.join(", ")
             ));
@@ -146,7 +159,7 @@ impl History {
         let position = self.ledger.entries.len() - 1;
         for table in TABLES {
             self.db.run(&format!(
-                "INSERT INTO copies SELECT {position}, '{table}', a, b, c, prov FROM {table}"
+                "INSERT INTO copies SELECT {position}, '{table}', a, b, c, r.prov FROM {table} r"
             ));
         }
         self.snapshots.push(Snapshot {

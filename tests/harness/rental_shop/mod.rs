@@ -6,6 +6,7 @@ mod day;
 pub use day::{ACCIDENTS, Accident};
 
 use crate::Db;
+use crate::Tracking;
 use std::ops::Deref;
 
 pub const TABLES: [&str; 8] = [
@@ -37,7 +38,7 @@ impl RentalShop {
         };
         shop.commit("opening", include_str!("schema.sql"));
         // This also loads the library, so that the first routine is seen whole.
-        shop.db.track(tracked);
+        shop.db.track(tracked, Tracking::WithColumn);
         for (label, sql) in day::transactions(accidents) {
             shop.commit(&label, &sql);
         }

@@ -2,6 +2,7 @@
 
 mod outcome;
 
+use crate::Tracking;
 use crate::examples::without;
 use crate::{Db, Report, Session, literal};
 use outcome::{Outcome, transact};
@@ -39,9 +40,19 @@ impl Scenario {
     }
 
     #[track_caller]
+    pub fn without_column(setup: &str, tables: &[&str]) -> Self {
+        Self::start(Db::new(), setup, tables, Tracking::WithoutColumn)
+    }
+
+    #[track_caller]
     pub fn on(db: Db, setup: &str, tables: &[&str]) -> Self {
+        Self::start(db, setup, tables, Tracking::WithColumn)
+    }
+
+    #[track_caller]
+    fn start(db: Db, setup: &str, tables: &[&str], tracking: Tracking) -> Self {
         db.run(setup);
-        db.track(tables);
+        db.track(tables, tracking);
         Self {
             copy: Db::bare(&format!("ENCODING {}", db.value("SHOW server_encoding"))),
             db,
@@ -309,7 +320,7 @@ impl Scenario {
         for sql in [what_if, patched] {
             assert_eq!(self.db.bag(&sql), expected, "{sql}\n(left) is no replay");
         }
-        let surviving = format!("SELECT {row} FROM {table} r WHERE prov_eval(prov, {valuation})");
+        let surviving = format!("SELECT {row} FROM {table} r WHERE prov_eval(r.prov, {valuation})");
         for row in self.db.rows(&surviving) {
             assert!(expected.contains(&row), "{surviving}\nkeeps {row}");
         }

@@ -9,8 +9,8 @@ use crate::pg::storage::tuple::Tuple;
 use pgrx::pg_sys;
 use std::rc::Rc;
 
-/// Reads a real row's number.
-pub type Identify = Rc<dyn Fn(&Tuple) -> Option<u64>>;
+/// Gives a real row's number. Unless that is needed, it may leave out one that no layer can hide.
+pub type Identify = Rc<dyn Fn(&Tuple, bool) -> Option<u64>>;
 pub type Found = Vec<(Address, Rc<Row>)>;
 
 /// How it differs from the real one, for a query that sees the writes before `command`.
@@ -55,7 +55,7 @@ impl Contents for Stack {
 
     fn shows(&self, real: &Tuple, _: CommandId) -> bool {
         self.layers.iter().all(|(layer, _)| layer.is_empty())
-            || (self.identify)(real).is_none_or(|row| !self.hides_from(0, row))
+            || (self.identify)(real, false).is_none_or(|row| !self.hides_from(0, row))
     }
 
     fn count(&self) -> usize {

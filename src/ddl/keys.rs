@@ -1,0 +1,102 @@
+//! Keeps the key of a table without the column fit to file its rows by.
+
+use crate::history::definition::Definition;
+use crate::history::filing::Key;
+use crate::history::inputs::RowLabels;
+use crate::history::{Reader, Shape, Table};
+use crate::pg::backend::transaction;
+use crate::pg::catalog::session;
+use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
+use crate::table::identity;
+
+/// After a command that may have changed the table's keys.
+pub fn follow(root: Oid) {
+    let Some((table, key)) = with_key(root) else {
+        return;
+    };
+    // A restore has yet to bring them.
+    if table.columns.is_empty() {
+        return;
+    }
+    transaction::next_command();
+    let relation = Relation::open(root, Lock::AccessShare);
+    let best = identity::key_of(&relation, &table.columns);
+    let is_lost = |column: &usize| {
+        table
+            .columns
+            .get(*column)
+            .is_none_or(|own| own.name.is_none())
+    };
+    let bytes = |key: &Key| -> Vec<usize> {
+        key.columns
+            .iter()
+            .map(|own| table.first_with_bytes_of(*own))
+            .collect()
+    };
+    let _held_for_writing = Snapshot::latest();
+    let is_unused = || Shape::all_of(table.id).is_empty() && !RowLabels::exist(table.id);
+    // Changing the columns takes the strongest lock, but adding a key need not.
+    let has_lock = || Lock::Share.try_take(root);
+    let next = if key.columns.iter().any(is_lost) && bytes(&best) == bytes(&key) {
+        Key {
+            is_unique: key.is_unique && best.is_unique,
+            ..best
+        }
+    } else if key.columns.iter().any(is_lost) {
+        let next = Key {
+            is_unique: best.is_unique && is_unused(),
+            ..best
+        };
+        Reader::new(Snapshot::latest()).refile(&table, &next);
+        drop_labels(&table);
+        next
+    } else if session::runs_dump() {
+        // It adds the keys one by one.
+        return;
+    } else if best != key && best.is_unique && is_unused() && has_lock() {
+        best
+    } else {
+        Key {
+            is_unique: key.is_unique && best == key,
+            ..key.clone()
+        }
+    };
+    if next != key {
+        store(table, next);
+    }
+}
+
+/// A partition can bring a key that history has seen on another row.
+pub fn follow_attachment(root: Oid) {
+    if let Some((table, key)) = with_key(root).filter(|(_, key)| key.is_unique) {
+        let _held_for_writing = Snapshot::latest();
+        store(
+            table,
+            Key {
+                is_unique: false,
+                ..key
+            },
+        );
+    }
+}
+
+fn with_key(root: Oid) -> Option<(Table, Key)> {
+    Table::load(root).and_then(|own| Some((own.clone(), own.key?)))
+}
+
+fn store(table: Table, key: Key) {
+    let root = table.relation;
+    table.store_key(key);
+    (catalog::family(root, Lock::AccessShare).into_iter()).for_each(catalog::invalidate);
+    transaction::next_command();
+}
+
+/// They name rows by numbers that came from the old key.
+fn drop_labels(table: &Table) {
+    if RowLabels::remove_all(table.id) {
+        let message = format!("the rows of table \"{}\" lose their labels", table.name());
+        Error::new(State::ERRCODE_SUCCESSFUL_COMPLETION, message)
+            .detail("They were found by a column that has been dropped or changed.")
+            .notify();
+    }
+}

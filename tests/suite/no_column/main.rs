@@ -1,0 +1,8 @@
+//! Tables that are tracked without the column `prov`.
+
+mod copies;
+mod first_write;
+mod identity;
+mod migrations;
+mod schemas;
+mod tracking;
