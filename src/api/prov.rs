@@ -29,12 +29,15 @@ struct Known {
     all: Option<ByValues>,
 }
 
+/// A table, the start of the client's statement, and what that sees.
+type Occasion = (TableId, i64, Moment);
+
 thread_local! {
     /// The rows that `prov_annotated` has returned, for the rest of the client's statement.
-    static ANNOTATED: RefCell<Vec<((TableId, i64, Moment), ByValues)>> = RefCell::default();
+    static ANNOTATED: RefCell<Vec<(Occasion, ByValues)>> = RefCell::default();
 }
 
-fn occasion(table: TableId) -> (TableId, i64, Moment) {
+fn occasion(table: TableId) -> Occasion {
     (table, transaction::start_times()[1], moment())
 }
 

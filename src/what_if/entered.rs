@@ -8,9 +8,9 @@ use crate::history::inputs::Inputs;
 use crate::history::{Image, Table};
 use crate::past::as_of;
 use crate::past::snapshot::{self, HistorySnapshot};
+use crate::pg::overlay::Identify;
 use crate::pg::overlay::Layer;
 use crate::pg::overlay::visit::{Shown, World};
-use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Error, Lock, Oid, Snapshot, State, catalog, scratch};
 use crate::replay::rerun::run::MAX_OVERLAY;
 use crate::table::identity::Identity;
@@ -138,7 +138,7 @@ struct Filled {
 }
 
 fn shown(Filled { layer, places }: Filled) -> Shown {
-    let identify = move |leaf: Oid| -> Rc<dyn Fn(&Tuple, bool) -> Option<u64>> {
+    let identify = move |leaf: Oid| -> Identify {
         let (identity, places) = (Identity::of(leaf), places.clone());
         Rc::new(move |row, _| match &places {
             Some(places) => places.get(&(leaf, row.place().number())).copied(),

@@ -31,5 +31,6 @@ mod write;
 pub use draws::{draw_sequence, peek_sequence};
 pub use job::{Deferred, Draw, Drawn, Job, Met, Stop, View, Work};
 pub use read::layer::Layer;
+pub use read::stack::Identify;
 pub use report::{Report, RowId};
 pub use sandbox::Sandbox;

@@ -8,10 +8,10 @@ use crate::history::{BEGINNING, Image, Order, Shape, gaps};
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::error;
 use crate::pg::backend::transaction::Owner;
+use crate::pg::overlay::Identify;
 use crate::pg::overlay::Layer;
 use crate::pg::overlay::View;
 use crate::pg::scratch;
-use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Lock, Oid};
 use crate::table::TrackedTable;
 use crate::table::scan;
@@ -152,7 +152,7 @@ impl Rewind {
     pub fn view(&self, layers: Vec<Rc<Layer>>) -> View {
         let (reader, leaves) = (Rc::clone(&self.reader), Rc::clone(&self.leaves));
         let owner = Owner::current();
-        let identify = move |leaf: Oid| -> Rc<dyn Fn(&Tuple, bool) -> Option<u64>> {
+        let identify = move |leaf: Oid| -> Identify {
             let (reader, leaf) = (Rc::clone(&reader), leaves.get(&leaf).cloned());
             Rc::new(move |row, is_needed| {
                 let leaf = leaf.as_ref()?;
