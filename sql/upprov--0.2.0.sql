@@ -702,7 +702,12 @@ CREATE FUNCTION upprov.stable_stand_in(internal)
 RETURNS void
 LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'stand_in';
 
-GRANT EXECUTE ON FUNCTION upprov.stand_in, upprov.stable_stand_in TO PUBLIC;
+-- A COPY calls this with each row that it is given, if a trigger could make another of it.
+CREATE FUNCTION upprov.copied_row(record)
+RETURNS boolean
+LANGUAGE c STABLE STRICT AS 'MODULE_PATHNAME', 'copied_row';
+
+GRANT EXECUTE ON FUNCTION upprov.stand_in, upprov.stable_stand_in, upprov.copied_row TO PUBLIC;
 
 -- Whoever writes a tracked table or reads the views calls these, whatever the default privileges.
 GRANT EXECUTE ON FUNCTION

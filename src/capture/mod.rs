@@ -17,6 +17,7 @@ use crate::pg::Oid;
 use crate::pg::backend::transaction::{self, Events, Subtransaction};
 use crate::pg::catalog::Function;
 use crate::pg::hooks::activity::{self, Listener, Query, Utility};
+use crate::pg::hooks::copy::CopyStatement;
 use crate::pg::hooks::modification::Modification;
 use crate::pg::hooks::payload::{self, Observer, PlanPayload, Started};
 use crate::pg::hooks::planner::{self, Planned, Planner};
@@ -90,6 +91,10 @@ impl Listener for Capture {
     fn utility_starts(utility: Utility) {
         finish_unseen_truncation();
         command::utility_starts(utility);
+    }
+
+    fn copy_starts(utility: Utility, copy: CopyStatement) {
+        command::copy_starts(utility, copy);
     }
 
     fn utility_ended(utility: Utility) {

@@ -44,7 +44,9 @@ impl std::fmt::Display for Omission {
             Self::Secret => "could pass pgcrypto a value, which history does not keep",
             Self::TooLong => "is longer than history keeps",
             Self::Commits => "spans several transactions",
-            Self::Indirect => "was run by way of a rule, a cursor or another statement",
+            Self::Indirect => {
+                "was run by way of a rule, a cursor or another statement, or copied unknown rows"
+            }
             Self::UntypedParameter => "has a parameter of no fixed type",
         })
     }

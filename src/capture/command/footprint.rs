@@ -13,6 +13,7 @@ use crate::pg::hooks::restraint::Restraint;
 use crate::statement::code::Code;
 use crate::statement::objects::description::Object;
 use crate::statement::secrets;
+use crate::table::TrackedTable;
 use std::rc::Rc;
 
 /// The first statement that a command ran on a tracked table, under one label.
@@ -23,6 +24,17 @@ pub struct Write {
     pub part: Part,
     pub first: u32,
     subtransaction: Subtransaction,
+}
+
+/// What a command was given beside its text and parameters.
+pub enum Input {
+    None,
+    /// The rows that a `COPY` inserted stand for those that it was given.
+    Inserted,
+    /// A cell for each row that a `COPY` was given.
+    Rows(Rc<TrackedTable>, Vec<u8>),
+    TooLong,
+    Unknown,
 }
 
 pub struct Footprint {
@@ -45,6 +57,9 @@ pub struct Footprint {
     pub has_committed: bool,
     /// Whether a statement of it takes its row from a cursor.
     pub uses_cursor: bool,
+    /// Whether it is all the queries that rules made of a statement.
+    pub spans_rules: bool,
+    pub input: Input,
     /// As it was when the command began.
     pub session: Session,
     /// The functions and relations that it was seen to use.
@@ -70,6 +85,8 @@ impl Footprint {
             is_plain: true,
             has_committed: false,
             uses_cursor: false,
+            spans_rules: false,
+            input: Input::None,
             session: Session::current(),
             objects: Vec::new(),
             examined: 0,

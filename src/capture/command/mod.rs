@@ -6,7 +6,9 @@
 //! - the *outer* one is the client's `SELECT` or utility statement, or what the client did not
 //!   send itself, such as deferred triggers;
 //! - a *statement* that writes is a command of its own, unless values could pass through the outer.
+//!   All the queries that rules make of a client's statement are one.
 
+mod copy;
 mod footprint;
 mod notes;
 mod open;
@@ -24,6 +26,7 @@ use crate::history::context::{Access, CommandKind};
 use crate::history::flow::{Sink, Source};
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};
+use crate::pg::hooks::copy::CopyStatement;
 use crate::pg::hooks::payload::trigger_depth;
 use crate::pg::hooks::plan::{Scanned, Sql, Target};
 use crate::pg::{Lock, Oid, Relation};
@@ -60,6 +63,7 @@ pub fn query_starts(query: Query) {
     if is_tools(query) {
         return;
     }
+    copy::query_starts(plan);
     if !plan.writes() {
         if is_clients(query.sql()) {
             end_outer(None);
@@ -75,11 +79,13 @@ pub fn query_starts(query: Query) {
         }
         return;
     }
-    if is_clients(query.sql()) {
+    let rank = if is_clients(query.sql()) {
         end_outer(None);
+        query.sql().rank()
     } else {
         ensure_command();
-    }
+        None
+    };
     let stands_alone = STATE.with_borrow(|state| {
         let hides_nothing = |(_, outer): &(usize, Footprint)| {
             !(outer.passes_values() || outer.code.runs && plan.returns_rows())
@@ -91,6 +97,15 @@ pub fn query_starts(query: Query) {
     if stands_alone && trigger_depth() == 0 {
         let command = new_command(query.id(), CommandKind::Statement);
         STATE.with_borrow_mut(|state| state.statement = command);
+        if rank.is_some_and(|rank| rank.is_first) {
+            current(|command| (command.spans_rules, command.is_plain) = (true, false));
+        }
+    } else if rank.is_some() {
+        STATE.with_borrow_mut(|state| {
+            if let Some((id, _)) = state.statement.as_mut().filter(|(_, it)| it.spans_rules) {
+                *id = query.id();
+            }
+        });
     }
     push(query.id(), true);
     for target in plan.targets() {
@@ -188,6 +203,12 @@ fn note_writes(relations: impl IntoIterator<Item = Oid>) {
 pub fn write_ended(query: Query) {
     note_writes(query.new_table());
     pop(query.id());
+    let spans_rules = is_idle() && current(|command| command.spans_rules) == Some(true);
+    let sql = match spans_rules.then(|| query.sql().rank()).flatten() {
+        Some(rank) if !rank.is_last => return,
+        Some(rank) => rank.statement,
+        None => query.sql(),
+    };
     let ended = STATE.with_borrow_mut(|state| {
         let (_, command) = state.statement.take_if(|(id, _)| *id == query.id())?;
         // Its text may name the routine's variables, so that is what must be recorded.
@@ -199,7 +220,7 @@ pub fn write_ended(query: Query) {
         Some((command, is_in_routine))
     });
     if let Some((mut command, is_in_routine)) = ended {
-        notes::record(&mut command, Some(query.sql()), !is_in_routine);
+        notes::record(&mut command, Some(sql), !is_in_routine);
     }
 }
 
@@ -271,6 +292,12 @@ pub fn utility_starts(utility: Utility) {
             command.code = command.code | code;
             command.has_secret |= has_secret;
         });
+    }
+}
+
+pub fn copy_starts(utility: Utility, copy: CopyStatement) {
+    if is_outer(utility.id()) {
+        copy::starts(copy);
     }
 }
 

@@ -1,6 +1,6 @@
 //! What it takes to run a command again: its context, which many share, and the cells of its note.
 
-use super::footprint::Footprint;
+use super::footprint::{Footprint, Input};
 use crate::history::context::{CommandKind, Context, Omission};
 use crate::history::definition::Stored;
 use crate::history::flow::NO_TABLE;
@@ -22,7 +22,7 @@ use std::rc::Rc;
 use xxhash_rust::xxh3::xxh3_128;
 
 /// The most bytes of a command's text and parameters that are kept.
-const LONGEST: usize = 1 << 20;
+pub const LONGEST: usize = 1 << 20;
 /// The most bytes of a text that a context holds.
 const LONGEST_SHARED: usize = 2000;
 const REMEMBERED: usize = 1000;
@@ -216,8 +216,10 @@ fn put_text(
     cells: &mut Vec<u8>,
 ) -> Result<Vec<Oid>, Omission> {
     let is_direct = match command.kind {
-        CommandKind::Statement => outline.is_write && !sql.has_company() && !command.uses_cursor,
-        _ => !outline.resumes,
+        CommandKind::Statement => {
+            outline.is_write && (command.spans_rules || !sql.has_company()) && !command.uses_cursor
+        }
+        _ => !outline.resumes && !matches!(command.input, Input::Unknown),
     };
     if outline.is_secret || command.examine_for_secrets() {
         return Err(Omission::Secret);
@@ -227,6 +229,14 @@ fn put_text(
     match outline.is_shared {
         true => Cell::Absent.put(cells),
         false => Cell::Bytes(text.as_bytes()).put(cells),
+    }
+    match &command.input {
+        Input::Rows(_, rows) if cells.len() + rows.len() <= LONGEST => {
+            Cell::Bytes(rows).put(cells);
+            return Ok(vec![pg_sys::BYTEAOID]);
+        }
+        Input::Rows(..) | Input::TooLong => return Err(Omission::TooLong),
+        Input::None | Input::Inserted | Input::Unknown => {}
     }
     let put = |number| {
         let (type_oid, value) = sql.parameter(number).ok_or(Omission::UntypedParameter)?;

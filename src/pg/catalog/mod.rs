@@ -462,3 +462,9 @@ pub struct Attribute {
     pub is_stored_generated: bool,
     pub is_virtual: bool,
 }
+
+impl Attribute {
+    pub fn is_generated(&self) -> bool {
+        self.is_stored_generated || self.is_virtual
+    }
+}

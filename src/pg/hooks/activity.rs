@@ -3,6 +3,7 @@
 //! No hook's frame owns anything while it calls on, so an error passes through it as it is. The
 //! call that would have followed is then left out. The listener hears nothing of a sandbox's runs.
 
+use super::copy::CopyStatement;
 use super::generated;
 use super::late::{self, StandIn};
 use super::plan::{Plan, Sql};
@@ -25,6 +26,8 @@ pub trait Listener {
     /// A query that writes has ended, and so have its `AFTER` triggers.
     fn write_ended(query: Query);
     fn utility_starts(utility: Utility);
+    /// The utility statement that has just started is a `COPY`.
+    fn copy_starts(utility: Utility, copy: CopyStatement);
     fn utility_ended(utility: Utility);
     /// An expression that calls a function which is not built in, or one for settings, is made ready to run.
     fn function_used(function: Function);
@@ -128,7 +131,7 @@ unsafe extern "C-unwind" fn on_finish<L: Listener>(query: *mut QueryDesc) {
 
 #[allow(clippy::too_many_arguments, reason = "the hook's signature")]
 unsafe extern "C-unwind" fn on_utility<L: Listener>(
-    plan: *mut pg_sys::PlannedStmt,
+    mut plan: *mut pg_sys::PlannedStmt,
     text: *const c_char,
     is_read_only: bool,
     context: pg_sys::ProcessUtilityContext::Type,
@@ -159,6 +162,10 @@ unsafe extern "C-unwind" fn on_utility<L: Listener>(
         let may_run_queries = utility.tag() != Some(NodeTag::T_TransactionStmt) && !is_sandboxed();
         if may_run_queries {
             guard(|| L::utility_starts(utility));
+            if utility.tag() == Some(NodeTag::T_CopyStmt) {
+                let plan = &raw mut plan;
+                guard(|| L::copy_starts(utility, CopyStatement::new(&mut *plan, text)));
+            }
         }
         if !utility.is_truncate() && utility.tag() != Some(NodeTag::T_CopyStmt) {
             utility.tree = std::ptr::null_mut();
@@ -330,7 +337,39 @@ impl Utility<'_> {
     }
 }
 
-impl Sql<'_> {
+/// Where a query stands among those that rules made of one statement.
+#[derive(Clone, Copy)]
+pub struct Rank<'a> {
+    pub is_first: bool,
+    pub is_last: bool,
+    /// The statement that they were made of.
+    pub statement: Sql<'a>,
+}
+
+impl<'a> Sql<'a> {
+    /// `None` unless it [has company](Self::has_company), and all of that writes or notifies.
+    pub fn rank(self) -> Option<Rank<'a>> {
+        if !self.has_company() {
+            return None;
+        }
+        // SAFETY: there is an active portal, whose statements outlive the call.
+        let all = unsafe {
+            pointers::<pg_sys::PlannedStmt>((*pg_sys::ActivePortal).stmts).map(|it| &*it)
+        };
+        let queries: Vec<Plan> = all
+            .filter(|it| it.utilityStmt.is_null())
+            .map(Plan)
+            .collect();
+        let at = (queries.iter()).position(|it| std::ptr::from_ref(it.0).addr() == self.plan)?;
+        // A rule's action has no place in the client's text.
+        let original = queries.iter().find(|it| it.0.stmt_location >= 0);
+        queries.iter().all(|it| it.writes()).then(|| Rank {
+            is_first: at == 0,
+            is_last: at + 1 == queries.len(),
+            statement: original.map_or(self, |it| self.at_place_of(*it)),
+        })
+    }
+
     /// Whether rules made several statements of its text.
     pub fn has_company(self) -> bool {
         // SAFETY: the active portal and its statements outlive the call.

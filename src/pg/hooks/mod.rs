@@ -2,6 +2,7 @@
 
 pub mod activity;
 pub mod callback;
+pub mod copy;
 mod generated;
 mod late;
 pub mod modification;

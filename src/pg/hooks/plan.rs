@@ -208,6 +208,14 @@ impl<'a> Sql<'a> {
         }
     }
 
+    pub(super) fn at_place_of(self, plan: Plan) -> Self {
+        Self {
+            start: plan.0.stmt_location,
+            length: plan.0.stmt_len,
+            ..self
+        }
+    }
+
     /// Without the other statements that were sent in the same string.
     pub fn text(self) -> String {
         if self.text.is_null() {

@@ -4,7 +4,8 @@
 
 use super::fence;
 use super::functions::{Verdict, verdict};
-use super::plans::{self, Mark};
+use super::mark::Mark;
+use super::plans;
 use super::read::stack::Contents;
 use super::run::{self, refuse};
 use super::write::executor::{self, FIRING};

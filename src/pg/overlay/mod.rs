@@ -6,17 +6,20 @@
 //! | `hooks` | what the planner and the executor are made to do meanwhile |
 //! | `write` | keeps what a run writes in memory |
 //! | `stand_in`, `draws` | answer for functions that would leave a trace, or give another value |
+//! | `cursor` | finds the row of `WHERE CURRENT OF` |
 //! | `fence`, `functions` | stop a run before it does anything else |
 //! | `run`, `job` | the run that is going on, and what was asked of it |
 //! | `visit` | shows layers to the session's own queries, outside any sandbox |
 //! | `read` | layers, and the scan that shows them; it needs none of the above |
 
+mod cursor;
 mod deferred;
 mod draws;
 mod fence;
 mod functions;
 mod hooks;
 mod job;
+mod mark;
 mod plans;
 mod read;
 mod report;

@@ -1,14 +1,16 @@
 //! Prepares each query that is planned while a sandbox is open, and marks its plan.
 
 use super::functions::{Verdict, verdict};
-use super::{fence, server, stand_in};
+use super::mark::Mark;
+use super::server::{self, constant};
+use super::{cursor, fence, stand_in};
 use crate::pg::Oid;
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
-use crate::pg::backend::memory::{list_of, make_node, pointers};
+use crate::pg::backend::memory::list_of;
 use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::catalog::{self, Function, Volatility};
-use pgrx::pg_sys::{self, List, Node, NodeTag, PlannedStmt};
+use pgrx::pg_sys::{self, List, Node, NodeTag};
 use std::cell::Cell;
 use std::ffi::c_void;
 
@@ -17,60 +19,17 @@ thread_local! {
     static STAND_INS: Cell<Option<[Oid; 2]>> = const { Cell::new(None) };
 }
 
-/// A plan carries its mark as a dependency on a cache that does not exist.
-const NO_CACHE: i32 = -0x7570;
-
-/// What a run cannot answer as the real table would.
-const REFUSALS: [&str; 4] = [
-    "reads a system column",
-    "uses TABLESAMPLE",
-    "uses WHERE CURRENT OF",
-    "fills an identity column, which needs ALTER EXTENSION upprov UPDATE",
-];
-
-#[derive(Clone, Copy, Default)]
-pub struct Mark {
-    /// If so, capture has not seen it.
-    pub is_from_run: bool,
-    refusal: Option<u8>,
+struct Preparation {
+    mark: Mark,
     /// PL/pgSQL evaluates such a query without the executor, and keeps it ready.
     has_no_table: bool,
+    /// The range table of the innermost query.
+    tables: *mut List,
 }
 
 pub fn find_stand_ins() {
     let both = [c"stand_in", c"stable_stand_in"].map(catalog::internal_function);
     STAND_INS.set(both[0].zip(both[1]).map(|(a, b)| [a.0, b.0]));
-}
-
-impl Mark {
-    pub fn of(plan: &PlannedStmt) -> Option<Self> {
-        // SAFETY: the list is the plan's, and holds such items.
-        let word = unsafe {
-            let mut items = pointers::<pg_sys::PlanInvalItem>(plan.invalItems);
-            (*items.find(|item| (**item).cacheId == NO_CACHE)?).hashValue
-        };
-        Some(Self {
-            is_from_run: word & 1 != 0,
-            refusal: ((word >> 1) as u8).checked_sub(1),
-            has_no_table: false,
-        })
-    }
-
-    pub fn put_on(self, plan: &mut PlannedStmt) {
-        let refusal = self.refusal.map_or(0, |at| u32::from(at) + 1);
-        // SAFETY: the node is of its tag, and goes where the planner's own do.
-        unsafe {
-            let item = make_node::<pg_sys::PlanInvalItem>(NodeTag::T_PlanInvalItem);
-            (*item).cacheId = NO_CACHE;
-            (*item).hashValue = refusal << 1 | u32::from(self.is_from_run);
-            plan.invalItems = pg_sys::lappend(plan.invalItems, item.cast());
-        }
-        plan.jitFlags = 0;
-    }
-
-    pub fn refusal(self) -> Option<&'static str> {
-        self.refusal.map(|at| REFUSALS[usize::from(at)])
-    }
 }
 
 /// A copy of a query or an expression that calls the stand-ins, and the mark for its plan.
@@ -80,39 +39,46 @@ impl Mark {
 pub unsafe fn prepare(tree: *mut Node) -> (*mut Node, Mark) {
     // SAFETY: as for this function; the cast follows a check of the tag.
     unsafe {
-        let mut mark = Mark {
-            is_from_run: is_sandboxed(),
-            refusal: None,
+        let mut state = Preparation {
+            mark: Mark {
+                is_from_run: is_sandboxed(),
+                refusal: None,
+            },
+            tables: std::ptr::null_mut(),
             has_no_table: (tree.as_ref()).is_some_and(|it| it.type_ == NodeTag::T_Query)
                 && (*tree.cast::<pg_sys::Query>()).rtable.is_null(),
         };
-        (prepared(tree, &raw mut mark), mark)
+        (prepared(tree, &raw mut state), state.mark)
     }
 }
 
-unsafe extern "C-unwind" fn on_node(node: *mut Node, mark: *mut c_void) -> *mut Node {
-    // SAFETY: entered from the server, with the mark that `prepared` passed.
-    unsafe { guard(|| prepared(node, mark.cast())) }
+unsafe extern "C-unwind" fn on_node(node: *mut Node, state: *mut c_void) -> *mut Node {
+    // SAFETY: entered from the server, with the state that `prepared` passed.
+    unsafe { guard(|| prepared(node, state.cast())) }
 }
 
 /// # Safety
 /// As for [`prepare`].
-unsafe fn prepared(node: *mut Node, mark: *mut Mark) -> *mut Node {
+unsafe fn prepared(node: *mut Node, state: *mut Preparation) -> *mut Node {
     // SAFETY: each cast follows a check of the tag.
     unsafe {
         let Some(tag) = node.as_ref().map(|node| node.type_) else {
             return node;
         };
-        let refuse = |at| (*mark).refusal = Some(at);
+        let refuse = |at| (*state).mark.refusal = Some(at);
         let note = |function| {
-            if (*mark).has_no_table && !(*mark).is_from_run {
+            if (*state).has_no_table && !(*state).mark.is_from_run {
                 fence::note_cached(function);
             }
         };
         if tag == NodeTag::T_Query {
-            return server::mutate_query(node.cast(), on_node, mark.cast()).cast();
+            let outer = (*state).tables;
+            (*state).tables = (*node.cast::<pg_sys::Query>()).rtable;
+            let query = server::mutate_query(node.cast(), on_node, state.cast());
+            (*state).tables = outer;
+            return query.cast();
         }
-        let node = compat::mutate(node, on_node, mark.cast());
+        let node = compat::mutate(node, on_node, state.cast());
         match tag {
             NodeTag::T_Var => {
                 let number = i32::from((*node.cast::<pg_sys::Var>()).varattno);
@@ -121,7 +87,12 @@ unsafe fn prepared(node: *mut Node, mark: *mut Mark) -> *mut Node {
                 }
             }
             NodeTag::T_TableSampleClause => refuse(1),
-            NodeTag::T_CurrentOfExpr => refuse(2),
+            NodeTag::T_CurrentOfExpr => match STAND_INS.get() {
+                Some([_, stable]) if (*state).mark.is_from_run => {
+                    return cursor::condition(&*node.cast(), (*state).tables, stable);
+                }
+                _ => refuse(2),
+            },
             NodeTag::T_NextValueExpr => {
                 let next = &*node.cast::<pg_sys::NextValueExpr>();
                 let Some([volatile, _]) = STAND_INS.get() else {
@@ -150,11 +121,6 @@ unsafe fn prepared(node: *mut Node, mark: *mut Mark) -> *mut Node {
         }
         node
     }
-}
-
-fn constant(oid: Oid) -> *mut pg_sys::Const {
-    // SAFETY: the layout is that of the type.
-    unsafe { pg_sys::makeConst(pg_sys::OIDOID, -1, Oid::INVALID, 4, oid.into(), false, true) }
 }
 
 /// In their declared order, and with the defaults.

@@ -43,6 +43,7 @@ guarded! {
     ) -> *mut List;
     pub fn toast_flatten_tuple(tuple: HeapTuple, descriptor: TupleDesc) -> HeapTuple;
     pub fn datumIsEqual(a: Datum, b: Datum, by_value: bool, length: c_int) -> bool;
+    pub fn has_subclass(relation: Oid) -> bool;
     pub fn nextval_internal(sequence: Oid, checks_privileges: bool) -> i64;
 }
 
@@ -114,4 +115,9 @@ pub fn allocate<T: Copy>(value: T) -> *mut T {
         room.write(value);
         room
     }
+}
+
+pub fn constant(oid: Oid) -> *mut pg_sys::Const {
+    // SAFETY: the layout is that of the type.
+    unsafe { pg_sys::makeConst(pg_sys::OIDOID, -1, Oid::INVALID, 4, oid.into(), false, true) }
 }

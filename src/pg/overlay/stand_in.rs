@@ -1,8 +1,9 @@
 //! The SQL function that is called in place of one that draws a value or leaves a trace.
 //!
-//! Its first argument is the OID of that function, or [`IDENTITY`], and the rest are that function's.
-//! SQL cannot write such a call. Between runs it does what the function does.
+//! Its first argument is the OID of that function, [`IDENTITY`] or [`CURRENT_ROW`], and the rest are
+//! that function's. SQL cannot write such a call. Between runs it does what the function does.
 
+use super::cursor::{self, CURRENT_ROW};
 use super::functions::{StandIn, Verdict, verdict};
 use super::job::{Draw, Work};
 use super::run::{self, Run};
@@ -65,7 +66,7 @@ impl Replaced<'_> {
         self.first().map(|it| Oid::from(it.value() as u32))
     }
 
-    fn setting(&self) -> Option<String> {
+    fn first_text(&self) -> Option<String> {
         // SAFETY: only asked of functions whose first argument is text.
         (self.first()).map(|it| unsafe { Value::new(it, false, VARLENA) }.as_text())
     }
@@ -96,6 +97,12 @@ impl Replaced<'_> {
         run.go_on();
         if self.function == IDENTITY {
             return draws::next_value(run, self.memory, self.sequence()?);
+        } else if self.function == CURRENT_ROW {
+            let table = Some(Oid::from(self.arguments[1].value.value() as u32));
+            let name = self
+                .first_text()
+                .unwrap_or_else(|| run::refuse("uses a cursor without a name"));
+            return cursor::current_row(&name, table.filter(|it| *it != Oid::INVALID));
         }
         let Verdict::Replaced(kind) = verdict(self.function) else {
             unreachable!("a stand-in for a function that needs none")
@@ -122,7 +129,7 @@ impl Replaced<'_> {
             }),
             StandIn::Skipped => Some(true.into()),
             StandIn::SetsSetting => {
-                fence::vet_setting(run, &self.setting().unwrap_or_default());
+                fence::vet_setting(run, &self.first_text().unwrap_or_default());
                 self.call()
             }
             StandIn::ReadsSetting => self.read_setting(run),
@@ -130,7 +137,7 @@ impl Replaced<'_> {
     }
 
     fn read_setting(&self, run: &Run) -> Option<Datum> {
-        let name = self.setting()?;
+        let name = self.first_text()?;
         let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
         let is_made = run.settings.any(is_it);
         let given = run.job.settings.iter().find(|it| is_it(&it.0));

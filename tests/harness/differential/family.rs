@@ -22,7 +22,7 @@ pub struct Idiom {
     /// sequence in every world.
     pub prelude: &'static str,
     pub commands: &'static [&'static str],
-    /// A command that holds one of these texts reads a table without history.
+    /// A command that holds one of these texts reads a table or cursor without history.
     pub untracked_reads: &'static [&'static str],
     /// Early writes that are likely to change what its commands do.
     pub accidents: &'static [&'static str],

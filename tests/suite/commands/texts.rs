@@ -36,7 +36,7 @@ fn any_other_is_by_effect_and_still_shown() {
         format!("DO $$ BEGIN {JOIN}; COMMIT; END $$"),
         "PREPARE q AS SELECT f(); EXECUTE q".into(),
         format!("SELECT 1; EXPLAIN ANALYZE {JOIN}; DELETE FROM nothing"),
-        format!("CREATE RULE also AS ON UPDATE TO item DO ALSO DELETE FROM nothing; {JOIN}"),
+        format!("CREATE RULE also AS ON UPDATE TO item DO ALSO SELECT FROM nothing; {JOIN}"),
         format!("{JOIN} AND '{}' <> ''", "x".repeat(1 << 20)),
     ];
     let s = scenario(&(function("f", "void", JOIN) + "CREATE TABLE nothing (n int);"));

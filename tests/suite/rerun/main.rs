@@ -3,10 +3,13 @@
 mod cases;
 mod catalog;
 mod concurrent;
+mod copy;
+mod cursors;
 mod drawn;
 mod limits;
 mod no_trace;
 mod rights;
+mod rules;
 
 use upprov_tests::Session;
 use upprov_tests::examples::without;

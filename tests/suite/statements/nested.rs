@@ -197,8 +197,7 @@ fn rules_and_instead_of_triggers_are_recorded() {
     put_between_others(&s, "UPDATE doubled SET v = v + 2");
     s.assert_exact();
     s.commit("ruled", "DELETE FROM t WHERE v = 16");
-    s.assert_exact_or_warned();
-    s.assert_exact_without(&["ruled"]);
+    s.assert_exact();
 }
 
 #[test]

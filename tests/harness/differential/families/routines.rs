@@ -136,14 +136,15 @@ pub const PROCEDURES: &[Idiom] = &[
             "DO $$ DECLARE x int := price@(); BEGIN INSERT INTO log VALUES ({id}, {k}, x); END $$",
         ],
     ),
-    // Through a cursor of the client's.
+    // Through a cursor of the client's, which has no history.
     Idiom::new(
         "",
         &[
             "DECLARE c CURSOR FOR SELECT id FROM l WHERE {where} ORDER BY k, id FOR UPDATE; MOVE c;
            {DELETE FROM l|UPDATE l SET {set}} WHERE CURRENT OF c; CLOSE c",
         ],
-    ),
+    )
+    .reading_untracked(&["DECLARE c CURSOR"]),
 ];
 
 /// Routines whose statements pass nothing to each other.
