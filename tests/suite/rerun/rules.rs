@@ -49,7 +49,7 @@ fn one_that_fails_halfway_leaves_no_command_open() {
     let s = with_rules(KEEP);
     let commands = [
         "SAVEPOINT s",
-        "DELETE FROM item RETURNING 1 / (v - 16)",
+        "DELETE FROM item RETURNING 1 / (v - v)",
         "ROLLBACK TO s",
         "DELETE FROM item WHERE v < 15",
     ];
