@@ -5,10 +5,12 @@ use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::expr::routine::{self, Body, PLPGSQL};
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, Snapshot};
-use crate::table::triggers::{has_own_triggers, is_tools};
+use crate::table::TrackedTable;
+use crate::table::triggers::is_tools;
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 use std::ops::BitOr;
+use std::rc::Rc;
 
 /// Those of `RAISE` that are no error.
 const LEVELS: [&str; 5] = ["debug", "log", "info", "notice", "warning"];
@@ -268,13 +270,15 @@ impl Code {
     }
 }
 
-/// Those that are enabled. No partition is opened, so none is locked. The shapes of a tracked
-/// table tell of its partitions' triggers themselves.
+/// Those that are enabled. No partition is opened, so none is locked.
 fn trigger_functions(relation: &Relation) -> Vec<Function> {
     let sql = "WITH RECURSIVE below(relation) AS (
                    SELECT $1 UNION SELECT inhrelid FROM below, pg_inherits WHERE inhparent = relation)
                SELECT DISTINCT tgfoid FROM below, pg_trigger WHERE tgrelid = relation AND tgenabled <> 'D'";
-    if relation.kind() == pgrx::pg_sys::RELKIND_PARTITIONED_TABLE && !has_own_triggers(relation) {
+    let has_more = |own: Rc<TrackedTable>| !own.partitions_with_triggers().is_empty();
+    if relation.kind() == pgrx::pg_sys::RELKIND_PARTITIONED_TABLE
+        && TrackedTable::of(relation.oid()).is_none_or(has_more)
+    {
         let find = || {
             Query::new(sql)
                 .oid(relation.oid())
