@@ -4,7 +4,7 @@
 use super::buffer::{self, Note, Statement};
 use super::bytes::{Input, put_bytes, put_number};
 use super::definition::{self, Definition, Kind};
-use super::{Header, Image, Order, Reader, TableId};
+use super::{Cell, Header, Image, Order, Reader, TableId, corrupt, image};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -77,7 +77,9 @@ impl KeptRerun {
                 statements: number..=number,
                 definition: definition::id_of(statement.table, &Marker {}),
             };
-            buffer::add_note(note, None, Some(bytes));
+            let mut cells = Vec::new();
+            Cell::Bytes(&bytes).put(&mut cells);
+            buffer::add_note(note, None, Some(cells));
         }
         buffer::relieve();
     }
@@ -94,7 +96,10 @@ impl KeptRerun {
         reader.each_record_of(header, |record| {
             let body = record.body();
             if body.is_note() && markers.contains(&body.shape) {
-                let mut input = Input(body.constants.unwrap_or_default());
+                let Cell::Bytes(bytes) = image::cell(body.constants.unwrap_or_default(), 0) else {
+                    corrupt()
+                };
+                let mut input = Input(bytes);
                 let (notes, command, sight) = read_head(&mut input);
                 let key = (command, sight.digests.clone());
                 let blank = || Self {
