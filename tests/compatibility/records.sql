@@ -7,7 +7,8 @@ SELECT 'shape', id, table_id, CASE masked WHEN definition::text THEN digest END,
 FROM upprov.shapes, regexp_replace(definition::text, '(636f696419)....', '\1oid', 'g') masked
 ORDER BY id;
 SELECT 'transaction', id, part, statements, rows, tables, label, actor, locators,
-    regexp_replace(records::text, '(09[0-9a-f]{14}){2}', 'starts', 'g')
+    regexp_replace(regexp_replace(records::text, '(09[0-9a-f]{14}){2}', 'starts', 'g'),
+        '([89a-f][0-9a-f]){7}0[1-7]', 'position', 'g')
 FROM upprov.transactions ORDER BY id, part;
 SELECT 'journal', key, row_key, transaction, part, table_id,
     regexp_replace(body::text, '(09[0-9a-f]{14}){2}', 'starts', 'g')
