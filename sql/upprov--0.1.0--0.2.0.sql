@@ -229,22 +229,22 @@ BEGIN
     END LOOP;
 END $$;
 
-CREATE FUNCTION prov_enter(valuation jsonb)
+CREATE FUNCTION @extschema@.prov_enter(valuation jsonb)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_enter';
-COMMENT ON FUNCTION prov_enter IS
+COMMENT ON FUNCTION @extschema@.prov_enter IS
     'has queries read tracked tables as they would be under the valuation';
 
-CREATE FUNCTION prov_enter_as_of(moment timestamptz)
+CREATE FUNCTION @extschema@.prov_enter_as_of(moment timestamptz)
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_enter_as_of';
-COMMENT ON FUNCTION prov_enter_as_of IS
+COMMENT ON FUNCTION @extschema@.prov_enter_as_of IS
     'has queries read tracked tables as they were';
 
-CREATE FUNCTION prov_leave()
+CREATE FUNCTION @extschema@.prov_leave()
 RETURNS void
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_leave';
-COMMENT ON FUNCTION prov_leave IS
+COMMENT ON FUNCTION @extschema@.prov_leave IS
     'has queries read the real tables again';
 
 -- Policies and SECURITY DEFINER functions see that world too, so entering takes a grant.
