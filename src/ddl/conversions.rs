@@ -6,6 +6,7 @@ use crate::history::table::Column;
 use crate::history::{BEGINNING, Image, Reader, Table, fills};
 use crate::past::forget;
 use crate::past::row_set::RowSet;
+use crate::pg::backend::transaction;
 use crate::pg::{Lock, Relation, Snapshot, catalog};
 use crate::table::{TrackedTable, scan};
 use std::rc::Rc;
@@ -25,6 +26,8 @@ pub fn add(table: &mut Table, column: Column, conversion: Conversion) {
 }
 
 pub fn store_columns(table: &Table) {
+    // One command can store them twice.
+    transaction::next_command();
     Table::store_columns(table.id, &table.columns);
     catalog::family(table.relation, Lock::AccessExclusive)
         .into_iter()

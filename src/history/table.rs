@@ -191,7 +191,7 @@ impl Table {
     /// The caller holds a lock that keeps everybody else from the table.
     pub fn store_columns(id: TableId, columns: &[Column]) {
         let heap = Heap::open(c"columns", Lock::RowExclusive);
-        let _held_for_writing = Snapshot::latest();
+        let _held_for_writing = Snapshot::latest_committed();
         heap.cursor(&[1], &Snapshot::COMMITTED)
             .each([Bound::Equal(id.into())], |row| heap.delete(row.place()));
         for (position, column) in (0_i32..).zip(columns) {
