@@ -63,7 +63,7 @@ download_server() {
 }
 
 # Runs a cargo command with the extension configured for the chosen server. With $unoptimized set,
-# a release build of it takes a third of the time, and still shares its dependencies with others.
+# a release build of it is much quicker, and still shares its dependencies with others.
 cargo_for_server() {
     PGRX_PG_CONFIG_PATH=$pg_config cargo "$1" --locked --no-default-features \
         ${unoptimized:+--config profile.release.package.upprov.opt-level=0} \
