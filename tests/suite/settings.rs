@@ -207,8 +207,11 @@ fn a_what_if_leaves_the_readers_settings_alone() {
     let before = s.bag(all);
     s.run("SELECT prov_what_if(NULL::t, prov_without('p')); UPDATE t SET f = 1 / (k - 1) WHERE due::date > day");
     assert_eq!(s.bag(all), before);
+    let caveats = s.bag("SELECT kind FROM prov_caveats(prov_without('p'))");
+    assert_eq!(caveats, ["error"]);
+    assert_eq!(s.bag(all), before);
     s.run(
-        "DO $$ BEGIN PERFORM prov_what_if(NULL::t, prov_without('p')); RAISE 'no error';
+        "DO $$ BEGIN PERFORM prov_annotated(NULL::t); RAISE 'no error';
          EXCEPTION WHEN division_by_zero THEN END $$",
     );
     assert_eq!(s.bag(all), before);
