@@ -81,8 +81,12 @@ fn reaction(table: TableId) -> Reaction {
 
 /// Whether a difference in `table` after position `from` can matter to another table.
 pub fn can_spread(past: &HistorySnapshot, table: TableId, from: i64) -> bool {
+    // A re-run can fail by itself, which concerns all the tables of its transaction.
+    let may_fail = |shape: &Shape| shape.may_fail || !shape.is_exact() && !shape.may_hold_secrets;
     reaction(table) != Reaction::Nothing
-        || Shape::all_of(table).iter().any(|(_, shape)| shape.may_fail)
+        || Shape::all_of(table)
+            .iter()
+            .any(|(_, shape)| may_fail(shape))
         || !past.reader.with_key(key::of_reads(table), from).is_empty()
 }
 

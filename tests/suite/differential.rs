@@ -59,8 +59,7 @@ fn old_copies_keep_their_meaning() {
 }
 
 #[test]
-fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
-    let (mut silent, mut warned) = (0, 0);
+fn with_statements_that_are_run_again_every_answer_is_exact() {
     for seed in seeds(20) {
         let mut history = History::new(seed, Layout::Heap);
         history.generator.by_effect = true;
@@ -70,24 +69,13 @@ fn with_by_effect_statements_an_answer_is_exact_or_warned_of() {
             let (json, world) = (valuation.sql(), history.world(&valuation));
             for table in TABLES {
                 let what_if = format!("SELECT a, b, c FROM prov_what_if(NULL::{table}, {json})");
-                let rows = history.db.bag(&what_if);
-                let warnings = history.db.warnings();
-                let caveats = history.db.rows(&format!(
-                    "SELECT DISTINCT kind FROM prov_caveats({json}) WHERE relation = '{table}'::regclass"
-                ));
-                history.db.notices();
-                assert_eq!(warnings.len(), caveats.len(), "{what_if}: {caveats:?}");
-                if warnings.is_empty() {
-                    assert_eq!(rows, world.bag(table), "{what_if} did not warn");
-                    silent += 1;
-                } else {
-                    assert_eq!(caveats, ["by-effect"], "{what_if}");
-                    warned += 1;
-                }
+                assert_eq!(history.db.bag(&what_if), world.bag(table), "{what_if}");
+                assert_eq!(history.db.warnings(), [], "{what_if}");
             }
+            let caveats = format!("SELECT count(*) FROM prov_caveats({json})");
+            assert_eq!(history.db.value(&caveats), "0", "{json}");
         }
     }
-    assert!(silent > 0 && warned > 0, "{silent} silent, {warned} warned");
 }
 
 /// Each seed gives about 1,100 what-ifs, so `UPPROV_SEEDS=0..100` is the long run.
