@@ -44,7 +44,7 @@ pub fn stamped(lab: &Lab) -> Report {
     accounts::track(&database);
     database.labelled("mistake", "UPDATE accounts SET balance = balance - 100");
     database.run("VACUUM ANALYZE");
-    accounts::deposit(&database, 1..=rows, transactions);
+    accounts::deposit_from_client(&database, rows, transactions);
 
     let valuation = without("mistake");
     let diff = step(&database, "`prov_diff`", |session| {

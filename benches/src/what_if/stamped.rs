@@ -22,7 +22,7 @@ pub fn run(lab: &Lab) -> Report {
 
     progress::step("running the transactions untracked");
     let oracle = create();
-    deposit(&oracle);
+    accounts::deposit_from_client(&oracle, rows, transactions);
     let right = oracle.value(&format!("{BALANCES} FROM accounts"));
     let busiest = oracle.number("SELECT id FROM accounts ORDER BY balance DESC, id LIMIT 1");
 
@@ -32,7 +32,7 @@ pub fn run(lab: &Lab) -> Report {
         accounts::track(&database);
         let mistake = format!("UPDATE accounts SET balance = balance - 100 WHERE {condition}");
         database.labelled("mistake", &mistake);
-        deposit(&database);
+        accounts::deposit_from_client(&database, rows, transactions);
         database.run("VACUUM ANALYZE");
         let previewed = format!(
             "{BALANCES} FROM prov_what_if(NULL::accounts, {})",

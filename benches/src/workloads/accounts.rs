@@ -2,8 +2,9 @@
 
 use crate::lab::{Database, Lab, Numbers};
 use crate::measure::timing::seconds;
+use rand::Rng;
 use std::ops::RangeInclusive;
-use upprov_tests::{Session, trigger};
+use upprov_tests::{Session, seeded, trigger};
 
 pub const TABLE: &str = "accounts";
 
@@ -60,6 +61,18 @@ pub fn deposit(session: &Session, ids: RangeInclusive<u32>, transactions: u32) -
     let (low, high) = ids.into_inner();
     let call = format!("CALL deposit({low}, {high}, {transactions})");
     seconds(|| session.run(&call)) / f64::from(transactions)
+}
+
+/// The like, sent by a client. History does not hold a procedure that commits whole, so it could not
+/// fire that one's triggers again.
+pub fn deposit_from_client(session: &Session, rows: u32, transactions: u32) {
+    let mut random = seeded(0);
+    for _ in 0..transactions {
+        let id = random.random_range(1..=rows);
+        session.run(&format!(
+            "UPDATE accounts SET balance = balance + 1 WHERE id = {id}"
+        ));
+    }
 }
 
 pub fn total(session: &Session) -> i64 {
