@@ -10,5 +10,5 @@ SELECT change, (actual).aid, (actual).abalance AS is_now, (hypothetical).abalanc
 FROM prov_diff(NULL::pgbench_accounts, prov_without(:'bad'))
 ORDER BY (actual).abalance = 0, 2 LIMIT 5;
 
-\echo Only the accounts whose balance should not be 0 need a change.
+\echo Each account of the branch also gets the updated_at that it should have.
 SELECT * FROM prov_undo(prov_without(:'bad'));
