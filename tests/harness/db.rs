@@ -78,6 +78,15 @@ impl Db {
         command
     }
 
+    /// Like [`Self::command`], for `UPPROV_PYTHON` or else the interpreter of Debian's packages.
+    pub fn python(&self) -> Command {
+        let python = std::env::var("UPPROV_PYTHON").unwrap_or_else(|_| "/usr/bin/python3".into());
+        let mut command = self.command(&python);
+        // A module that is rewritten within a second would otherwise be taken from the cache.
+        command.arg("-B");
+        command
+    }
+
     /// Runs a client program that must succeed, and returns its standard output.
     #[track_caller]
     pub fn tool(&self, program: &str, arguments: &[&str]) -> String {

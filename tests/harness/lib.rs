@@ -17,6 +17,7 @@ mod cluster;
 mod db;
 pub mod deleted_rows;
 pub mod differential;
+pub mod django;
 pub mod examples;
 pub mod history;
 mod kind;

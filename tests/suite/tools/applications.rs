@@ -1,4 +1,4 @@
-//! Ordinary applications work unchanged on tracked tables.
+//! Ordinary applications work unchanged on tables with the column.
 
 use upprov_tests::{Db, assert_sound, output_of};
 
@@ -86,9 +86,7 @@ fn sqlalchemy_reflects_and_writes_whole_rows_back() {
     let input = books(&tracked);
     tracked.run("SELECT prov_track('authors'), prov_track('books')");
 
-    // Debian's packages are for its own interpreter, which need not be the first on PATH.
-    let python = std::env::var("UPPROV_PYTHON").unwrap_or_else(|_| "/usr/bin/python3".into());
-    let run = |db: &Db| db.tool(&python, &["-c", include_str!("applications/library.py")]);
+    let run = |db: &Db| output_of(db.python().args(["-c", include_str!("library.py")]));
     assert_eq!(run(&tracked), run(&untracked));
     assert_ne!(books(&tracked), input);
     assert_eq!(books(&tracked), books(&untracked));
