@@ -52,6 +52,15 @@ impl std::fmt::Display for Omission {
     }
 }
 
+/// What came of a command's `SET CONSTRAINTS`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Timing {
+    Set,
+    /// Triggers ran queries in it, and earlier commands may have queued those.
+    SetAndFired,
+}
+
 /// A way to use a relation. Each brings other triggers, policies and keys into play.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -116,6 +125,8 @@ pub struct Used {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Context {
     pub kind: CommandKind,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub timing: Option<Timing>,
     /// Where there is one, the record holds no text and no parameters.
     pub omission: Option<Omission>,
     /// Outside any `SECURITY DEFINER` function.

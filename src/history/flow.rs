@@ -78,8 +78,6 @@ pub enum Sink {
     Removed(TableId),
     /// The definition of a tracked table, which may have been dropped since, or of some code.
     Schema(TableId),
-    /// When deferrable triggers fire, which `SET CONSTRAINTS` changes.
-    Timing,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use super::environment::Environment;
 use super::snapshot::HistorySnapshot;
-use crate::history::context::Context;
+use crate::history::context::{CommandKind, Context, Timing};
 use crate::history::reader::Record;
 use crate::history::{Cell, Part, corrupt, image};
 use crate::pg::backend::settings::UNSET;
@@ -41,6 +41,16 @@ impl Command {
             definition: past.context(body.shape)?,
             record: record.clone(),
         })
+    }
+
+    pub fn sets_constraints(&self) -> bool {
+        self.definition.timing.is_some()
+    }
+
+    /// Whether triggers that earlier commands deferred may have left a trace in it.
+    pub fn fired_deferred(&self) -> bool {
+        self.definition.kind == CommandKind::Triggers
+            || self.definition.timing == Some(Timing::SetAndFired)
     }
 
     fn cells(&self) -> impl Iterator<Item = Cell<'_>> {

@@ -183,7 +183,7 @@ impl<'a> Flows<'a> {
             Sink::Anywhere => spread.user_code(note.table, step, &what),
             Sink::Untracked(table) => spread.untracked(Some(table), step.order),
             Sink::AnyUntracked => spread.untracked(None, step.order),
-            Sink::Removed(_) | Sink::Schema(_) | Sink::Timing => {}
+            Sink::Removed(_) | Sink::Schema(_) => {}
         };
         // Release 0.1.0 listed each consequence, and its history keeps its answers.
         match is_consequence && body.first.is_some() {
@@ -229,7 +229,7 @@ impl Timeless {
             Sink::Untracked(table) => spread.untracked(Some(table), since),
             Sink::AnyUntracked => spread.untracked(None, since),
             Sink::Removed(table) => spread.taint.add_rows(*table, since),
-            Sink::Schema(_) | Sink::Timing => {}
+            Sink::Schema(_) => {}
         }
     }
 }

@@ -47,6 +47,7 @@ pub struct Footprint {
     pub first: u32,
     pub code: Code,
     pub runs_triggers: bool,
+    pub sets_constraints: bool,
     pub reads: Vec<Source>,
     /// Whether it read something while it seemed unable to write, which was not noted.
     pub has_skipped_reads: bool,
@@ -78,6 +79,7 @@ impl Footprint {
             first: buffer::statement_count() + 1,
             code: Code::default(),
             runs_triggers: false,
+            sets_constraints: false,
             reads: Vec::new(),
             has_skipped_reads: false,
             writes: Vec::new(),
@@ -182,6 +184,7 @@ impl Footprint {
     pub fn adopt(&mut self, child: &Self) {
         self.is_plain &= child.is_plain && child.reads.is_empty();
         self.has_secret |= child.has_secret;
+        self.sets_constraints |= child.sets_constraints;
         child.objects.iter().for_each(|object| self.meet(*object));
         child.writes.iter().for_each(|write| self.add_write(*write));
     }

@@ -19,11 +19,10 @@ mod whole;
 pub use open::{before_commit, has_secret, is_idle, roll_back, unobserved};
 pub use session::install;
 
-use crate::capture::side_effects;
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;
 use crate::history::context::{Access, CommandKind};
-use crate::history::flow::{Sink, Source};
+use crate::history::flow::Source;
 use crate::pg::catalog::{self, Function};
 use crate::pg::hooks::activity::{Query, Utility};
 use crate::pg::hooks::copy::CopyStatement;
@@ -38,7 +37,7 @@ use crate::table::TrackedTable;
 use footprint::Footprint;
 use open::{
     STATE, add_code, add_triggers_of, allow_for_trigger, begin_outer, current, end_outer,
-    ensure_command, is_clients, is_outer, is_planning, new_command, pop, push,
+    ensure_command, is_clients, is_outer, is_planning, new_command, pop, push, set_constraints,
 };
 use relations::Role;
 
@@ -282,7 +281,7 @@ pub fn utility_starts(utility: Utility) {
     }
     push(utility.id(), false);
     if utility.is_set_constraints() {
-        side_effects::add(Sink::Timing);
+        set_constraints();
     }
     if let Some((language, text)) = utility.block() {
         let code = Code::of_block(language.as_deref(), &text);

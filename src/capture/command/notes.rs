@@ -30,6 +30,7 @@ struct Ended {
     /// Those between tables that have no history.
     timeless: Vec<Flow>,
     whole: Option<Whole>,
+    sets_constraints: bool,
 }
 
 /// What its transaction must do for a command to be recorded.
@@ -73,8 +74,9 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
     }
     let is_inherited = pass_through_settings(command);
     let wrote = !command.writes.is_empty();
-    if command.is_plain && !command.passes_values()
-        || !command.could_write() && !command.could_fail()
+    let is_of_no_concern = command.is_plain && !command.passes_values()
+        || !command.could_write() && !command.could_fail();
+    if is_of_no_concern && !command.sets_constraints
         || transaction::is_parallel()
         || transaction::is_read_only() && buffer::is_empty()
     {
@@ -86,7 +88,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         command.read(Source::Unknown);
     }
     let (flows, timeless) = flows(command, is_inherited);
-    let is_timed = wrote || !flows.is_empty();
+    let is_timed = wrote || !flows.is_empty() || command.sets_constraints;
     if !is_timed && timeless.is_empty() {
         return;
     }
@@ -100,6 +102,7 @@ pub fn record(command: &mut Footprint, sql: Option<Sql>, has_own_record: bool) {
         writes: command.writes.clone(),
         flows,
         timeless,
+        sets_constraints: command.sets_constraints,
         whole: has_own_record.then(|| Whole::of(command, sql)),
     };
     if ended.condition.holds() {
@@ -136,9 +139,11 @@ fn pass_through_settings(command: &mut Footprint) -> bool {
     })
 }
 
-/// Past the limit, the last one takes on the flows of all that follow.
+/// Past the limit, the last one takes on the flows of those that follow. Later commands depend on
+/// one that sets constraints, so that keeps its text.
 fn hold(held: &mut Vec<Ended>, ended: Ended) {
-    let Some(last) = held.get_mut(MOST_HELD) else {
+    let merges = held.len() > MOST_HELD && !ended.sets_constraints;
+    let Some(last) = held.last_mut().filter(|it| merges && !it.sets_constraints) else {
         return held.push(ended);
     };
     (last.last, last.whole) = (ended.last, None);

@@ -184,6 +184,15 @@ pub fn allow_for_trigger() {
     }
 }
 
+/// `SET CONSTRAINTS` may fire any trigger that was deferred, if only in another world.
+pub fn set_constraints() {
+    let deferring = STATE.with_borrow(|state| state.deferring.clone());
+    current(|command| {
+        command.sets_constraints = true;
+        deferring.into_iter().for_each(|it| command.meet(it));
+    });
+}
+
 /// Whether a value of the running commands could reach pgcrypto.
 pub fn has_secret() -> bool {
     let is_secret = |(_, command): &mut (usize, Footprint)| command.examine_for_secrets();

@@ -1,7 +1,7 @@
 //! What it takes to run a command again: its context, which many share, and the cells of its note.
 
 use super::footprint::{Footprint, Input};
-use crate::history::context::{CommandKind, Context, Omission};
+use crate::history::context::{CommandKind, Context, Omission, Timing};
 use crate::history::definition::Stored;
 use crate::history::flow::NO_TABLE;
 use crate::history::shape::ConstantType;
@@ -172,10 +172,17 @@ impl Whole {
             cells.extend_from_slice(&session.values);
         }
         let table = command.writes.first().map_or(NO_TABLE, |write| write.table);
+        let timing = command
+            .sets_constraints
+            .then_some(match command.runs_triggers {
+                true => Timing::SetAndFired,
+                false => Timing::Set,
+            });
         let mut key = Key(Vec::with_capacity(192));
         (
             table,
             kind,
+            timing,
             outline,
             &kept,
             session.lasting.digest,
@@ -189,6 +196,7 @@ impl Whole {
             start.extend(types.iter().flatten().copied().map(Object::Type));
             let context = Context {
                 kind,
+                timing,
                 omission: kept.as_ref().err().copied(),
                 role: catalog::role_name(lasting.roles[0]),
                 session_role: catalog::role_name(lasting.roles[1]),

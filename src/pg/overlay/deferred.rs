@@ -1,20 +1,29 @@
-//! Fires the deferred triggers that earlier runs queued.
+//! Fires deferred triggers: at their transaction's end, or when they are made immediate.
 
 use super::job::Deferred;
 use super::read::row::{Address, Row};
 use super::write::access_method::target_of;
-use super::write::triggers::{calling, take_deferred};
-use super::{run, server};
+use super::write::triggers::{call_trigger, calling};
+use super::{queue, run, server};
 use crate::pg::backend::error::{check_interrupts, guard};
 use crate::pg::backend::user;
 use crate::pg::storage::tuple::Slot;
 use crate::pg::{catalog, scratch};
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
 use std::ptr::null_mut;
 
 pub fn fire_all(events: &[Deferred]) {
-    let mut events = events.to_vec();
+    fire_due(events.to_vec(), true);
+}
+
+pub fn set_constraints(statement: &pg_sys::ConstraintsSetStmt) {
+    queue::set_timing(statement);
+    if !statement.deferred {
+        fire_due(queue::take_due(false), false);
+    }
+}
+
+fn fire_due(mut events: Vec<Deferred>, is_end: bool) {
     while !events.is_empty() {
         for event in &events {
             check_interrupts();
@@ -23,7 +32,7 @@ pub fn fire_all(events: &[Deferred]) {
                 false => scratch(|_| as_trigger(event)),
             }
         }
-        events = take_deferred();
+        events = queue::take_due(is_end);
     }
 }
 
@@ -83,7 +92,7 @@ fn fire(event: &Deferred) {
             slot
         };
         let (row, updated) = (hold(&event.row), event.updated.as_deref().map(hold));
-        let mut data = pg_sys::TriggerData {
+        let data = pg_sys::TriggerData {
             type_: pg_sys::NodeTag::T_TriggerData,
             tg_event: event.event,
             tg_relation: target.relation,
@@ -94,14 +103,6 @@ fn fire(event: &Deferred) {
             tg_newtuple: updated.as_ref().map_or(null_mut(), |it| it.0.stored()),
             ..Default::default()
         };
-        let mut function = pg_sys::FmgrInfo::default();
-        pg_sys::fmgr_info((*trigger).tgfoid, &raw mut function);
-        let mut call = pg_sys::FunctionCallInfoBaseData {
-            flinfo: &raw mut function,
-            context: (&raw mut data).cast(),
-            ..Default::default()
-        };
-        let code = function.fn_addr.expect("a function without code");
-        pg_guard_ffi_boundary(|| code(&raw mut call));
+        call_trigger((*trigger).tgfoid, &data);
     }
 }

@@ -2,15 +2,13 @@
 //!
 //! No hook's frame owns anything while it calls on, so an error passes through it as it is.
 
-use super::fence;
 use super::functions::{Verdict, verdict};
 use super::mark::Mark;
-use super::plans;
 use super::read::stack::Contents;
 use super::run::{self, refuse};
 use super::write::executor::{self, FIRING};
 use super::write::table::{self, Table};
-use super::write::triggers;
+use super::{deferred, fence, plans, queue};
 use crate::pg::backend::compat;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::sandboxed::is_sandboxed;
@@ -224,6 +222,10 @@ unsafe fn prepare_utility(plan: *mut PlannedStmt) -> Option<*mut PlannedStmt> {
     // SAFETY: the cast follows a check of the tag, and only a copy is changed.
     unsafe {
         let statement = (*plan).utilityStmt;
+        if (*statement).type_ == NodeTag::T_ConstraintsSetStmt {
+            deferred::set_constraints(&*statement.cast());
+            return None;
+        }
         if !run::with(|run| fence::vet_utility(run, statement)) {
             return None;
         }
@@ -314,7 +316,7 @@ unsafe extern "C-unwind" fn on_subtransaction(
         unsafe {
             guard(|| {
                 table::roll_back(child);
-                triggers::roll_back(child);
+                queue::roll_back(child);
                 executor::roll_back(child);
                 run::with(|run| run.settings.roll_back(child, drop));
             })

@@ -3,6 +3,7 @@
 use super::read::layer::Layer;
 use super::read::row::Row;
 use super::read::stack::Identify;
+use super::timing::{Deferrable, Timing};
 use crate::pg::{Oid, State, Value};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -66,6 +67,9 @@ pub struct Job<'a> {
     pub settings: &'a [(String, String)],
     /// When the transaction and the statement started.
     pub clock: [i64; 2],
+    pub timing: &'a Timing,
+    /// The events that earlier runs left. Only a job that is given them may run `SET CONSTRAINTS`.
+    pub pending: Option<&'a [Deferred]>,
     /// By their roots.
     pub tables: &'a FxHashMap<Oid, View>,
     /// A pure look-up, asked before an object's code runs. It may be asked about functions that
@@ -81,6 +85,7 @@ pub struct Job<'a> {
 #[derive(Clone)]
 pub struct Deferred {
     pub(super) trigger: Oid,
+    pub(super) deferrable: Deferrable,
     pub(super) event: u32,
     pub(super) role: Oid,
     /// The new row of an insertion, and otherwise the old.

@@ -6,6 +6,7 @@
 //! | `hooks` | what the planner and the executor are made to do meanwhile |
 //! | `write` | keeps what a run writes in memory |
 //! | `stand_in`, `draws` | answer for functions that would leave a trace, or give another value |
+//! | `deferred`, `queue`, `timing` | hold back deferred triggers, and fire them when they are due |
 //! | `cursor` | finds the row of `WHERE CURRENT OF` |
 //! | `fence`, `functions` | stop a run before it does anything else |
 //! | `run`, `job` | the run that is going on, and what was asked of it |
@@ -21,6 +22,7 @@ mod hooks;
 mod job;
 mod mark;
 mod plans;
+mod queue;
 mod read;
 mod report;
 mod run;
@@ -28,6 +30,7 @@ mod sandbox;
 mod server;
 mod session;
 mod stand_in;
+mod timing;
 pub mod visit;
 mod write;
 
@@ -37,3 +40,4 @@ pub use read::layer::Layer;
 pub use read::stack::Identify;
 pub use report::{Report, RowId};
 pub use sandbox::Sandbox;
+pub use timing::Timing;

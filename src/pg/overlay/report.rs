@@ -1,11 +1,11 @@
 //! What a run did.
 
-use super::draws;
 use super::job::{Deferred, Drawn};
 use super::read::row::{Address, Row};
 use super::run::{Run, refuse};
+use super::timing::Timing;
 use super::write::table::{self, Event, LATEST, Table};
-use super::write::triggers;
+use super::{draws, queue};
 use crate::pg::backend::error::check_interrupts;
 use crate::pg::storage::tuple::Slot;
 use crate::pg::storage::tuple::Tuple;
@@ -17,8 +17,9 @@ use std::rc::Rc;
 pub struct Report {
     /// In order.
     pub drawn: Vec<Drawn>,
-    /// Those of foreign keys and unique keys are dropped.
+    /// The events that still wait, the job's pending ones too. Those of keys are dropped.
     pub deferred: Vec<Deferred>,
+    pub timing: Timing,
     /// The roots of the tracked tables that a query named, other than a foreign key's check.
     pub tables_met: Vec<Oid>,
     pub untracked_written: Vec<Oid>,
@@ -86,9 +87,11 @@ impl Report {
         for (number, change) in changes.iter_mut().filter(|it| it.old.is_none()).enumerate() {
             change.row = RowId::New(number);
         }
+        let (deferred, timing) = queue::left();
         Self {
             drawn: draws::take(),
-            deferred: triggers::take_deferred(),
+            deferred,
+            timing,
             tables_met: run.tables_met.take(),
             untracked_written,
             queries: run.queries.get(),

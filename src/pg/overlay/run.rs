@@ -149,6 +149,18 @@ impl<T: Clone> Undoable<T> {
         self.0.borrow_mut().push((subtransaction(), entry));
     }
 
+    /// Pushes it, in place of a last entry that no rollback could bring back.
+    pub fn replace(&self, entry: T) {
+        let is_no_older = |(made_in, _): &mut (Subtransaction, T)| *made_in >= subtransaction();
+        self.0.borrow_mut().pop_if(is_no_older);
+        self.push(entry);
+    }
+
+    pub fn after(&self, count: usize) -> Vec<T> {
+        let all = self.0.borrow();
+        all[count..].iter().map(|(_, it)| it.clone()).collect()
+    }
+
     pub fn pop(&self) {
         self.0.borrow_mut().pop();
     }

@@ -5,8 +5,8 @@ use super::read::path;
 use super::report::Report;
 use super::run::{Run, refuse};
 use super::session::{self, Callers};
-use super::write::{table, target, triggers};
-use super::{deferred, draws, fence, functions, hooks, plans, visit};
+use super::write::{table, target};
+use super::{deferred, draws, fence, functions, hooks, plans, queue, visit};
 use crate::pg::backend::memory::{self, OwnMemory};
 use crate::pg::backend::quoting::c_string;
 use crate::pg::{Error, Oid, Snapshot, State, Value};
@@ -53,7 +53,7 @@ impl Sandbox {
         drop(callers);
         target::forget();
         table::forget();
-        triggers::take_deferred();
+        queue::forget();
         draws::take();
         // SAFETY: all that pointed into it has just gone.
         unsafe { pg_sys::MemoryContextReset(memory) };

@@ -16,7 +16,7 @@ use crate::history::{Order, TableId};
 use crate::past::command::Command;
 use crate::past::environment::Environment;
 use crate::past::snapshot::{self, HistorySnapshot};
-use crate::pg::overlay::{Deferred, Job, Layer, View, Work};
+use crate::pg::overlay::{Deferred, Job, Layer, Timing, View, Work};
 use crate::pg::{Oid, scratch};
 use draws::{Giver, Known};
 use effect::{Effect, Inserted};
@@ -37,14 +37,19 @@ pub struct Task<'t> {
     pub recorded: &'t Effect,
     /// The rows that undos have found it to insert, beside the recorded ones.
     pub born: &'t [Inserted],
-    /// If there are any, these triggers run in place of the command's text.
-    pub deferred: Option<&'t Both<Vec<Deferred>>>,
+    /// What its transaction has deferred so far.
+    pub deferred: &'t Both<Vec<Deferred>>,
+    pub timing: &'t Both<Timing>,
+    /// Whether those triggers run, in place of the command's text.
+    pub is_end: bool,
 }
 
 pub struct Rerun {
     /// In the hypothetical world.
     pub effect: Effect,
+    /// If it sets constraints, all that still wait. Otherwise those that it added.
     pub deferred: Both<Vec<Deferred>>,
+    pub timing: Both<Timing>,
     pub tables_met: Vec<TableId>,
     pub untracked_written: Vec<Oid>,
     /// Whether it was one query in both worlds, whose triggers and functions ran no others.
@@ -149,20 +154,18 @@ impl<'a> Rerunner<'a> {
         let admits = |met| environment.admits(met);
         let inserted = [&task.recorded.inserted, task.born].concat();
         let [recorded, mut hypothetical] = scratch(|memory| {
-            let sql = match task.deferred {
-                Some(_) => Default::default(),
-                None => (command.sql(memory, &environment))
+            let sql = match task.is_end {
+                true => Default::default(),
+                false => (command.sql(memory, &environment))
                     .and_then(|sql| copy::as_insert(memory, past, task.records, sql))
                     .map_err(Halt::Impossible)?,
             };
             let run_in = |world: usize, inserted: &[Inserted]| {
                 let mut run = |given: Giver| {
-                    let work = match task.deferred {
-                        Some(deferred) => Work::Deferred(&deferred[world]),
-                        None => Work::Sql {
-                            text: &sql.0,
-                            parameters: &sql.1,
-                        },
+                    let (text, parameters, deferred) = (&sql.0, &sql.1, &task.deferred[world][..]);
+                    let (work, pending) = match task.is_end {
+                        true => (Work::Deferred(deferred), &[][..]),
+                        false => (Work::Sql { text, parameters }, deferred),
                     };
                     let job = Job {
                         work,
@@ -170,6 +173,8 @@ impl<'a> Rerunner<'a> {
                         session_role: environment.session_role,
                         settings: &settings,
                         clock,
+                        timing: &task.timing[world],
+                        pending: command.sets_constraints().then_some(pending),
                         tables: &views[world],
                         admits: &admits,
                         given,
@@ -204,6 +209,7 @@ impl<'a> Rerunner<'a> {
             is_one_query: recorded.queries <= 1 && hypothetical.queries <= 1,
             effect: hypothetical.effect,
             deferred: [recorded.deferred, hypothetical.deferred],
+            timing: [recorded.timing, hypothetical.timing],
             untracked_written: [recorded.untracked_written, hypothetical.untracked_written]
                 .concat(),
         })

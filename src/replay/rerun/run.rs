@@ -3,7 +3,7 @@
 use super::effect::Effect;
 use crate::pg::backend::settings::SizeSetting;
 use crate::pg::catalog::{self, Function};
-use crate::pg::overlay::{Deferred, Drawn, Met, Report, Stop};
+use crate::pg::overlay::{Deferred, Drawn, Met, Report, Stop, Timing};
 use crate::pg::{Error, Oid, State};
 
 pub static MAX_OVERLAY: SizeSetting = SizeSetting::new(256 << 10);
@@ -12,6 +12,7 @@ pub struct Run {
     pub effect: Effect,
     pub drawn: Vec<Drawn>,
     pub deferred: Vec<Deferred>,
+    pub timing: Timing,
     pub tables_met: Vec<Oid>,
     pub untracked_written: Vec<Oid>,
     pub queries: usize,
@@ -55,6 +56,7 @@ impl From<Report> for Run {
             effect: Effect::of_run(&report),
             drawn: std::mem::take(&mut report.drawn),
             deferred: std::mem::take(&mut report.deferred),
+            timing: std::mem::take(&mut report.timing),
             tables_met: std::mem::take(&mut report.tables_met),
             untracked_written: std::mem::take(&mut report.untracked_written),
             queries: report.queries,

@@ -1,7 +1,5 @@
 //! A recorded transaction, as its commands.
 
-use crate::history::definition::Definition;
-use crate::history::flow::{Flow, Sink};
 use crate::history::reader::Record;
 use crate::history::{Header, Order};
 use crate::past::command::Command;
@@ -15,19 +13,15 @@ pub struct Transaction {
     pub headers: Vec<Header>,
     /// In order. A plain statement belongs to none.
     pub commands: Vec<Command>,
-    /// The flows of its side effects.
-    effects: Vec<i64>,
     statements: OnceCell<Vec<Record>>,
 }
 
 impl Transaction {
     pub fn at(past: &HistorySnapshot, position: i64) -> Self {
         let headers = past.reader.headers_at(position);
-        let (mut commands, mut effects) = (Vec::new(), Vec::new());
+        let mut commands = Vec::new();
         for header in &headers {
             past.reader.each_record_of(header, |record| {
-                let body = record.body();
-                effects.extend((body.first == Some(0)).then_some(body.shape));
                 commands.extend(Command::of(past, record));
             });
         }
@@ -38,7 +32,6 @@ impl Transaction {
             position,
             headers,
             commands,
-            effects,
             statements: OnceCell::new(),
         }
     }
@@ -48,10 +41,6 @@ impl Transaction {
             position: self.position,
             statement,
         }
-    }
-
-    pub fn sets_constraints(&self) -> bool {
-        (self.effects.iter()).any(|flow| Flow::load(*flow).sink == Sink::Timing)
     }
 
     /// The command that a statement or a note belongs to.

@@ -11,7 +11,7 @@ use crate::history::{Image, Order, Shape, StatementKind};
 use crate::past::environment::Environment;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::modify::before_triggers::BeforeTriggers;
-use crate::pg::overlay::{Job, Met, Work};
+use crate::pg::overlay::{Job, Met, Timing, Work};
 use crate::pg::{Lock, Oid, Relation, scratch};
 use crate::statement::program::Program;
 use crate::table::TrackedTable;
@@ -179,6 +179,8 @@ impl<'a> Triggers<'a> {
                 .as_deref()
                 .unwrap_or(&environment.settings),
             clock: occasion.clock,
+            timing: &Timing::default(),
+            pending: None,
             tables: &FxHashMap::default(),
             admits: &|met| matches!(met, Met::Function(_)) && environment.admits(met),
             given: &|source, _| clock.give(source),

@@ -35,6 +35,9 @@ pub use kept::Kept;
 use std::collections::{BTreeMap, BTreeSet};
 use turn::{Deferrals, Turn};
 
+/// The number of the turn for deferred triggers that left no trace.
+const END: u32 = u32::MAX - 1;
+
 pub struct Forward<'a, 's> {
     past: &'a HistorySnapshot,
     hypothesis: &'a Hypothesis,
@@ -183,7 +186,11 @@ impl<'a, 's> Forward<'a, 's> {
 
     fn take_transaction(&mut self, transaction: &Transaction) {
         let is_triggers = |own: &Command| own.definition.kind == CommandKind::Triggers;
-        let mut deferrals = Deferrals::new(transaction.commands.iter().any(is_triggers));
+        let any = |test| transaction.commands.iter().any(test);
+        let mut deferrals = Deferrals::new(any(Command::fired_deferred as fn(&_) -> _));
+        let is_end_kept = !self.kept.of(transaction.order(END)).is_empty();
+        deferrals.are_awaited = is_end_kept || any(Command::sets_constraints);
+        let takes_all = deferrals.are_recorded || deferrals.are_awaited;
         let (mut ahead, mut last) = (transaction.commands.iter().peekable(), None);
         loop {
             let next = self
@@ -191,7 +198,7 @@ impl<'a, 's> Forward<'a, 's> {
                 .filter(|own| own.position == transaction.position);
             let next = next.map(|order| order.statement);
             let is_due = |own: &&Command| next.is_none_or(|next| *own.statements.start() <= next);
-            let command = match deferrals.are_recorded {
+            let command = match takes_all {
                 true => ahead.next_if(is_due),
                 false => next.and_then(|next| transaction.command_of(next)),
             };
@@ -206,7 +213,7 @@ impl<'a, 's> Forward<'a, 's> {
         // Triggers that left no trace when they ran, or that are queued only in this world.
         if deferrals.may_differ && last.is_some() {
             let turn = Turn {
-                statements: u32::MAX - 1..=u32::MAX - 1,
+                statements: END..=END,
                 is_deferred: true,
                 ..Turn::new(transaction, last, 0)
             };
@@ -216,15 +223,15 @@ impl<'a, 's> Forward<'a, 's> {
 
     fn take_turn(&mut self, mut turn: Turn, deferrals: &mut Deferrals) {
         self.replay(&mut turn);
-        let is_wanted = turn.sees_difference() || turn.is_deferred && deferrals.may_differ;
-        let is_queueing = deferrals.are_recorded && !turn.is_deferred;
+        let is_wanted = turn.sees_difference() || turn.may_fire() && deferrals.may_differ;
+        let is_queueing = (deferrals.are_recorded || turn.sets_constraints()) && !turn.is_deferred;
         let is_on = |own: &&Command| is_wanted || self.world.transaction(own.part);
         let command = turn.command.filter(is_on);
         if command.is_none() && turn.command.is_some() {
-            deferrals.hindrance = Some("is partly switched off".into());
+            deferrals.miss(&turn, "is partly switched off");
         }
         let is_settled = match command.filter(|_| is_wanted || is_queueing) {
-            Some(_) if turn.is_deferred && deferrals.have_failed => {
+            Some(_) if turn.may_fire() && deferrals.have_failed => {
                 turn.drop_calls_for_rerun();
                 true
             }

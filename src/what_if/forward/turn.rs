@@ -2,10 +2,10 @@
 
 use crate::history::{Order, TableId};
 use crate::past::command::Command;
-use crate::pg::overlay::Deferred;
-use crate::replay::rerun::Both;
+use crate::pg::overlay::{Deferred, Timing};
 use crate::replay::rerun::effect::RowKey;
 use crate::replay::rerun::transaction::Transaction;
+use crate::replay::rerun::{Both, Rerun};
 use crate::replay::watcher::{Event, Step};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -57,6 +57,15 @@ impl<'t> Turn<'t> {
         }
     }
 
+    pub fn sets_constraints(&self) -> bool {
+        self.command.is_some_and(Command::sets_constraints)
+    }
+
+    /// Whether it can fire what earlier commands have deferred.
+    pub fn may_fire(&self) -> bool {
+        self.is_deferred || self.sets_constraints()
+    }
+
     pub fn sees_difference(&self) -> bool {
         !self.reads.is_empty() || self.rows.values().flatten().any(calls_for_rerun)
     }
@@ -81,8 +90,13 @@ impl<'t> Turn<'t> {
 #[derive(Default)]
 pub struct Deferrals {
     pub events: Both<Vec<Deferred>>,
+    pub timing: Both<Timing>,
+    /// Why a command that set constraints could not be run again.
+    pub unknown_timing: Option<String>,
     /// Whether any left a trace when they ran. All commands must then run again, to queue them.
     pub are_recorded: bool,
+    /// Whether constraints are set in the transaction, or an undo found triggers to fire at its end.
+    pub are_awaited: bool,
     /// Whether a command that could see a difference queued one.
     pub may_differ: bool,
     /// Whether a command would have failed, so that none would have run.
@@ -99,18 +113,34 @@ impl Deferrals {
         }
     }
 
-    pub fn add(&mut self, queued: &mut Both<Vec<Deferred>>, may_differ: bool) {
-        for (all, own) in self.events.iter_mut().zip(queued) {
+    pub fn add(&mut self, turn: &Turn, rerun: &mut Rerun, may_differ: bool) {
+        if turn.sets_constraints() {
+            (self.events, self.may_differ) = Default::default();
+            self.timing = std::mem::take(&mut rerun.timing);
+        }
+        for (all, own) in self.events.iter_mut().zip(&mut rerun.deferred) {
             self.may_differ |= may_differ && !own.is_empty();
             all.append(own);
         }
     }
 
-    /// Why they cannot be fired. If they `are_noted` as a command, some must have been queued.
-    pub fn hindrance(&self, are_noted: bool) -> Option<String> {
+    /// A command is not run again, so what it deferred or set is not known.
+    pub fn miss(&mut self, turn: &Turn, why: &str) {
+        self.hindrance.get_or_insert_with(|| why.into());
+        if turn.sets_constraints() {
+            self.unknown_timing.get_or_insert_with(|| why.into());
+        }
+    }
+
+    /// Why the turn cannot fire them. If they left a trace in it, all must have been queued.
+    pub fn hindrance(&self, turn: &Turn) -> Option<String> {
+        let is_noted = |own: &Command| own.fired_deferred() && own.statements == turn.statements;
+        let are_noted = turn.command.is_some_and(is_noted);
         match &self.hindrance {
-            Some(why) if are_noted => Some(format!("follows a command that {why}")),
-            _ if are_noted && self.events[0].is_empty() => {
+            Some(why) if are_noted || turn.may_fire() && self.may_differ => {
+                Some(format!("follows a command that {why}"))
+            }
+            _ if are_noted && turn.is_deferred && self.events[0].is_empty() => {
                 Some("ran triggers that no recorded command queued".into())
             }
             _ => None,

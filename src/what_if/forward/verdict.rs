@@ -50,7 +50,8 @@ impl Forward<'_, '_> {
         deferrals: &mut Deferrals,
         is_wanted: bool,
     ) -> bool {
-        let is_alone = !deferrals.are_recorded && !deferrals.may_differ;
+        // A kept result does not hold the events that its command queued.
+        let is_alone = !deferrals.are_recorded && !deferrals.may_differ && !deferrals.are_awaited;
         if is_alone && self.take_kept(turn, command) {
             return true;
         }
@@ -58,7 +59,7 @@ impl Forward<'_, '_> {
         let recorded = Effect::recorded(self.past, records);
         let why = match self.rerun(turn, command, &recorded, deferrals) {
             Ok(mut rerun) => {
-                deferrals.add(&mut rerun.deferred, is_wanted);
+                deferrals.add(turn, &mut rerun, is_wanted);
                 if is_wanted || turn.sees_difference() {
                     self.take_rerun(turn, command, &recorded, rerun);
                 }
@@ -72,13 +73,14 @@ impl Forward<'_, '_> {
             Err(Halt::Impossible(why)) => why,
             Err(Halt::Needs(_)) => unreachable!("the table has been provided"),
         };
-        deferrals.hindrance.get_or_insert_with(|| why.clone());
+        deferrals.miss(turn, &why);
         if !is_alone && self.take_kept(turn, command) {
+            deferrals.may_differ |= is_wanted && deferrals.are_awaited;
             return true;
         }
         self.spread.commands.hinder(turn.start(), turn.end(), &why);
         let step = turn.step(command, 0);
-        if turn.is_deferred && deferrals.may_differ {
+        if turn.may_fire() && deferrals.may_differ {
             let what = || "left deferred triggers that could have done something else".into();
             self.spread.user_code(NO_TABLE, step, &what);
         }
@@ -101,12 +103,9 @@ impl Forward<'_, '_> {
     ) -> Result<Rerun, Halt> {
         let records = turn.transaction.records(self.past, &turn.statements);
         let mut parts = records.iter().map(|own| own.part).chain([command.part]);
-        let hindrance = match turn.is_deferred {
-            _ if !parts.all(|part| self.world.transaction(part)) => {
-                Some("is partly switched off".into())
-            }
-            true => deferrals.hindrance(turn.statements == command.statements),
-            false => None,
+        let hindrance = match parts.all(|part| self.world.transaction(part)) {
+            true => deferrals.hindrance(turn),
+            false => Some("is partly switched off".into()),
         };
         if let Some(why) = hindrance {
             return Err(Halt::Impossible(why));
@@ -117,7 +116,9 @@ impl Forward<'_, '_> {
             records,
             recorded,
             born: &self.kept.born(self.past, turn.end()),
-            deferred: turn.is_deferred.then_some(&deferrals.events),
+            deferred: &deferrals.events,
+            timing: &deferrals.timing,
+            is_end: turn.is_deferred,
         };
         loop {
             check_size(self.bytes() + self.rerunner.bytes());
@@ -125,9 +126,12 @@ impl Forward<'_, '_> {
             let mut differences = |id| tables.get_mut(&id).expect("provided").layer();
             let relation = match self.rerunner.rerun(&task, &mut differences) {
                 Err(Halt::Needs(relation)) => relation,
-                Ok(rerun) if turn.transaction.sets_constraints() && self.may_defer(&rerun) => {
-                    let why = "fires deferrable triggers, in a transaction with SET CONSTRAINTS";
-                    return Err(Halt::Impossible(why.into()));
+                Ok(rerun)
+                    if let Some(why) = &deferrals.unknown_timing
+                        && self.may_defer(&rerun) =>
+                {
+                    let why = format!("follows a SET CONSTRAINTS in a command that {why}");
+                    return Err(Halt::Impossible(why));
                 }
                 outcome => return outcome,
             };

@@ -74,10 +74,7 @@ impl Family {
 
     pub fn forbids(&self, verdict: Verdict) -> bool {
         match verdict {
-            Verdict::Right
-            | Verdict::WouldFail
-            | Verdict::ReadsUntracked
-            | Verdict::SetsConstraints => false,
+            Verdict::Right | Verdict::WouldFail | Verdict::ReadsUntracked => false,
             Verdict::FalseAlarm | Verdict::WrongWithCaveat => self.is_exact,
             Verdict::PassingClash
             | Verdict::Inconsistent

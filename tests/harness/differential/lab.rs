@@ -221,8 +221,6 @@ impl<'a> Run<'a> {
             off,
             verdict: if is_excused {
                 Verdict::ReadsUntracked
-            } else if verdict.is_measured() && explanation.contains("SET CONSTRAINTS") {
-                Verdict::SetsConstraints
             } else {
                 verdict
             },

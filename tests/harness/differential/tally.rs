@@ -5,13 +5,12 @@ use super::lab::{Mix, Outcome};
 use super::verdict::Verdict;
 use std::collections::{BTreeMap, BTreeSet};
 
-const COLUMNS: [(Verdict, &str); 10] = [
+const COLUMNS: [(Verdict, &str); 9] = [
     (Verdict::Right, "right"),
     (Verdict::FalseAlarm, "false alarm"),
     (Verdict::WrongWithCaveat, "wrong, caveat"),
     (Verdict::WouldFail, "would fail, caveat"),
     (Verdict::ReadsUntracked, "reads untracked"),
-    (Verdict::SetsConstraints, "sets constraints"),
     (Verdict::PassingClash, "passing clash"),
     (Verdict::Inconsistent, "inconsistent"),
     (Verdict::BadUndo, "bad undo"),

@@ -16,8 +16,6 @@ pub enum Verdict {
     WouldFail,
     /// One of the first three, in a history with a command that reads a table without history.
     ReadsUntracked,
-    /// A caveat for a transaction with `SET CONSTRAINTS`, which cannot be run again.
-    SetsConstraints,
     /// A later transaction fails on a unique or foreign key, and there is no caveat.
     PassingClash,
     /// `prov_caveats` disagrees with the warnings, or a question raised an error that no command can.

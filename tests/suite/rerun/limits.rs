@@ -48,26 +48,6 @@ fn a_natural_key_of_an_untracked_table_could_clash() {
 }
 
 #[test]
-fn set_constraints_moves_a_trigger_that_fires_only_in_the_other_world() {
-    for (initially, then) in [("IMMEDIATE", "DEFERRED"), ("DEFERRED", "IMMEDIATE")] {
-        let db = after_slip(
-            &format!(
-                "CREATE FUNCTION total() RETURNS trigger LANGUAGE plpgsql
-                     AS $$ BEGIN UPDATE c SET n = (SELECT sum(v) FROM t); RETURN NULL; END $$;
-                 CREATE CONSTRAINT TRIGGER total AFTER UPDATE ON t DEFERRABLE INITIALLY {initially}
-                     FOR EACH ROW WHEN (NEW.v = 2) EXECUTE FUNCTION total()"
-            ),
-            &format!(
-                "BEGIN; SET CONSTRAINTS ALL {then}; UPDATE t SET v = v + 1 WHERE v < 5;
-                 INSERT INTO t VALUES (3, 100); COMMIT"
-            ),
-        );
-        assert_is_hindered_by(&db, "t", "SET CONSTRAINTS");
-        assert_is_hindered_by(&db, "c", "leaves table t uncertain");
-    }
-}
-
-#[test]
 fn the_application_is_known() {
     let body = "INSERT INTO c VALUES (length(current_setting('application_name'))); RETURN NULL";
     let db = after_slip(

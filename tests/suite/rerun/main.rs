@@ -5,6 +5,7 @@ mod catalog;
 mod concurrent;
 mod copy;
 mod cursors;
+mod deferred;
 mod drawn;
 mod limits;
 mod no_trace;

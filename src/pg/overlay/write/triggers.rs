@@ -2,26 +2,15 @@
 
 use super::table::Table;
 use crate::pg::backend::error::guard;
-use crate::pg::backend::transaction::Subtransaction;
 use crate::pg::backend::unguarded;
 use crate::pg::catalog::Function;
 use crate::pg::overlay::job::Deferred;
 use crate::pg::overlay::read::row::{Address, Row};
-use crate::pg::overlay::run::{self, Undoable};
+use crate::pg::overlay::timing::Deferrable;
+use crate::pg::overlay::{queue, run};
 use crate::pg::scratch;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Trigger, TriggerData, TriggerDesc};
-
-thread_local! {
-    static DEFERRED: Undoable<Deferred> = Undoable::default();
-}
-
-pub fn take_deferred() -> Vec<Deferred> {
-    DEFERRED.with(Undoable::take)
-}
-
-pub fn roll_back(aborted: Subtransaction) {
-    DEFERRED.with(|all| all.roll_back(aborted, |it| run::with(|run| run.refund(it.bytes()))));
-}
 
 type Code = unsafe extern "C-unwind" fn(FunctionCallInfo) -> Datum;
 
@@ -58,7 +47,9 @@ impl Triggers {
                     continue;
                 }
                 let replacement = match trigger.tgfoid.to_u32() {
-                    _ if trigger.tginitdeferred => Some(defer as Code),
+                    _ if trigger.tgdeferrable && !is_foreign_keys(&trigger) => {
+                        Some(fire_or_defer as Code)
+                    }
                     pg_sys::F_RI_FKEY_CHECK_UPD => Some(check_reference as Code),
                     _ => None,
                 };
@@ -120,32 +111,66 @@ fn fires(trigger: &Trigger, table: &Table) -> bool {
     match trigger.tgfoid.to_u32() {
         pg_sys::F_UNIQUE_KEY_RECHECK => false,
         pg_sys::F_RI_FKEY_CHECK_INS | pg_sys::F_RI_FKEY_CHECK_UPD if !table.is_tracked => false,
-        _ if trigger.tgisinternal && trigger.tginitdeferred => {
-            // SAFETY: compares an OID.
-            unsafe { pg_sys::RI_FKey_trigger_type(trigger.tgfoid) == 0 }
-        }
+        // A what-if tests these for itself, at the end of each transaction.
+        _ if is_foreign_keys(trigger) => !Deferrable::of(trigger).is_some_and(may_be_deferred),
         _ => !Function(trigger.tgfoid).is_internal(),
     }
 }
 
-unsafe extern "C-unwind" fn defer(call: FunctionCallInfo) -> Datum {
-    // SAFETY: entered from the server as a row trigger.
+fn is_foreign_keys(trigger: &Trigger) -> bool {
+    // SAFETY: compares an OID.
+    trigger.tgisinternal && unsafe { pg_sys::RI_FKey_trigger_type(trigger.tgfoid) != 0 }
+}
+
+fn may_be_deferred(trigger: Deferrable) -> bool {
+    run::with(|run| run.job.pending.is_some()) || queue::defers(trigger)
+}
+
+unsafe extern "C-unwind" fn fire_or_defer(call: FunctionCallInfo) -> Datum {
+    // SAFETY: entered from the server as a row trigger, of a table that is open and locked.
     unsafe {
         guard(|| {
             let data = &*(*call).context.cast::<TriggerData>();
             let table = &*data.tg_relation;
+            let all = &*(*Table::of(table.rd_id).real).trigdesc;
+            let real = (std::slice::from_raw_parts(all.triggers, all.numtriggers as usize).iter())
+                .find(|own| own.tgoid == (*data.tg_trigger).tgoid);
+            let (function, deferrable) = (real
+                .and_then(|it| Some((it.tgfoid, Deferrable::of(it)?))))
+            .expect("a deferrable trigger");
+            if !queue::defers(deferrable) {
+                scratch(|_| call_trigger(function, data));
+                return Datum::null();
+            }
             let keep = |tuple| scratch(|_| Row::flattened(tuple, table.rd_att, table.rd_id, 0));
             let event = Deferred {
                 trigger: (*data.tg_trigger).tgoid,
+                deferrable,
                 event: data.tg_event,
                 role: unguarded::GetUserId(),
                 row: keep(data.tg_trigtuple),
                 updated: (!data.tg_newtuple.is_null()).then(|| keep(data.tg_newtuple)),
             };
-            run::with(|run| run.spend(event.bytes()));
-            DEFERRED.with(|all| all.push(event));
+            queue::push(event);
             Datum::null()
         })
+    }
+}
+
+/// # Safety
+/// `data` is filled in as for a row trigger that has this function.
+pub unsafe fn call_trigger(function: pg_sys::Oid, data: &TriggerData) {
+    let mut info = pg_sys::FmgrInfo::default();
+    // SAFETY: it is called as the server calls a trigger's function, which does not change `data`.
+    unsafe {
+        pg_sys::fmgr_info(function, &raw mut info);
+        let mut call = pg_sys::FunctionCallInfoBaseData {
+            flinfo: &raw mut info,
+            context: std::ptr::from_ref(data).cast_mut().cast(),
+            ..Default::default()
+        };
+        let code = info.fn_addr.expect("a function without code");
+        pg_guard_ffi_boundary(|| code(&raw mut call));
     }
 }
 
