@@ -60,7 +60,7 @@ const HARMLESS: &str = "\
     ts_match_* ts_parse ts_token_type xml xml_is_well_formed *to_tsquery *send";
 
 /// Extensions whose functions do no more than that.
-const HARMLESS_EXTENSIONS: [&str; 4] = ["insert_username", "moddatetime", "pg_trgm", "unaccent"];
+const HARMLESS_EXTENSIONS: [&str; 3] = ["insert_username", "moddatetime", "unaccent"];
 
 pub fn forget() {
     KNOWN.take();
@@ -108,11 +108,7 @@ fn judge(function: Function) -> Verdict {
             Verdict::Replaced(StandIn::Random)
         }
         _ if is_immutable || matches!(&*language, "sql" | "plpgsql") => users,
-        (extension, _)
-            if HARMLESS_EXTENSIONS.contains(&extension) && function.name() != "set_limit" =>
-        {
-            users
-        }
+        (extension, _) if HARMLESS_EXTENSIONS.contains(&extension) => users,
         _ => Verdict::Forbidden,
     }
 }

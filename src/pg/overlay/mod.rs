@@ -8,11 +8,13 @@
 //! | `stand_in`, `draws` | answer for functions that would leave a trace, or give another value |
 //! | `deferred`, `queue`, `timing` | hold back deferred triggers, and fire them when they are due |
 //! | `cursor` | finds the row of `WHERE CURRENT OF` |
-//! | `fence`, `functions` | stop a run before it does anything else |
+//! | `fence`, `functions`, `portals` | stop a run before it does anything else |
+//! | `caught` | notices the errors that a run's handlers must not be trusted with |
 //! | `run`, `job` | the run that is going on, and what was asked of it |
 //! | `visit` | shows layers to the session's own queries, outside any sandbox |
 //! | `read` | layers, and the scan that shows them; it needs none of the above |
 
+mod caught;
 mod cursor;
 mod deferred;
 mod draws;
@@ -22,6 +24,7 @@ mod hooks;
 mod job;
 mod mark;
 mod plans;
+mod portals;
 mod queue;
 mod read;
 mod report;

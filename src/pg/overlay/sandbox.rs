@@ -1,12 +1,13 @@
 //! Runs jobs, each in a subtransaction that is rolled back.
 
 use super::job::{Job, Stop, Work};
+use super::portals::Portals;
 use super::read::path;
 use super::report::Report;
 use super::run::{Run, refuse};
 use super::session::{self, Callers};
 use super::write::{table, target};
-use super::{deferred, draws, fence, functions, hooks, plans, queue, visit};
+use super::{caught, deferred, draws, fence, functions, hooks, plans, queue, visit};
 use crate::pg::backend::memory::{self, OwnMemory};
 use crate::pg::backend::quoting::c_string;
 use crate::pg::{Error, Oid, Snapshot, State, Value};
@@ -22,6 +23,7 @@ pub struct Sandbox {
     snapshot: Snapshot,
     /// Emptied after each run.
     memory: OwnMemory,
+    portals: Portals,
 }
 
 impl Sandbox {
@@ -37,6 +39,7 @@ impl Sandbox {
         let sandbox = Self {
             snapshot: snapshot.clone(),
             memory: OwnMemory::new(c"upprov sandbox"),
+            portals: Portals::of_session(),
         };
         hooks::IS_OPEN.set(true);
         path::read_through(Some(hooks::provide));
@@ -48,7 +51,7 @@ impl Sandbox {
         fence::vet_cached(job);
         let memory = self.memory.get().within(memory::current);
         let run = Run::new(job, self.snapshot.raw(), memory);
-        let callers = Callers::replace(job);
+        let callers = (Callers::replace(job), self.portals.shut());
         let outcome = run.during(|| rolled_back(|| memory::within(memory, || work(&run))));
         drop(callers);
         target::forget();
@@ -100,12 +103,17 @@ fn work(run: &Run) -> Report {
     // SAFETY: reads a global.
     run.owner.set(unsafe { pg_sys::CurrentResourceOwner });
     session::enter(run.job);
-    match run.job.work {
+    let caught = caught::during(|| match run.job.work {
         Work::Sql { text, parameters } => execute(text, parameters),
         Work::Deferred(events) => deferred::fire_all(events),
         Work::Call(body) => body(),
-    }
+    });
     run.go_on();
+    if let Some(state) = caught {
+        refuse(format!(
+            "catches error {state}, which a real run need not have met"
+        ));
+    }
     // SAFETY: reads the transaction's state.
     if unsafe { pg_sys::GetCurrentTransactionIdIfAny() } != pg_sys::InvalidTransactionId {
         refuse("writes in a way that cannot be held in memory");

@@ -34,6 +34,10 @@ guarded! {
         state: *mut EState,
         root: Relation,
     ) -> *mut PartitionTupleRouting;
+    pub fn ExecSetParamPlanMulti(
+        parameters: *const pg_sys::Bitmapset,
+        context: *mut pg_sys::ExprContext,
+    ) -> ();
     pub fn RelationGetPartitionQual(relation: Relation) -> *mut List;
     pub fn map_partition_varattnos(
         conditions: *mut List,

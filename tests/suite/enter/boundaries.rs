@@ -226,3 +226,13 @@ fn earlier_writes_count_and_their_deferred_triggers_see_the_real_world() {
     ));
     db.fails("INSERT INTO seen VALUES (0)", "0A000");
 }
+
+#[test]
+fn a_subquery_reads_an_untracked_table_as_it_is_now() {
+    let Shop { db, .. } = Shop::new();
+    db.run("CREATE TABLE pick AS SELECT min(id) AS id FROM customer");
+    db.run(&format!("BEGIN; {ENTER}"));
+    db.connect().run("UPDATE pick SET id = 100");
+    let picked = "SELECT id FROM customer WHERE id = (SELECT id FROM pick)";
+    assert_eq!(db.bag(picked), ["100"]);
+}

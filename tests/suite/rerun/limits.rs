@@ -58,3 +58,51 @@ fn the_application_is_known() {
     assert_eq!(rows, ["0", "7"]);
     assert_eq!(db.warnings(), []);
 }
+
+#[test]
+fn a_handler_is_not_trusted_with_the_sandboxes_errors() {
+    let db = after_slip(
+        "",
+        "DO $$ DECLARE rows refcursor; last int := 0; BEGIN
+             IF EXISTS (SELECT FROM t WHERE v = 1) THEN BEGIN
+                 OPEN rows FOR SELECT v FROM t; FETCH LAST FROM rows INTO last;
+                 EXCEPTION WHEN OTHERS THEN last := -1;
+             END; END IF;
+             UPDATE c SET n = last;
+         END $$",
+    );
+    assert_is_hindered_by(&db, "c", "catches error 55000");
+}
+
+#[test]
+fn an_operator_with_a_setting_of_its_own_is_not_run() {
+    let db = after_slip(
+        "CREATE EXTENSION pg_trgm",
+        "SET pg_trgm.similarity_threshold = 0.1;
+         UPDATE c SET n = (SELECT count(*) FROM t WHERE v = 1 AND 'word' % ('wolves' || v))",
+    );
+    assert_is_hindered_by(&db, "c", "similarity_op");
+}
+
+#[test]
+fn the_callers_cursors_are_out_of_reach() {
+    for hold in ["WITH HOLD", ""] {
+        for action in ["FETCH mine INTO got", "CLOSE mine"] {
+            let later = format!(
+                "DO $$ DECLARE mine refcursor := 'mine'; got int := 0; BEGIN
+                     IF EXISTS (SELECT FROM t WHERE v = 1) THEN {action}; END IF;
+                     UPDATE c SET n = got;
+                 END $$"
+            );
+            let db = after_slip("", &later);
+            db.run(&format!(
+                "BEGIN; DECLARE mine CURSOR {hold} FOR SELECT 7; COMMIT AND CHAIN"
+            ));
+            if hold.is_empty() {
+                db.run("DECLARE mine CURSOR FOR SELECT 7");
+            }
+            assert_is_hindered_by(&db, "c", "\"mine\"");
+            assert_eq!(db.value("FETCH mine"), "7");
+        }
+    }
+}

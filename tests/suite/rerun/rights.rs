@@ -140,3 +140,21 @@ fn a_caller_who_may_read_it_all_gets_the_exact_answer() {
     assert_no_caveat(&reader, "slip");
     assert_eq!(preview(&reader, "note", "account", "slip"), [SECRET]);
 }
+
+#[test]
+fn a_partition_key_runs_as_the_tables_owner() {
+    let db = Db::new();
+    let owner = db.role("owner");
+    db.run(&format!(
+        "GRANT CREATE ON SCHEMA public TO {owner}; SET ROLE {owner};
+         CREATE FUNCTION key(id int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN ASSERT current_user = '{owner}'; RETURN id; END $$;
+         CREATE TABLE t (id int) PARTITION BY RANGE (key(id));
+         CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (10);
+         INSERT INTO t VALUES (1); SELECT prov_track('t')"
+    ));
+    db.labelled("slip", "DELETE FROM t");
+    db.labelled("later", "INSERT INTO t SELECT count(*) + 5 FROM t");
+    db.run("RESET ROLE; BEGIN; SELECT prov_enter(prov_without('slip'))");
+    assert_eq!(db.bag("SELECT id FROM t"), ["1", "6"]);
+}

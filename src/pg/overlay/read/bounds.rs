@@ -4,6 +4,9 @@ use super::row::Row;
 use crate::pg::backend::compat::attributes;
 use crate::pg::backend::memory::OwnMemory;
 use crate::pg::backend::value::unzip;
+use crate::pg::catalog::is_built_in;
+use crate::pg::catalog::session::as_owner;
+use crate::pg::expr::node::Node;
 use crate::pg::overlay::server;
 use crate::pg::{Lock, Oid, Relation, Value, catalog, scratch};
 use pgrx::pg_sys;
@@ -18,6 +21,8 @@ pub struct Bounds {
     last: Cell<usize>,
     /// Its scan tuple is a virtual slot with the root's layout.
     context: *mut pg_sys::ExprContext,
+    /// The table's owner, if a partition key calls a user's function.
+    runs_as: Option<Oid>,
     _memory: OwnMemory,
 }
 
@@ -28,6 +33,7 @@ struct Leaf {
     sources: Vec<Option<usize>>,
     /// Over the root's layout. Null if any row fits.
     bound: *mut pg_sys::ExprState,
+    calls_user_code: bool,
 }
 
 impl Bounds {
@@ -39,7 +45,7 @@ impl Bounds {
             false => catalog::family(root.oid(), Lock::AccessShare),
         };
         // SAFETY: the relations are open, and all that is kept of them is copied.
-        let (leaves, context) = memory.get().within(|| unsafe {
+        let (leaves, context): (Vec<Leaf>, _) = memory.get().within(|| unsafe {
             let context = pg_sys::CreateStandaloneExprContext();
             let layout = pg_sys::CreateTupleDescCopy(root.descriptor());
             (*context).ecxt_scantuple =
@@ -48,9 +54,14 @@ impl Bounds {
                 .map(|member| Relation::open(member, Lock::AlreadyHeld))
                 .filter(Relation::holds_rows)
                 .map(|leaf| Leaf::new(&root, &leaf));
-            (leaves.collect(), context)
+            match root.holds_rows() {
+                true => (leaves.collect(), context),
+                false => (as_owner(root.owner(), || leaves.collect()), context),
+            }
         });
+        let calls_user_code = leaves.iter().any(|leaf| leaf.calls_user_code);
         Self {
+            runs_as: calls_user_code.then(|| root.owner()),
             leaves,
             last: Cell::new(0),
             context,
@@ -74,13 +85,19 @@ impl Bounds {
             (*slot).tts_flags &= !pg_sys::TTS_FLAG_EMPTY as u16;
             (*slot).tts_nvalid = values.len() as i16;
             let count = self.leaves.len();
-            let at = (0..count)
-                .map(|step| (self.last.get() + step) % count)
-                .find(|at| {
-                    let bound = self.leaves[*at].bound;
-                    bound.is_null()
-                        || server::evaluate(bound, self.context).is_none_or(|it| it.value() != 0)
-                })?;
+            let fits = |at: &usize| {
+                let bound = self.leaves[*at].bound;
+                bound.is_null()
+                    || server::evaluate(bound, self.context).is_none_or(|it| it.value() != 0)
+            };
+            let find = || {
+                (0..count)
+                    .map(|step| (self.last.get() + step) % count)
+                    .find(fits)
+            };
+            let at = self
+                .runs_as
+                .map_or_else(find, |owner| as_owner(owner, find))?;
             self.last.set(at);
             let leaf = &self.leaves[at];
             let own = |source: &Option<usize>| source.map_or(Value::NULL, |at| values[at]);
@@ -98,11 +115,17 @@ impl Leaf {
     unsafe fn new(root: &Relation, leaf: &Relation) -> Self {
         // SAFETY: the relations are open, and the server's conditions are a new copy.
         unsafe {
-            let mut bound = null_mut();
+            let (mut bound, mut calls_user_code) = (null_mut(), false);
             if leaf.oid() != root.oid() {
                 let own = server::RelationGetPartitionQual(leaf.0);
                 let conditions = server::map_partition_varattnos(own, 1, root.0, leaf.0);
                 let planned = pg_sys::expression_planner(pg_sys::make_ands_explicit(conditions));
+                scratch(|memory| {
+                    let all = Node::new(memory, planned).expect("a condition");
+                    all.walk(&mut |node| {
+                        calls_user_code |= node.functions().iter().any(|it| !is_built_in(it.0))
+                    })
+                });
                 bound = pg_sys::ExecInitExpr(planned, null_mut());
             }
             let source = |column: &pg_sys::FormData_pg_attribute| {
@@ -114,6 +137,7 @@ impl Leaf {
                 descriptor: pg_sys::CreateTupleDescCopy(leaf.descriptor()),
                 sources: attributes(leaf.descriptor()).iter().map(source).collect(),
                 bound,
+                calls_user_code,
             }
         }
     }

@@ -6,6 +6,7 @@ use super::rows::{FEW, Lookup, combine};
 use super::stack::{Contents, Found};
 use crate::pg::backend::error::{check_interrupts, guard};
 use crate::pg::backend::memory::{self, cells, leak_into, list_of, make_node, pointers};
+use crate::pg::backend::sandboxed::is_sandboxed;
 use crate::pg::backend::transaction::CommandId;
 use crate::pg::backend::value::VARLENA;
 use crate::pg::overlay::server;
@@ -201,6 +202,7 @@ unsafe extern "C-unwind" fn on_rescan(node: *mut CustomScanState) {
 impl Scan {
     fn next(&mut self) -> *mut TupleTableSlot {
         if self.waiting.is_none() {
+            self.run_subqueries();
             self.waiting = Some(self.rows_in_memory());
         }
         while !self.has_real && !self.is_real_done {
@@ -224,6 +226,18 @@ impl Scan {
                 }
                 None if std::mem::take(&mut self.has_real) => self.real.0,
                 None => null_mut(),
+            }
+        }
+    }
+
+    /// Those that the real scan's conditions wait for. Left to it, they would read under its
+    /// snapshot, which only in a run is that of every table.
+    fn run_subqueries(&self) {
+        if self.contents.is_some() && !is_sandboxed() {
+            // SAFETY: see the type.
+            unsafe {
+                let parameters = (*(*self.child).plan).extParam;
+                server::ExecSetParamPlanMulti(parameters, (*self.node).ps.ps_ExprContext);
             }
         }
     }
