@@ -80,13 +80,78 @@ SELECT relation::regclass, since,
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
 WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
 
+ALTER TABLE upprov.columns ADD dropped_name text;
+
+ALTER FUNCTION upprov.statements_of RENAME TO former_statements_of;
+
+CREATE FUNCTION upprov.statements_of(id bigint, part integer, committed_at timestamptz)
+RETURNS TABLE (relation regclass, class text, sql text, rows bigint,
+               statement_name text, command_name text, class_reason text)
+LANGUAGE c STABLE STRICT COST 1000 ROWS 3 AS 'MODULE_PATHNAME', 'statements_of';
+
+CREATE FUNCTION upprov.positions_of(names text[])
+RETURNS timestamptz[]
+LANGUAGE c STABLE STRICT COST 1000 AS 'MODULE_PATHNAME', 'positions_of';
+
+CREATE FUNCTION upprov.find_wanted_names(internal)
+RETURNS internal
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'find_wanted_names';
+
+-- Where a query compares an argument with some names, the planner replaces these with true and the names.
+CREATE FUNCTION upprov.is_asked_for(one text, other text)
+RETURNS boolean
+LANGUAGE sql STABLE SUPPORT upprov.find_wanted_names AS 'SELECT false';
+
+CREATE FUNCTION upprov.wanted_names(one text, other text)
+RETURNS text[]
+LANGUAGE sql STABLE SUPPORT upprov.find_wanted_names AS 'SELECT NULL::pg_catalog.text[]';
+
+GRANT EXECUTE ON FUNCTION
+    upprov.statements_of, upprov.positions_of, upprov.is_asked_for, upprov.wanted_names
+TO PUBLIC;
+
 -- A transaction that names no table holds only notes on what it read.
 CREATE OR REPLACE VIEW upprov.visible_transactions WITH (security_barrier) AS
-SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
-       application, statements & 4294967295 AS statements, rows
-FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
+SELECT name, id, part, committed_at, role, actor, application, statements & 4294967295 AS statements, rows
+FROM (SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, *
+      FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t) t
 WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
-                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()));
+                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()))
+  AND (NOT upprov.is_asked_for(name, name) OR committed_at IS NULL
+       OR committed_at = ANY (upprov.positions_of(upprov.wanted_names(name, name))));
+
+CREATE OR REPLACE VIEW @extschema@.prov_statements AS
+SELECT t.name AS transaction, s.relation, s.class, s.sql, s.rows,
+       s.statement_name, s.command_name, s.class_reason
+FROM upprov.visible_transactions t,
+     LATERAL upprov.statements_of(t.id, t.part, coalesce(t.committed_at, 'infinity')) s
+WHERE NOT upprov.is_asked_for(statement_name, command_name) OR committed_at IS NULL
+   OR committed_at = ANY (upprov.positions_of(upprov.wanted_names(statement_name, command_name)));
+DROP FUNCTION upprov.former_statements_of;
+
+CREATE FUNCTION @extschema@.prov_changes(name text)
+RETURNS TABLE (statement text, relation regclass, change text, key jsonb, old jsonb, new jsonb)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_changes';
+COMMENT ON FUNCTION @extschema@.prov_changes IS
+    'what a transaction or statement did to rows';
+
+CREATE FUNCTION @extschema@.prov_history(rel regclass, key jsonb)
+RETURNS TABLE (version bigint, transaction text, committed_at timestamptz, statement text, "row" jsonb)
+LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'prov_history_by_key';
+COMMENT ON FUNCTION @extschema@.prov_history(regclass, jsonb) IS
+    'the versions of every row that has had this key';
+
+CREATE FUNCTION @extschema@.prov_diff(valuation jsonb)
+RETURNS TABLE (relation regclass, change text, key jsonb, actual jsonb, hypothetical jsonb)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_diff_all';
+COMMENT ON FUNCTION @extschema@.prov_diff(jsonb) IS
+    'what would turn all tracked tables into their what-ifs';
+
+CREATE FUNCTION @extschema@.prov_affected(valuation jsonb)
+RETURNS TABLE (transaction text, committed_at timestamptz, relation regclass, rows bigint)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_affected';
+COMMENT ON FUNCTION @extschema@.prov_affected IS
+    'the later transactions that would have written other rows or values';
 
 CREATE FUNCTION @extschema@.prov_track(rel regclass, add_column boolean)
 RETURNS void

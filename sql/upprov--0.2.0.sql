@@ -329,7 +329,7 @@ COMMENT ON FUNCTION prov_what_if IS
 CREATE FUNCTION prov_diff(rel anyelement, valuation jsonb)
 RETURNS TABLE (change text, actual anyelement, hypothetical anyelement)
 LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_diff';
-COMMENT ON FUNCTION prov_diff IS
+COMMENT ON FUNCTION prov_diff(anyelement, jsonb) IS
     'what would turn the table into its what-if';
 
 CREATE FUNCTION prov_annotated(rel anyelement, normal_form boolean DEFAULT true)
@@ -381,8 +381,32 @@ REVOKE ALL ON FUNCTION @extschema@.prov_enter(jsonb), @extschema@.prov_enter_as_
 CREATE FUNCTION prov_history(prov upexpr)
 RETURNS TABLE (version bigint, transaction text, committed_at timestamptz, statement text, "row" jsonb)
 LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'prov_history';
-COMMENT ON FUNCTION prov_history IS
+COMMENT ON FUNCTION prov_history(upexpr) IS
     'how this version of a row came to be';
+
+CREATE FUNCTION prov_changes(name text)
+RETURNS TABLE (statement text, relation regclass, change text, key jsonb, old jsonb, new jsonb)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_changes';
+COMMENT ON FUNCTION prov_changes IS
+    'what a transaction or statement did to rows';
+
+CREATE FUNCTION prov_history(rel regclass, key jsonb)
+RETURNS TABLE (version bigint, transaction text, committed_at timestamptz, statement text, "row" jsonb)
+LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'prov_history_by_key';
+COMMENT ON FUNCTION prov_history(regclass, jsonb) IS
+    'the versions of every row that has had this key';
+
+CREATE FUNCTION prov_diff(valuation jsonb)
+RETURNS TABLE (relation regclass, change text, key jsonb, actual jsonb, hypothetical jsonb)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_diff_all';
+COMMENT ON FUNCTION prov_diff(jsonb) IS
+    'what would turn all tracked tables into their what-ifs';
+
+CREATE FUNCTION prov_affected(valuation jsonb)
+RETURNS TABLE (transaction text, committed_at timestamptz, relation regclass, rows bigint)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_affected';
+COMMENT ON FUNCTION prov_affected IS
+    'the later transactions that would have written other rows or values';
 
 CREATE FUNCTION prov_verify(rel regclass)
 RETURNS TABLE (problem text)
@@ -450,7 +474,8 @@ CREATE TABLE upprov.columns (
     type text NOT NULL,
     collation_name text,
     encoding text NOT NULL,
-    fill bytea
+    fill bytea,
+    dropped_name text
 );
 CREATE INDEX columns_by_table ON upprov.columns (table_id);
 
@@ -638,16 +663,36 @@ RETURNS TABLE (id bigint, part integer, undone_by text)
 LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'undone_transactions';
 
 CREATE FUNCTION upprov.statements_of(id bigint, part integer, committed_at timestamptz)
-RETURNS TABLE (relation regclass, class text, sql text, rows bigint)
+RETURNS TABLE (relation regclass, class text, sql text, rows bigint,
+               statement_name text, command_name text, class_reason text)
 LANGUAGE c STABLE STRICT COST 1000 ROWS 3 AS 'MODULE_PATHNAME', 'statements_of';
+
+CREATE FUNCTION upprov.positions_of(names text[])
+RETURNS timestamptz[]
+LANGUAGE c STABLE STRICT COST 1000 AS 'MODULE_PATHNAME', 'positions_of';
+
+CREATE FUNCTION upprov.find_wanted_names(internal)
+RETURNS internal
+LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'find_wanted_names';
+
+-- Where a query compares an argument with some names, the planner replaces these with true and the names.
+CREATE FUNCTION upprov.is_asked_for(one text, other text)
+RETURNS boolean
+LANGUAGE sql STABLE SUPPORT upprov.find_wanted_names AS 'SELECT false';
+
+CREATE FUNCTION upprov.wanted_names(one text, other text)
+RETURNS text[]
+LANGUAGE sql STABLE SUPPORT upprov.find_wanted_names AS 'SELECT NULL::pg_catalog.text[]';
 
 -- A transaction that names no table holds only notes on what it read.
 CREATE VIEW upprov.visible_transactions WITH (security_barrier) AS
-SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, id, part, committed_at, role, actor,
-       application, statements & 4294967295 AS statements, rows
-FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t
+SELECT name, id, part, committed_at, role, actor, application, statements & 4294967295 AS statements, rows
+FROM (SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, *
+      FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t) t
 WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
-                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()));
+                        OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()))
+  AND (NOT upprov.is_asked_for(name, name) OR committed_at IS NULL
+       OR committed_at = ANY (upprov.positions_of(upprov.wanted_names(name, name))));
 
 CREATE VIEW @extschema@.prov_transactions AS
 SELECT name, id, committed_at, role, actor, application, statements, rows, undone_by
@@ -655,9 +700,12 @@ FROM upprov.visible_transactions LEFT JOIN upprov.undone_transactions() USING (i
 COMMENT ON VIEW @extschema@.prov_transactions IS 'a row for each recorded transaction and label';
 
 CREATE VIEW @extschema@.prov_statements AS
-SELECT t.name AS transaction, s.relation, s.class, s.sql, s.rows
+SELECT t.name AS transaction, s.relation, s.class, s.sql, s.rows,
+       s.statement_name, s.command_name, s.class_reason
 FROM upprov.visible_transactions t,
-     LATERAL upprov.statements_of(t.id, t.part, coalesce(t.committed_at, 'infinity')) s;
+     LATERAL upprov.statements_of(t.id, t.part, coalesce(t.committed_at, 'infinity')) s
+WHERE NOT upprov.is_asked_for(statement_name, command_name) OR committed_at IS NULL
+   OR committed_at = ANY (upprov.positions_of(upprov.wanted_names(statement_name, command_name)));
 COMMENT ON VIEW @extschema@.prov_statements IS 'a row for each recorded statement';
 
 CREATE VIEW @extschema@.prov_tables WITH (security_barrier) AS
@@ -713,7 +761,8 @@ GRANT EXECUTE ON FUNCTION upprov.stand_in, upprov.stable_stand_in, upprov.copied
 GRANT EXECUTE ON FUNCTION
     upprov.load_library, upprov.unstamped, upprov.stamp_input, upprov.stamp_update,
     upprov.hidden_tables, upprov.table_ids, upprov.history_bytes, upprov.own_transaction,
-    upprov.undone_transactions, upprov.statements_of, upprov.in_hash_partition
+    upprov.undone_transactions, upprov.statements_of, upprov.in_hash_partition,
+    upprov.positions_of, upprov.is_asked_for, upprov.wanted_names
 TO PUBLIC;
 
 CREATE FUNCTION upprov.begin_statement()

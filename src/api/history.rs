@@ -2,20 +2,71 @@
 
 use crate::history::record::UNCOMMITTED;
 use crate::history::{BEGINNING, Change, Image};
+use crate::past::json::RowJson;
+use crate::past::partitions::Moves;
+use crate::past::row_key::RowKey;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements::Texts;
 use crate::past::verify;
-use crate::pg::catalog::session;
-use crate::pg::expr::compiled;
 use crate::pg::fmgr::call::{Call, sql_functions};
-use crate::pg::fmgr::types::{Regclass, UpexprValue};
-use crate::pg::storage::rows::{RowBuilder, Sink};
-use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, Value, scratch};
+use crate::pg::fmgr::types::{Jsonb, Regclass, UpexprValue};
+use crate::pg::storage::rows::Sink;
+use crate::pg::{Error, Snapshot, State, Value, scratch};
 use crate::replay::anchors;
 use crate::table::scan;
 use upprov_algebra::prov_value;
 
-sql_functions![prov_history, prov_verify];
+sql_functions![prov_history, prov_history_by_key, prov_verify];
+
+/// Writes the versions of rows.
+struct Versions<'a> {
+    past: &'a HistorySnapshot,
+    json: &'a RowJson,
+    rows: &'a Sink<'a>,
+    texts: Texts,
+}
+
+impl<'a> Versions<'a> {
+    fn new(past: &'a HistorySnapshot, json: &'a RowJson, rows: &'a Sink) -> Self {
+        Self {
+            past,
+            json,
+            rows,
+            texts: Texts::default(),
+        }
+    }
+
+    /// An input has no `change`, and a deletion no `image`.
+    fn push(&mut self, version: u64, change: Option<&Change>, image: Option<&Image>) {
+        let name = change.map(|change| self.past.reader.name(change.part));
+        let committed_at = change
+            .map(|change| change.order.position)
+            .filter(|position| *position != UNCOMMITTED);
+        let statement =
+            change.and_then(|it| (self.texts).get(self.past, it.part, it.order.statement));
+        scratch(|memory| {
+            let [name, statement] = [name, statement]
+                .map(|text| Value::optional(text.as_deref(), |text| Value::text(memory, text)));
+            self.rows.push(&[
+                Value::integer(version as i64),
+                name,
+                Value::optional(committed_at, Value::integer),
+                statement,
+                Value::optional(image, |image| self.json.row(image).jsonb(memory)),
+            ]);
+        });
+    }
+
+    /// Those up to the `last`.
+    fn push_all(&mut self, changes: &[Change], last: u64) {
+        if let Some(first) = changes.first().filter(|first| first.old.is_some()) {
+            self.push(first.version - 1, None, first.old_image());
+        }
+        for change in changes.iter().take_while(|change| change.version <= last) {
+            self.push(change.version, Some(change), change.new_image());
+        }
+    }
+}
 
 fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
     let rows = call.rows();
@@ -32,64 +83,58 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
     });
     let past = HistorySnapshot::new(Snapshot::active());
     let tracked = anchors::table_of(&past, anchor);
-    let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
-    let builder = RowBuilder::new(&relation);
-    let sql = match tracked.identity {
-        Some(_) => "to_jsonb($1) - 'prov'::text",
-        None => "to_jsonb($1)",
-    };
-    let to_json = compiled::parse(call.memory(), sql, &|_| {
-        Some((relation.row_type(), Oid::INVALID))
-    })
-    .compile();
-    let mut texts = Texts::default();
-    let mut push = |version: u64, change: Option<&Change>, image: Option<&Image>| {
-        scratch(|memory| {
-            let name = change.map(|change| past.reader.name(change.part));
-            let committed_at = change
-                .map(|change| change.order.position)
-                .filter(|position| *position != UNCOMMITTED);
-            let statement =
-                change.and_then(|change| texts.get(&past, change.part, change.order.statement));
-            // A cast to JSON can be the owner's code.
-            let row = Value::optional(image, |image| {
-                session::as_owner(relation.owner(), || {
-                    to_json.evaluate(memory, |_| {
-                        builder.composite(memory, tracked.values(memory, image, None))
-                    })
-                })
-            });
-            let [name, statement] = [name, statement]
-                .map(|text| Value::optional(text.as_deref(), |text| Value::text(memory, text)));
-            rows.push(&[
-                Value::integer(version as i64),
-                name,
-                Value::optional(committed_at, Value::integer),
-                statement,
-                row,
-            ]);
-        });
-    };
+    let json = RowJson::new(&tracked);
+    let mut versions = Versions::new(&past, &json, &rows);
     let changes = past.reader.history(&tracked.table, anchor.row, BEGINNING);
-    match changes.first() {
-        Some(first) => {
-            // Refuses an anchor that names none of these versions.
-            anchors::version(&changes, anchor);
-            if let Some(input) = first.old_image() {
-                push(first.version - 1, None, Some(input));
-            }
-        }
-        None => {
-            let input = scan::find(&tracked, &past.reader, anchor.row)
-                .filter(|input| prov_value::anchor_of(&input.prov_value) == Some(anchor))
-                .unwrap_or_else(|| anchors::refuse_unknown(anchor));
-            push(anchor.version, None, Some(&input.image));
-        }
+    if changes.is_empty() {
+        let input = scan::find(&tracked, &past.reader, anchor.row)
+            .filter(|input| prov_value::anchor_of(&input.prov_value) == Some(anchor))
+            .unwrap_or_else(|| anchors::refuse_unknown(anchor));
+        versions.push(anchor.version, None, Some(&input.image));
+    } else {
+        // Refuses an anchor that names none of these versions.
+        anchors::version(&changes, anchor);
+        versions.push_all(&changes, anchor.version);
     }
-    changes
+    rows
+}
+
+fn prov_history_by_key<'c>(call: Call<'c>, Regclass(relation): Regclass, key: Jsonb) -> Sink<'c> {
+    let (rows, (past, tracked)) = (call.rows(), HistorySnapshot::about(relation));
+    let json = RowJson::new(&tracked);
+    let (key, moves) = (
+        RowKey::new(&json, key.0),
+        Moves::new(&past, &tracked, BEGINNING),
+    );
+    let history = |row: u64| {
+        let mut changes = past.reader.history(&tracked.table, row, BEGINNING);
+        moves.add_deletions(&mut changes);
+        changes
+    };
+    // When a row first had it; none for an input.
+    let arrival = |row: &u64| {
+        let has_it = |image: Option<&Image>| image.is_some_and(|own| key.is_of(own));
+        let mut changes = history(*row).into_iter();
+        let first = changes.find(|own| has_it(own.old_image()) || has_it(own.new_image()))?;
+        Some(((!has_it(first.old_image())).then_some(first.order), *row))
+    };
+    let mut known: Vec<_> = key
+        .rows_in_history(&past)
         .iter()
-        .take_while(|change| change.version <= anchor.version)
-        .for_each(|change| push(change.version, Some(change), change.new_image()));
+        .filter_map(arrival)
+        .collect();
+    let mut versions = Versions::new(&past, &json, &rows);
+    known.sort_unstable_by_key(|(_, row)| *row);
+    key.each_live(&past, |live| {
+        let anchor = prov_value::anchor_of(&live.prov_value);
+        if anchor.is_none_or(|own| known.binary_search_by_key(&own.row, |it| it.1).is_err()) {
+            versions.push(anchor.map_or(0, |own| own.version), None, Some(&live.image));
+        }
+    });
+    known.sort_unstable();
+    for (_, row) in known {
+        versions.push_all(&history(row), u64::MAX);
+    }
     rows
 }
 

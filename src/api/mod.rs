@@ -4,6 +4,7 @@ mod combinators;
 mod enter;
 mod evaluation;
 mod history;
+mod looking;
 mod own_structure;
 mod prov;
 mod tracking;

@@ -4,8 +4,9 @@ use crate::history::definition::Definition;
 use crate::history::undos::Subject;
 use crate::history::{Part, Shape, Table, buffer, header};
 use crate::past::snapshot::{self, HistorySnapshot};
-use crate::past::statements;
+use crate::past::{names, statements};
 use crate::pg::fmgr::call::{Call, sql_functions};
+use crate::pg::fmgr::support::{Simplified, Simplify};
 use crate::pg::fmgr::types::{Bytea, Timestamp};
 use crate::pg::storage::rows::Sink;
 use crate::pg::{Snapshot, Value, scratch};
@@ -18,7 +19,9 @@ sql_functions![
     history_bytes,
     own_transaction,
     undone_transactions,
-    statements_of
+    statements_of,
+    positions_of,
+    find_wanted_names
 ];
 
 fn hidden_tables() -> Vec<i32> {
@@ -101,18 +104,42 @@ fn statements_of(call: Call, transaction: i64, part: i32, Timestamp(position): T
     });
     let summaries = header
         .into_iter()
-        .flat_map(|header| statements::summaries(&past, &header).into_values());
-    for summary in summaries.filter(|summary| past.may_read(summary.table)) {
+        .flat_map(|header| statements::summaries(&past, &header));
+    for (number, summary) in summaries.filter(|(_, summary)| past.may_read(summary.table)) {
         scratch(|memory| {
             let (tracked, shape) = (past.tracked(summary.table), Shape::load(summary.shape));
             let sql = statements::statement(&past, &tracked, &shape, &summary);
-            rows.push(&[
+            let name = |number| Value::text(memory, &names::statement_name(transaction, number));
+            let values = [
                 Value::oid(tracked.relation),
                 Value::text(memory, summary.class(&shape)),
                 Value::text(memory, &sql),
                 Value::integer(summary.rows as i64),
-            ]);
+                name(number),
+                name(summary.cause),
+                Value::optional(summary.class_reason(&shape), |it| Value::text(memory, &it)),
+            ];
+            // Release 0.1.0 declares fewer.
+            rows.push(&values[..rows.width()]);
         });
     }
     rows
+}
+
+/// When the visible transactions committed that have these names, or a statement that has one.
+fn positions_of(names: Vec<Option<String>>) -> Vec<Timestamp> {
+    let (past, hidden) = (HistorySnapshot::new(Snapshot::active()), hidden_tables());
+    let mut positions = Vec::new();
+    for name in names.iter().flatten() {
+        let within = names::parse_statement(name).map(|(id, _)| past.reader.transaction(id));
+        let headers = (names::look_up(&past, name).0.into_iter()).chain(within.unwrap_or_default());
+        let visible = headers.filter(|own| !own.tables.iter().any(|table| hidden.contains(table)));
+        positions.extend(visible.map(|own| Timestamp(own.position)));
+    }
+    positions
+}
+
+/// Lets a view see the names that a query asks for, and look those up.
+fn find_wanted_names(request: Simplify) -> Simplified {
+    request.wanted_texts()
 }

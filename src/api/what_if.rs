@@ -7,7 +7,7 @@ use crate::capture::label;
 use crate::history::Image;
 use crate::past::as_of;
 use crate::past::prov_values::ByValues;
-use crate::past::snapshot::{self, HistorySnapshot};
+use crate::past::snapshot::HistorySnapshot;
 use crate::pg::fmgr::call::{Call, sql_functions};
 use crate::pg::fmgr::types::{Element, Jsonb, Timestamp};
 use crate::pg::storage::rows::{RowBuilder, Sink};
@@ -201,16 +201,8 @@ fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
         Scope::Everything,
         &mut Progress::silent(),
     );
-    let may_see = |caveat: &&caveat::Caveat| {
-        caveat.relation.is_none()
-            || caveat
-                .relation
-                .into_iter()
-                .chain(caveat.referenced)
-                .any(snapshot::may_read)
-    };
     let memory = call.memory();
-    for caveat in what_if.caveats.iter().filter(may_see) {
+    for caveat in what_if.caveats.iter().filter(|own| own.is_visible()) {
         let transaction = Value::optional(caveat.transaction.as_deref(), |text| {
             Value::text(memory, text)
         });

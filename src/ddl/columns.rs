@@ -27,6 +27,7 @@ pub fn rename_column(relation: Oid, from: &str, to: Option<String>) {
     if let Some((column, mut table)) =
         Table::load(relation).and_then(|table| Some((table.column_named(from)?, table)))
     {
+        table.columns[column].dropped_name = to.is_none().then(|| from.into());
         table.columns[column].name = to;
         store_columns(&table);
     }

@@ -37,14 +37,19 @@ impl Table {
         self.conversions().last().map_or(0, |(last, _)| last + 2)
     }
 
-    /// The name of a column, or of the one that has replaced it.
-    pub fn name_of(&self, mut column: usize) -> Option<&str> {
+    /// The column itself, or the last that has replaced it.
+    pub fn successor(&self, mut column: usize) -> usize {
         for (next, conversion) in self.conversions() {
             if conversion.replaces == Some(column) {
                 column = next;
             }
         }
-        self.columns[column].name.as_deref()
+        column
+    }
+
+    /// The name of a column, or of the one that has replaced it.
+    pub fn name_of(&self, column: usize) -> Option<&str> {
+        self.columns[self.successor(column)].name.as_deref()
     }
 
     /// The column itself, or the oldest that it has replaced without changing a stored value.

@@ -24,6 +24,8 @@ const MARK: &str = "conversion";
 pub struct Column {
     /// `None` once it is dropped.
     pub name: Option<String>,
+    /// The name that it was dropped under. Release 0.1.0 did not keep that.
+    pub dropped_name: Option<String>,
     /// For a domain, its base type.
     pub type_name: String,
     /// Unless it is the type's own.
@@ -41,6 +43,7 @@ impl Column {
         let own_collation = attribute.collation == catalog::type_collation(codec.base_type());
         Self {
             name: Some(attribute.name.clone()),
+            dropped_name: None,
             type_name: catalog::type_name(codec.base_type()),
             collation: (!own_collation).then(|| catalog::collation_name(attribute.collation)),
             encoding: codec.encoding,
@@ -55,6 +58,7 @@ impl Column {
     pub fn mark(conversion: Conversion) -> Self {
         Self {
             name: None,
+            dropped_name: None,
             type_name: String::new(),
             collation: None,
             encoding: Encoding::Raw,
@@ -71,6 +75,7 @@ impl Column {
         }
         let column = Self {
             name: row.text(3),
+            dropped_name: (row.width() > 7).then(|| row.text(8)).flatten(),
             type_name: row.text(4).unwrap_or_default(),
             collation: row.text(5),
             encoding: serde_json::from_value(row.text(6).into()).unwrap_or_else(|_| corrupt()),
@@ -214,7 +219,17 @@ impl Table {
                     Value::optional(encoding.as_str(), |text| Value::text(memory, text)),
                     Value::optional(fill.as_deref(), |bytes| Value::bytes(memory, bytes)),
                 ];
-                heap.insert(&row, transaction::writing_command());
+                // Release 0.1.0 has no more columns.
+                if heap.relation.width() == row.len() {
+                    return heap.insert(&row, transaction::writing_command());
+                }
+                let [a, b, c, d, e, f, g] = row;
+                let dropped = column.dropped_name.as_deref();
+                let dropped = Value::optional(dropped, |text| Value::text(memory, text));
+                heap.insert(
+                    &[a, b, c, d, e, f, g, dropped],
+                    transaction::writing_command(),
+                );
             });
         }
     }

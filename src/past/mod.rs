@@ -1,14 +1,18 @@
 //! History under one snapshot: past states and statements, verifying and forgetting.
 
 pub mod as_of;
+pub mod changes;
 pub mod command;
 pub mod environment;
 pub mod forget;
+pub mod json;
+pub mod names;
 mod owners;
 pub mod partitions;
 pub mod prov_values;
 pub mod references;
 mod renames;
+pub mod row_key;
 pub mod row_set;
 pub mod snapshot;
 pub mod statements;

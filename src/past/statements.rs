@@ -19,7 +19,7 @@ use crate::table::TrackedTable;
 use crate::table::identity::IDENTITY;
 use crate::table::tracked::Field;
 use pgrx::pg_sys;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const SHOWN_ROWS: usize = 10;
 const SHOWN_UNDONE: usize = 20;
@@ -36,6 +36,8 @@ pub struct Summary {
     first: Option<Record>,
     /// The command that it belongs to, if that has a note.
     pub command: Option<Command>,
+    /// The first statement of that command, or else its own number.
+    pub cause: u32,
 }
 
 impl Summary {
@@ -49,13 +51,37 @@ impl Summary {
             Class::ByEffect(_) => "by-effect",
         }
     }
+
+    /// Why it is not row-local, and why its command cannot be run again either.
+    pub fn class_reason(&self, shape: &Shape) -> Option<String> {
+        let reason = shape.reason()?;
+        let context = self.command.as_ref().map(|own| &own.definition);
+        let omission = context
+            .filter(|own| !own.is_whole())
+            .and_then(|own| own.omission);
+        let more = omission.map(|own| format!("; its command {own}"));
+        Some(format!("{reason}{}", more.unwrap_or_default()))
+    }
 }
 
 /// The statements of one part, by their numbers.
 pub fn summaries(past: &HistorySnapshot, header: &Header) -> BTreeMap<u32, Summary> {
+    first_summaries(past, header, usize::MAX)
+}
+
+/// The same for at most so many.
+pub fn first_summaries(
+    past: &HistorySnapshot,
+    header: &Header,
+    most: usize,
+) -> BTreeMap<u32, Summary> {
     let (mut all, mut commands) = (BTreeMap::new(), Vec::new());
     past.reader.each_record_of(header, |record| {
         let body = record.body();
+        let is_later = |(last, _): (&u32, _)| body.first.unwrap_or(body.statement) > *last;
+        if all.len() >= most && all.last_key_value().is_some_and(is_later) {
+            return;
+        }
         if body.is_note() {
             return commands.extend(Command::of(past, record));
         }
@@ -65,6 +91,7 @@ pub fn summaries(past: &HistorySnapshot, header: &Header) -> BTreeMap<u32, Summa
             rows: 0,
             first: None,
             command: None,
+            cause: body.statement,
         });
         summary.rows += body.rows;
         if body.constants.is_some() {
@@ -74,20 +101,36 @@ pub fn summaries(past: &HistorySnapshot, header: &Header) -> BTreeMap<u32, Summa
         if !body.changes.is_empty() {
             summary.shape = body.shape;
         }
-    });
-    let hand_out = |all: &mut BTreeMap<u32, Summary>, command: Command| {
-        for (_, summary) in all.range_mut(command.statements.clone()) {
-            summary.command = Some(command.clone());
+        if all.len() > most {
+            all.pop_last();
         }
-    };
-    (commands.into_iter()).for_each(|command| hand_out(&mut all, command));
+    });
     // A command that changed the label has its note in the part that it began with.
-    if all.values().any(|summary| summary.command.is_none()) {
-        let parts = past.reader.transaction(header.part.transaction);
-        for other in parts.iter().filter(|other| other.part != header.part) {
-            past.reader.each_record_of(other, |record| {
-                (Command::of(past, record).into_iter()).for_each(|it| hand_out(&mut all, it));
+    let (mut elsewhere, parts) = (
+        BTreeSet::new(),
+        past.reader.transaction(header.part.transaction),
+    );
+    for other in parts.iter().filter(|other| other.part != header.part) {
+        past.reader
+            .each_record_of(other, |record| match record.body() {
+                body if body.is_note() => commands.extend(Command::of(past, record)),
+                body => _ = elsewhere.insert(body.statement),
             });
+    }
+    for command in commands {
+        let own = all
+            .range(command.statements.clone())
+            .map(|(number, _)| number);
+        let first = own
+            .take(1)
+            .chain(elsewhere.range(command.statements.clone()).next());
+        let first = first.min().copied().unwrap_or_default();
+        for (_, summary) in all.range_mut(command.statements.clone()) {
+            // One that another ran is part of that.
+            summary.cause = summary.cause.min(first);
+            if summary.command.is_none() || command.part == header.part {
+                summary.command = Some(command.clone());
+            }
         }
     }
     all

@@ -257,6 +257,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
         if self.annotations.structure.is_zero(&p) {
             return Vec::new();
         }
+        self.watcher.wrote(step, moves.first(), change);
         rules::apply(
             &mut self.annotations.structure,
             self.versions,

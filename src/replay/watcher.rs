@@ -2,7 +2,7 @@
 
 use crate::history::conversion::Lack;
 use crate::history::reason::ByEffectReason;
-use crate::history::{Image, Order, Part};
+use crate::history::{Change, Image, Order, Part};
 use rustc_hash::FxHashMap;
 use upprov_algebra::rules::Move;
 
@@ -71,6 +71,8 @@ pub trait Watcher {
         _exact: bool,
     ) {
     }
+    /// What a statement that is on would do to the row, and what it really did.
+    fn wrote(&mut self, _step: Step, _own: Option<&Move<Image>>, _fact: Option<&Change>) {}
     fn doubt(&mut self, _step: Step, _doubt: CaveatCause) {}
     /// Before or after this step, the row's versions are not just the recorded one.
     fn apart<V>(
@@ -92,11 +94,27 @@ pub enum Event {
         unheld: Option<Image>,
     },
     Doubt(Step, CaveatCause),
+    /// The step wrote the row in only one world, or wrote other values.
+    WroteOtherwise(Step),
     Apart {
         step: Step,
         hypothetical: Option<Image>,
         recorded: Option<Image>,
     },
+}
+
+/// A row before and after a write.
+pub type Write<'a> = [Option<&'a Image>; 2];
+
+/// Whether two writes differ in more than the values that both left alone.
+pub fn writes_differ(one: Write, other: Write) -> bool {
+    let ([Some(old), Some(new)], [Some(other_old), Some(other_new)]) = (one, other) else {
+        return one[0].is_some() != other[0].is_some() || one[1] != other[1];
+    };
+    let [own, others] =
+        [(old, new), (other_old, other_new)].map(|it| it.0.cells().zip(it.1.cells()));
+    own.zip(others)
+        .any(|(own, other)| own.1 != other.1 && (own.0 != own.1 || other.0 != other.1))
 }
 
 impl Watcher for Vec<Event> {
@@ -106,6 +124,14 @@ impl Watcher for Vec<Event> {
         if let Some(Move { target, .. }) = moves.first() {
             let unheld = target.clone().filter(|target| Some(target) != recorded);
             self.push(Event::Moved { step, unheld });
+        }
+    }
+
+    fn wrote(&mut self, step: Step, own: Option<&Move<Image>>, fact: Option<&Change>) {
+        let own = own.map(|it| [it.source.as_ref(), it.target.as_ref()]);
+        let fact = fact.map(|it| [it.old_image(), it.new_image()]);
+        if own != fact && writes_differ(own.unwrap_or_default(), fact.unwrap_or_default()) {
+            self.push(Event::WroteOtherwise(step));
         }
     }
 

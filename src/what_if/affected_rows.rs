@@ -37,6 +37,8 @@ impl Rows {
 
 pub struct AffectedRows {
     pub from: i64,
+    /// The same before undos widen it.
+    pub since: i64,
     /// Everything that matters, and whether it is on in one world and off in the other.
     subjects: BTreeMap<Subject, bool>,
 }
@@ -52,6 +54,7 @@ impl AffectedRows {
         };
         let mut subjects: BTreeSet<Subject> = hypothesis.off.iter().copied().collect();
         let mut from = subjects.iter().map(position).min().unwrap_or(i64::MAX);
+        let since = from;
         for undo in past.undos().iter().rev() {
             if undo.order.position >= from && !subjects.is_empty() {
                 subjects.extend(
@@ -68,6 +71,7 @@ impl AffectedRows {
         let flips = |subject: Subject| (subject, worlds[0].of(subject) != worlds[1].of(subject));
         Self {
             from,
+            since,
             subjects: subjects.into_iter().map(flips).collect(),
         }
     }

@@ -1,6 +1,7 @@
 //! Why a hypothetical world may be inexact, or could not have arisen.
 
 use crate::history::Order;
+use crate::past::snapshot;
 use crate::pg::{Error, Oid, State, catalog};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -120,6 +121,12 @@ impl Caveat {
             || self.referenced == Some(relation)
     }
 
+    /// Whether the caller may see it.
+    pub fn is_visible(&self) -> bool {
+        let mut tables = self.relation.into_iter().chain(self.referenced);
+        self.relation.is_none() || tables.any(snapshot::may_read)
+    }
+
     pub fn summary(&self) -> String {
         let transaction = self
             .transaction
@@ -185,21 +192,28 @@ impl Caveats {
 
 /// Raises one warning if any of `caveats` concerns `relation`.
 pub fn warn(caveats: &[Caveat], relation: Oid) {
-    let mut own = caveats.iter().filter(|caveat| caveat.concerns(relation));
+    let own = caveats.iter().filter(|caveat| caveat.concerns(relation));
+    warn_of(own, || {
+        format!("the what-if of table \"{}\"", catalog::short_name(relation))
+    });
+}
+
+/// The same for all tables.
+pub fn warn_of_all(caveats: &[Caveat]) {
+    warn_of(caveats.iter().filter(|own| own.is_visible()), || {
+        "the what-if".into()
+    });
+}
+
+fn warn_of<'a>(mut own: impl Iterator<Item = &'a Caveat>, subject: impl Fn() -> String) {
     if let Some(first) = own.next() {
         let count = match own.count() + 1 {
             1 => "a caveat".into(),
             count => format!("{count} caveats"),
         };
-        Error::new(
-            State::ERRCODE_WARNING,
-            format!(
-                "the what-if of table \"{}\" has {count}",
-                catalog::short_name(relation)
-            ),
-        )
-        .detail(first.summary())
-        .hint("prov_caveats lists them.")
-        .warn();
+        Error::new(State::ERRCODE_WARNING, format!("{} has {count}", subject()))
+            .detail(first.summary())
+            .hint("prov_caveats lists them.")
+            .warn();
     }
 }

@@ -9,8 +9,11 @@ use crate::history::conversion::Lack;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Table, Version};
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements;
+use crate::pg::storage::rows::Spool;
+use crate::pg::{Oid, Value};
 use crate::replay::watcher::{CaveatCause, Event, Step};
 use crate::table::TrackedTable;
+use pgrx::pg_sys::INT8OID;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use upprov_algebra::prov_value;
@@ -104,6 +107,9 @@ impl<'a> DiffBuilder<'a> {
                 passing: Differences::new(),
                 passage: Passage::new(tracked, keeps_values),
                 verdicts: Verdicts::new(Vec::new()),
+                other_writes: matches!(scope, Scope::Survey).then(|| {
+                    Spool::new(&["at", "tx", "part", "id"].map(|it| (it, INT8OID, Oid::INVALID)))
+                }),
                 unconverted: Vec::new(),
             },
         }
@@ -139,6 +145,17 @@ impl<'a> DiffBuilder<'a> {
                         hypothetical: Some(image),
                         made_by: Some(part),
                     });
+                }
+            }
+            Event::WroteOtherwise(Step { order, part, row }) => {
+                if let Some(writes) = &mut self.outcome.other_writes {
+                    let step = [
+                        order.position,
+                        part.transaction,
+                        part.number.into(),
+                        row as i64,
+                    ];
+                    writes.push(&step.map(Value::integer));
                 }
             }
             Event::Doubt(step, cause) => self.doubt(step, cause, spread),

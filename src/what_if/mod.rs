@@ -13,6 +13,7 @@ pub mod entered;
 mod flows;
 mod forward;
 pub mod hypothesis;
+pub mod later_writes;
 pub mod outcome;
 mod passage;
 mod row_wise;

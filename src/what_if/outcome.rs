@@ -184,6 +184,8 @@ pub struct Outcome {
     pub passing: Differences,
     pub passage: Passage,
     pub verdicts: Verdicts,
+    /// In a survey, each step that wrote otherwise: its position `at`, `tx`, `part` and row `id`.
+    pub other_writes: Option<Spool>,
     /// What schema changes would have done to the rows that end up lacking a value.
     pub unconverted: Vec<(Kind, String)>,
 }
@@ -192,7 +194,9 @@ pub struct Outcome {
 pub enum Scope<'a> {
     Table(&'a TrackedTable),
     Everything,
-    /// The same, to be made true: new rows get real numbers.
+    /// The same, and which later transactions would have written otherwise.
+    Survey,
+    /// Everything, to be made true: new rows get real numbers.
     Undo,
     /// Every table, but only which rows differ: no values are kept, and no constraints tested.
     Verdicts,

@@ -22,6 +22,8 @@ use std::collections::BTreeSet;
 pub struct WhatIf {
     pub outcomes: Vec<Outcome>,
     pub caveats: Vec<Caveat>,
+    /// The position of the first thing that the hypothesis names.
+    pub since: i64,
     /// The tables that the hypothesis reaches, but the caller may not read. They have no outcome.
     pub hidden: Vec<Oid>,
     /// For an undo, what the re-runs gave.
@@ -155,7 +157,7 @@ impl WhatIf {
                 Some(tracked.relation),
                 &mut caveats,
             ),
-            Scope::Everything | Scope::Undo => {
+            Scope::Everything | Scope::Survey | Scope::Undo => {
                 constraints::check(past, hypothesis, &outcomes, None, &mut caveats)
             }
             Scope::Verdicts => {}
@@ -168,6 +170,7 @@ impl WhatIf {
         Self {
             outcomes,
             caveats: caveats.all,
+            since: question.affected.since,
             hidden: hidden.map(|table| table.relation).collect(),
             reruns,
             dropped_writes: (spread.commands.dropped_writes.into_iter().map(Oid::from)).collect(),

@@ -107,7 +107,7 @@ impl Answers {
         let mut queries = vec![
             "SELECT relation, since, exact_only FROM prov_tables".to_owned(),
             "TABLE prov_transactions".to_owned(),
-            "TABLE prov_statements".to_owned(),
+            "SELECT transaction, relation, class, sql, rows FROM prov_statements".to_owned(),
         ];
         for table in TABLES {
             queries.extend([

@@ -3,7 +3,7 @@
 use crate::history::by_key::carried::Finder;
 use crate::history::by_key::mark::{Link, Site};
 use crate::history::by_key::slot::{self, Event, Slot};
-use crate::history::filing;
+use crate::history::filing::{self, Filing};
 use crate::history::record::StoredChange;
 use crate::history::{BEGINNING, Change, Order, Reader, Table, corrupt};
 use crate::pg::backend::error;
@@ -147,6 +147,15 @@ impl Reader {
         let at = slot.events.binary_search_by_key(&rank, Event::rank);
         let event = &slot.events[at.unwrap_or_else(|_| corrupt())];
         ahead(self.start_of(table, &slot, event.stay), event.ahead)
+    }
+
+    /// Every row that history has met in a slot.
+    pub fn rows_filed(&self, table: &Table, filing: Filing) -> Vec<u64> {
+        let slot = self.slot(table, filing.slot);
+        let stays = 0..slot.stays.len();
+        stays
+            .map(|stay| self.start_of(table, &slot, stay).row)
+            .collect()
     }
 
     /// The last version in a stay.

@@ -37,7 +37,7 @@ pub type ParameterTypes<'a> = &'a dyn Fn(usize) -> Option<(Oid, Oid)>;
 pub struct Parsed<'m> {
     pub node: Node<'m>,
     /// The number in the text, and the type, of each parameter.
-    inputs: Vec<(usize, Oid)>,
+    pub(super) inputs: Vec<(usize, Oid)>,
 }
 
 struct Resolver<'a> {

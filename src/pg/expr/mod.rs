@@ -2,6 +2,7 @@
 
 pub mod compiled;
 pub mod deparse;
+pub mod equality;
 pub mod jumble;
 pub mod node;
 pub mod routine;

@@ -4,5 +4,6 @@ pub mod call;
 pub mod event;
 mod filter;
 mod retyping;
+pub mod support;
 pub mod trigger;
 pub mod types;

@@ -126,6 +126,9 @@ results! {
     Vec<i32>, "integer[]", |all, memory| {
         Value::array(memory, pg_sys::INT4OID, all.into_iter().map(Value::integer))
     };
+    Vec<Timestamp>, "timestamptz[]", |all, memory| {
+        Value::array(memory, pg_sys::TIMESTAMPTZOID, all.iter().map(|own| Value::integer(own.0)))
+    };
     serde_json::Value, "jsonb", |json, memory| {
         Value::parse(memory, pg_sys::JSONBOID, &json.to_string())
     };

@@ -223,6 +223,15 @@ impl Relation {
         best.map(|(_, columns, is_strict)| (columns, is_strict))
     }
 
+    pub fn primary_key(&self) -> Option<Vec<i16>> {
+        self.indexes().into_iter().find_map(|oid| {
+            let index = Self::open(oid, Lock::AccessShare);
+            // SAFETY: see above; this is an index.
+            let is_primary = unsafe { (*index.entry().rd_index).indisprimary };
+            is_primary.then(|| index.key_columns().to_vec())
+        })
+    }
+
     /// What tells its file from any other, in any cluster.
     pub fn file(&self) -> [u64; 3] {
         // SAFETY: reads globals.

@@ -20,6 +20,12 @@ pub struct Sink<'m> {
 }
 
 impl Sink<'_> {
+    /// How many columns the function was declared with.
+    pub fn width(&self) -> usize {
+        // SAFETY: a sink has a descriptor.
+        unsafe { (*self.descriptor).natts as usize }
+    }
+
     pub fn push(&self, values: &[Value]) {
         let (mut datums, mut nulls) = unzip(values);
         // SAFETY: there is a value for each column, as checked; the store copies them.

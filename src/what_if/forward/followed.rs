@@ -7,7 +7,7 @@ use crate::replay::annotations::Annotations;
 use crate::replay::rerun::rewind;
 use crate::replay::timeline::Timeline;
 use crate::replay::walk::Walk;
-use crate::replay::watcher::{Event, Step};
+use crate::replay::watcher::{Event, Step, writes_differ};
 use crate::table::scan;
 use crate::what_if::diff_builder::{Course, DiffBuilder, Live, input_is_off};
 use crate::what_if::outcome::{Outcome, Scope};
@@ -184,6 +184,20 @@ impl<'a> Followed<'a> {
     /// Whether any row has differed at the end of a command, from `order` on.
     pub fn has_differed_since(&self, order: Order) -> bool {
         self.apart > 0 || self.last_rejoined >= order
+    }
+
+    /// Whether the command from `step` to `end` writes a row otherwise than it did, if it leaves
+    /// the row as it is now. Unless a run tells if it `is_written`, only the values do.
+    pub fn writes_otherwise(&self, step: Step, end: Order, is_written: Option<bool>) -> bool {
+        let row = &self.rows[&step.row];
+        let from = row.changes.partition_point(|own| own.order < step.order);
+        let own = &row.changes[from..row.changes.partition_point(|own| own.order <= end)];
+        let fact = (own.first().zip(own.last())).map(|it| [it.0.old_image(), it.1.new_image()]);
+        let recorded = fact.map_or(row.walk.recorded(), |[before, _]| before);
+        let before = row.settled.as_ref().map_or(recorded, Option::as_ref);
+        let is_written = is_written.unwrap_or(fact.is_some()) || before != row.walk.version();
+        let own = is_written.then_some([before, row.walk.version()]);
+        writes_differ(own.unwrap_or_default(), fact.unwrap_or_default())
     }
 
     /// Gives a row the version that the command from `step` to `end` left it in. Returns the events

@@ -26,6 +26,8 @@ struct Correction {
     is_born: bool,
     /// The row as the run found it.
     live: Option<Version>,
+    /// Whether the run wrote it. An undo does not keep that.
+    is_written: Option<bool>,
 }
 
 type Corrections = BTreeMap<RowKey, Correction>;
@@ -36,6 +38,7 @@ impl Correction {
             version,
             is_born: false,
             live: None,
+            is_written: None,
         }
     }
 }
@@ -229,7 +232,11 @@ impl Forward<'_, '_> {
                     Some((_, before)) => before.cloned(),
                     None => table.recorded(key.1).cloned(),
                 });
-            (*key, Correction::to(before))
+            let correction = Correction {
+                is_written: Some(false),
+                ..Correction::to(before)
+            };
+            (*key, correction)
         };
         let mut all: Corrections = facts
             .keys()
@@ -239,6 +246,7 @@ impl Forward<'_, '_> {
         for (key, change) in own.changed {
             let correction = Correction {
                 live: Some(change.old),
+                is_written: Some(true),
                 ..Correction::to(change.new)
             };
             all.insert(key, correction);
@@ -280,7 +288,11 @@ impl Forward<'_, '_> {
             let version = correction
                 .version
                 .filter(|_| self.world.insertion(row, true));
-            let mut overruling = table.overrule(turn.step(command, row), turn.end(), version);
+            let step = turn.step(command, row);
+            let mut overruling = table.overrule(step, turn.end(), version);
+            if table.writes_otherwise(step, turn.end(), correction.is_written) {
+                overruling.push(Event::WroteOtherwise(step));
+            }
             if table.settled(row).is_some() || table.version(row) != table.recorded(row) {
                 outcomes.push(Outcome {
                     table: id,
