@@ -11,6 +11,7 @@ use crate::pg::catalog::codec::Encoding;
 use crate::pg::catalog::{self, session};
 use crate::pg::expr::compiled::{self, Formula};
 use crate::pg::expr::equality;
+use crate::pg::storage::search;
 use crate::pg::{Error, Oid, State, Value, scratch};
 use crate::table::scan;
 use crate::table::tracked::Field;
@@ -240,7 +241,7 @@ impl<'a> RowKey<'a> {
                     own.cell().decode(memory, &own.field.codec),
                 )
             });
-            let conditions = equality::conditions(memory, tracked.relation, values);
+            let conditions = search::having(memory, tracked.relation, values);
             scan::each_wanted(tracked, past.snapshot(), conditions, |leaf, row| {
                 if self.is_of(&leaf.image(row)) {
                     visit(leaf.version(&past.reader, row));

@@ -2,8 +2,11 @@
 
 use super::tuple::{Place, Slot, Tuple};
 use crate::pg::backend::memory::{self, list_of, make_node};
+use crate::pg::backend::value::layout;
 use crate::pg::backend::{compat, error, transaction};
-use crate::pg::{Lock, Node, Oid, Relation, Snapshot, scratch};
+use crate::pg::catalog::{self, Attribute};
+use crate::pg::expr::equality::equals;
+use crate::pg::{Lock, Memory, Node, Oid, Relation, Snapshot, Value, scratch};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ptr::null_mut;
@@ -13,6 +16,50 @@ pub struct Conditions<'m> {
     pub(in crate::pg) all: Vec<Node<'m>>,
     /// Lasts as long as the nodes.
     pub(in crate::pg) parameters: pg_sys::ParamListInfo,
+}
+
+/// That the columns of `table` have these values, as far as `=` can say so. `None` if it cannot.
+pub fn having<'a, 'm>(
+    memory: Memory<'m>,
+    table: Oid,
+    values: impl Iterator<Item = (&'a Attribute, Value<'m>)>,
+) -> Option<Conditions<'m>> {
+    let condition = |(column, value): (&Attribute, Value<'m>)| {
+        let (value, base_type) = (value.present()?, catalog::base_type(column.type_oid));
+        let (length, by_value, _) = layout(base_type);
+        assert_eq!(value.length, length, "a value of another type");
+        // SAFETY: the catalog describes the column, and the value is of its type and lasts during `'m`.
+        let (left, right) = unsafe {
+            let (mut kind, mut modifier, mut collation) = (Oid::INVALID, -1, Oid::INVALID);
+            pg_sys::get_atttypetypmodcoll(
+                table,
+                column.number,
+                &raw mut kind,
+                &raw mut modifier,
+                &raw mut collation,
+            );
+            let variable = || {
+                pg_sys::makeVar(
+                    Conditions::TABLE,
+                    column.number,
+                    kind,
+                    modifier,
+                    collation,
+                    0,
+                )
+            };
+            let (length, datum) = (length.into(), value.datum);
+            let constant =
+                || pg_sys::makeConst(base_type, -1, collation, length, datum, false, by_value);
+            (Node::build(memory, variable), Node::build(memory, constant))
+        };
+        equals(column, left, right)
+    };
+    let all: Vec<Node> = values.filter_map(condition).collect();
+    (!all.is_empty()).then(|| Conditions {
+        all,
+        parameters: std::ptr::null_mut(),
+    })
 }
 
 impl Conditions<'_> {
