@@ -6,9 +6,11 @@
 
 pub mod anchors;
 pub mod annotations;
+mod candidates;
 mod drawn;
 pub mod rerun;
 mod row_step;
+mod sieve;
 pub mod supply;
 pub mod timeline;
 mod trigger_step;

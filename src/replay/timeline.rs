@@ -1,6 +1,7 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
 use super::drawn::Draws;
+use super::sieve::Sieve;
 use super::supply::Supply;
 use super::triggers::Triggers;
 use crate::history::definition::Definition;
@@ -12,14 +13,16 @@ use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::transaction;
 use crate::statement::program::Program;
 use crate::table::TrackedTable;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 const CACHE_BYTES: usize = 32 << 20;
 /// What a key takes in the cache, even without statements.
 const ENTRY_BYTES: usize = 64;
+
+/// Fewer statements than this are all tried.
+const WORTH_A_SIEVE: usize = 8;
 
 pub struct KnownShape {
     pub id: i64,
@@ -39,7 +42,11 @@ impl KnownShape {
     }
 }
 
-type Statements = Rc<[(Order, Record)]>;
+/// Those that have one key.
+pub(super) struct Statements {
+    pub all: Vec<(Order, Record)>,
+    pub sieve: Option<Sieve>,
+}
 
 pub struct Timeline<'a> {
     pub past: &'a HistorySnapshot,
@@ -50,7 +57,7 @@ pub struct Timeline<'a> {
     from: i64,
     shapes: FxHashMap<i64, KnownShape>,
     key_sets: Vec<Vec<KeyColumn>>,
-    cache: RefCell<FxHashMap<i64, Statements>>,
+    cache: RefCell<FxHashMap<i64, Rc<Statements>>>,
     cached_bytes: Cell<usize>,
 }
 
@@ -125,7 +132,12 @@ impl<'a> Timeline<'a> {
         )
     }
 
-    fn statements(&self, key: i64) -> Statements {
+    /// All that the statements which could match `row` may have.
+    pub(super) fn keys(&self, row: &Image) -> impl Iterator<Item = i64> {
+        (0..self.key_sets.len()).map(|key_set| self.key(key_set, row))
+    }
+
+    pub(super) fn statements(&self, key: i64) -> Rc<Statements> {
         let mut cache = self.cache.borrow_mut();
         if let Some(cached) = cache.get(&key) {
             return Rc::clone(cached);
@@ -133,7 +145,7 @@ impl<'a> Timeline<'a> {
         let own = |record: &Record| {
             record.table == self.tracked.table.id && record.body().constants.is_some()
         };
-        let found: Statements = self
+        let all: Vec<(Order, Record)> = self
             .past
             .reader
             .with_key(key, self.from)
@@ -141,65 +153,30 @@ impl<'a> Timeline<'a> {
             .filter(own)
             .map(|record| (record.order(), record))
             .collect();
+        let programs = all.iter().map(|(_, record)| {
+            let body = record.body();
+            let known = self.shape(body.shape);
+            let has_more = known.shape.conditions.len() > known.shape.keys.len();
+            let program = has_more.then(|| self.program(known)).flatten();
+            (program, body.constants.unwrap_or_default())
+        });
+        let sieve = (all.len() >= WORTH_A_SIEVE).then(|| Sieve::new(programs));
+        let found = Rc::new(Statements {
+            sieve: sieve.flatten(),
+            all,
+        });
+        // Every row asks for those without a key, so they stay.
+        let keyless = key::of_values(self.tracked.table.id, []);
         if self.cached_bytes.get() > CACHE_BYTES {
-            cache.clear();
+            cache.retain(|key, _| *key == keyless);
             self.cached_bytes.set(0);
         }
-        let bytes: usize = found.iter().map(|(_, record)| record.size()).sum();
-        self.cached_bytes
-            .update(|cached| cached + ENTRY_BYTES + bytes);
+        if key != keyless {
+            let records = found.all.iter().map(|(_, record)| record.size());
+            let bytes: usize = records.chain(found.sieve.as_ref().map(Sieve::bytes)).sum();
+            (self.cached_bytes).update(|cached| cached + ENTRY_BYTES + bytes);
+        }
         cache.insert(key, Rc::clone(&found));
         found
-    }
-}
-
-/// The statements that could match the versions of one row, in order.
-#[derive(Default)]
-pub struct Candidates {
-    /// Each watched key's next statement.
-    queue: BTreeMap<(Order, i64), (Statements, usize)>,
-    watched: FxHashSet<i64>,
-}
-
-impl Candidates {
-    /// Adds the statements after `order` that ask for the values of `version`.
-    pub fn watch(&mut self, timeline: &Timeline, version: &Image, order: Order) {
-        for key in (0..timeline.key_sets.len()).map(|key_set| timeline.key(key_set, version)) {
-            if self.watched.insert(key) {
-                let statements = timeline.statements(key);
-                let next = statements.partition_point(|(at, _)| *at <= order);
-                self.enqueue(key, statements, next);
-            }
-        }
-    }
-
-    fn enqueue(&mut self, key: i64, statements: Statements, next: usize) {
-        if let Some((order, _)) = statements.get(next) {
-            self.queue.insert((*order, key), (statements, next));
-        }
-    }
-
-    pub fn next_order(&self) -> Option<Order> {
-        self.queue.first_key_value().map(|((order, _), _)| *order)
-    }
-
-    /// Takes the next statement and its key. A key that no version has any more is dropped instead.
-    pub fn take(
-        &mut self,
-        still_wanted: impl FnOnce(&Record, i64) -> bool,
-    ) -> Option<(Record, i64)> {
-        let ((_, key), (statements, at)) = self.queue.pop_first()?;
-        let record = statements[at].1.clone();
-        if !still_wanted(&record, key) {
-            self.watched.remove(&key);
-            return None;
-        }
-        self.enqueue(key, statements, at + 1);
-        Some((record, key))
-    }
-
-    pub fn clear(&mut self) {
-        self.queue.clear();
-        self.watched.clear();
     }
 }

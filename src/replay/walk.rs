@@ -4,8 +4,9 @@
 //! statements evaluated on it.
 
 use super::annotations::Annotations;
+use super::candidates::Candidates;
 use super::row_step::{RowStep, compare_effects};
-use super::timeline::{Candidates, Timeline};
+use super::timeline::Timeline;
 use super::trigger_step;
 use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::reader::Record;

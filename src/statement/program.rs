@@ -1,9 +1,11 @@
 //! A shape's expressions, ready for PostgreSQL to evaluate on rows that it never held.
 
+use super::probe::{Finder, Probe};
 use super::replayable;
 use crate::history::shape::{self, Input};
 use crate::history::{Image, Shape, image};
 use crate::pg::backend::{recovery, settings};
+use crate::pg::catalog::Volatility;
 use crate::pg::catalog::codec::Codec;
 use crate::pg::expr::compiled::{self, Formula, Parsed};
 use crate::pg::expr::routine::Body;
@@ -105,6 +107,21 @@ impl<'a> Parameters<'a> {
         parsed
     }
 
+    fn probes(&self, shape: &Shape) -> Vec<Probe> {
+        if shape.conditions.len() == shape.keys.len() {
+            return Vec::new();
+        }
+        let keys: Vec<usize> = shape.keys.iter().map(|(key, _)| key.column).collect();
+        let is_safe = |node: Node| {
+            is_simple(node) && replayable::check(node, true) == Ok(Volatility::Immutable)
+        };
+        scratch(|memory| {
+            let conditions = shape.conditions.iter().map(|own| self.parse(memory, own));
+            let (keys, is_safe) = (&keys, &is_safe);
+            Finder { keys, is_safe }.probes(&conditions.collect::<Vec<_>>())
+        })
+    }
+
     fn compile(&self, formula: &shape::Formula, result: Oid) -> Formula {
         scratch(|memory| {
             let parsed = self.parse(memory, formula);
@@ -128,6 +145,8 @@ fn is_simple(node: Node) -> bool {
 
 pub struct Program {
     conditions: Vec<Formula>,
+    /// If there are any, a row can match only if it passes one.
+    pub probes: Vec<Probe>,
     assignments: Vec<(usize, Formula)>,
     generated: Vec<(usize, Formula)>,
     checks: Vec<Formula>,
@@ -168,6 +187,7 @@ impl Program {
         };
         Self {
             conditions: tests(&shape.conditions),
+            probes: parameters.probes(shape),
             assignments: values(&shape.assignments),
             generated: values(&shape.generated),
             checks: tests(&shape.checks),
@@ -278,7 +298,8 @@ impl Program {
         }
     }
 
-    fn evaluate<'m>(
+    /// `formula` is one of its own.
+    pub fn evaluate<'m>(
         &self,
         memory: Memory<'m>,
         formula: &'m Formula,

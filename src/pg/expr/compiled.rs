@@ -1,6 +1,7 @@
 //! Expressions read from SQL text, and evaluated by PostgreSQL.
 
 use super::deparse::ASSIGNED;
+use super::node::Kind;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{OwnMemory, pointers};
 use crate::pg::backend::quoting::c_string;
@@ -223,6 +224,29 @@ impl<'m> Parsed<'m> {
             })
         };
         (returned == result).then_some(Self { node, inputs })
+    }
+
+    /// One of its nodes, as an expression of its own.
+    pub fn part(&self, node: Node<'m>) -> Self {
+        let mut inputs = Vec::new();
+        // SAFETY: only a copy is changed, and the cast follows a check of the kind.
+        let node = unsafe {
+            let copy = Node::build(node.memory, || pg_sys::copyObjectImpl(node.raw().cast()));
+            copy.walk(&mut |own| {
+                if own.kind() == Kind::Parameter {
+                    let number = &mut own.cast::<pg_sys::Param>().paramid;
+                    inputs.push(self.inputs[*number as usize - 1]);
+                    *number = inputs.len() as i32;
+                }
+            });
+            copy
+        };
+        Self { node, inputs }
+    }
+
+    /// Their numbers in the text.
+    pub fn parameters(&self) -> impl Iterator<Item = usize> {
+        self.inputs.iter().map(|(number, _)| *number)
     }
 
     /// Checks the caller's right to execute each function.

@@ -1,5 +1,6 @@
 //! Expressions: their trees, their text, and running them.
 
+pub mod comparison;
 pub mod compiled;
 pub mod deparse;
 pub mod equality;

@@ -2,6 +2,7 @@
 
 mod classes;
 mod comparisons;
+mod lookups;
 mod meaning;
 mod nested;
 mod routes;
