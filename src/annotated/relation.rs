@@ -5,6 +5,7 @@
 
 use crate::history::undos::Subject;
 use crate::history::{BEGINNING, Change, Image, Order, Part};
+use crate::past::lost;
 use crate::past::row_set::RowSet;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::error;
@@ -16,10 +17,11 @@ use crate::replay::walk::walk;
 use crate::replay::watcher::{CaveatCause, Step, Watcher};
 use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
+use std::hash::BuildHasher;
 use std::rc::Rc;
 use upprov_algebra::rules::{self, Annotated, Move};
 use upprov_algebra::{Anchor, Expr, Normal, Symbolic, UpdateStructure};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::Xxh3DefaultBuilder;
 
 /// The most moves that one row's versions, and all rows', may make.
 const ROW_MOVES: usize = 1_000_000;
@@ -31,6 +33,10 @@ const SCRATCH_NODES: usize = 1_000_000;
 /// A tuple, and the row that it is kept apart for, or 0. Where equal rows fared differently, as
 /// under a by-effect statement, they cannot share their history.
 type Tuple = (Image, u64);
+
+fn digest(image: &Image) -> u64 {
+    Xxh3DefaultBuilder.hash_one(image)
+}
 
 fn too_large(message: String, hint: &str) -> ! {
     Error::new(State::ERRCODE_PROGRAM_LIMIT_EXCEEDED, message)
@@ -46,6 +52,8 @@ struct Recorder {
     moves: Vec<(Step, Move<Image>)>,
     is_irregular: bool,
     by_effect: Option<Part>,
+    /// A column that a statement could read, and whose value is lost.
+    lost: Option<usize>,
 }
 
 impl Recorder {
@@ -55,6 +63,7 @@ impl Recorder {
             moves: Vec::new(),
             is_irregular: false,
             by_effect: None,
+            lost: None,
         }
     }
 }
@@ -81,6 +90,8 @@ impl Watcher for Recorder {
         self.is_irregular |= matches!(doubt, CaveatCause::Gap);
         if matches!(doubt, CaveatCause::ByEffect(_)) {
             self.by_effect.get_or_insert(step.part);
+        } else if let CaveatCause::Lost(column) = doubt {
+            self.lost = Some(column);
         }
     }
 
@@ -126,6 +137,10 @@ pub fn evaluate<S: UpdateStructure>(
         && !std::mem::replace(warned, true)
     {
         warn_of_by_effect(past, &anchors::table_of(past, anchor).table.name(), part);
+    } else if let Some(column) = recorder.lost
+        && !std::mem::replace(warned, true)
+    {
+        lost::warn(&anchors::table_of(past, anchor).table, anchor.row, column);
     }
     result
 }
@@ -182,7 +197,7 @@ struct Script {
 fn script<S: Symbolic>(timeline: &Timeline, rows: &[u64], max_versions: usize) -> Script {
     let (symbols, mut script) = (Symbols(timeline.past), Script::default());
     let fresh = || Annotations::new(S::default(), &symbols, timeline.past.undos(), Order::END);
-    let mut annotations = fresh();
+    let (mut annotations, mut warned) = (fresh(), false);
     for row in rows {
         if annotations.structure.arena().size() > SCRATCH_NODES {
             annotations = fresh();
@@ -196,6 +211,15 @@ fn script<S: Symbolic>(timeline: &Timeline, rows: &[u64], max_versions: usize) -
             Order::END,
             &mut recorder,
         );
+        let (table, olds) = (
+            &timeline.tracked.table,
+            changes.iter().filter_map(Change::old_image),
+        );
+        if let Some(column) = recorder.lost.or_else(|| lost::first_in(table, olds))
+            && !std::mem::replace(&mut warned, true)
+        {
+            lost::warn(table, *row, column);
+        }
         let tuple = |image: Image| (image, if recorder.is_irregular { *row } else { 0 });
         if let Some(input) = changes.first().and_then(Change::old_image) {
             script.inputs.push((tuple(input.clone()), *row));
@@ -246,12 +270,12 @@ pub fn relation<S: Symbolic>(
         .map(|(tuple, _)| tuple)
         .chain(script.moves.iter().flat_map(|(_, one)| &one.target));
     let mut digests: Vec<u64> = tuples
-        .map(|(image, _)| xxh3_64(tracked.table.visible(image).bytes()))
+        .map(|(image, _)| digest(&tracked.table.visible(image)))
         .collect();
-    each_untouched(&mut |_, image| digests.push(xxh3_64(image.bytes())));
+    each_untouched(&mut |_, image| digests.push(digest(&image)));
     digests.sort_unstable();
     each_untouched(&mut |row, image| {
-        let digest = xxh3_64(image.bytes());
+        let digest = digest(&image);
         if digests.get(digests.partition_point(|other| *other < digest) + 1) == Some(&digest) {
             script.inputs.push(((image, 0), row));
         } else {

@@ -7,7 +7,7 @@ use crate::past::partitions::Moves;
 use crate::past::row_key::RowKey;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements::Texts;
-use crate::past::verify;
+use crate::past::{lost, verify};
 use crate::pg::fmgr::call::{Call, sql_functions};
 use crate::pg::fmgr::types::{Jsonb, Regclass, UpexprValue};
 use crate::pg::storage::rows::Sink;
@@ -58,7 +58,13 @@ impl<'a> Versions<'a> {
     }
 
     /// Those up to the `last`.
-    fn push_all(&mut self, changes: &[Change], last: u64) {
+    fn push_all(&mut self, row: u64, changes: &[Change], last: u64) {
+        let (table, shown) = (&self.json.tracked.table, changes.iter());
+        let shown = shown.take_while(|change| change.version <= last.saturating_add(1));
+        let images = shown.flat_map(|it| it.old_image().into_iter().chain(it.new_image()));
+        if let Some(column) = lost::first_in(table, images) {
+            lost::warn(table, row, column);
+        }
         if let Some(first) = changes.first().filter(|first| first.old.is_some()) {
             self.push(first.version - 1, None, first.old_image());
         }
@@ -94,7 +100,7 @@ fn prov_history<'c>(call: Call<'c>, prov: Option<UpexprValue>) -> Sink<'c> {
     } else {
         // Refuses an anchor that names none of these versions.
         anchors::version(&changes, anchor);
-        versions.push_all(&changes, anchor.version);
+        versions.push_all(anchor.row, &changes, anchor.version);
     }
     rows
 }
@@ -133,7 +139,7 @@ fn prov_history_by_key<'c>(call: Call<'c>, Regclass(relation): Regclass, key: Js
     });
     known.sort_unstable();
     for (_, row) in known {
-        versions.push_all(&history(row), u64::MAX);
+        versions.push_all(row, &history(row), u64::MAX);
     }
     rows
 }

@@ -3,7 +3,6 @@
 use crate::history::buffer::Statement;
 use crate::history::buffer::by_key::{self, Seen};
 use crate::pg::fmgr::trigger;
-use crate::pg::scratch;
 use crate::pg::storage::tuple::Tuple;
 use crate::table::TrackedTable;
 
@@ -14,11 +13,7 @@ pub fn record(
     rows: [Option<&Tuple>; 2],
     room: &mut [Vec<u8>; 2],
 ) {
-    for (row, cells) in rows.iter().zip(&mut *room) {
-        cells.clear();
-        cells.shrink_to(1 << 20);
-        row.inspect(|row| scratch(|_| tracked.put_cells(cells, row)));
-    }
+    tracked.put_change(room, rows);
     let seen = [0, 1].map(|at| {
         rows[at].map(|row| Seen {
             cells: &room[at],

@@ -10,7 +10,7 @@ use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::trigger::{self, Answer, Fired, TriggerEvent};
 use crate::pg::hooks::activity;
 use crate::pg::storage::tuple::Tuple;
-use crate::pg::{Error, Snapshot, State, scratch};
+use crate::pg::{Error, Snapshot, State};
 use crate::table::TrackedTable;
 use crate::tracking::adoption::table_of;
 use crate::tracking::objects;
@@ -117,12 +117,10 @@ fn record_change(
     };
     let anchor = anchor_of_change(tracked, old, new);
     CELLS.with_borrow_mut(|cells| {
+        tracked.put_change(cells, [old, new]);
         let mut ends = [0; 2];
         for ((row, bytes), end) in [old, new].into_iter().zip(&mut *cells).zip(&mut ends) {
-            bytes.clear();
-            bytes.shrink_to(1 << 20);
             if let Some(row) = row {
-                scratch(|_| tracked.put_cells(bytes, row));
                 *end = bytes.len();
                 identity.value(row).into_iter().for_each(|prov_value| {
                     prov_value.with_bytes(|prov_value| bytes.extend_from_slice(prov_value))

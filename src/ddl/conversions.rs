@@ -87,8 +87,10 @@ pub fn store(before: &Table, mut table: Table) {
         {
             // A generated column is computed from the new row, and all others from the old.
             let cells = old.cells().chain(image.cells().skip(width));
-            let both = Image::from_cells(cells);
-            for (column, conversion) in table.conversions().filter(is_kept) {
+            let both = Image::derived(&[old], cells);
+            // Where an input is omitted, readers take the value from the row's next version.
+            let has_inputs = |(_, it): &(usize, &Conversion)| !it.has_lost_input(&both);
+            for (column, conversion) in table.conversions().filter(is_kept).filter(has_inputs) {
                 let inputs = conversion.inputs_of(&both);
                 fills::add(table.id, row, column, inputs.bytes(), image.cell(column));
             }

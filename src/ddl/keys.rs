@@ -1,9 +1,11 @@
 //! Keeps the key of a table without the column fit to file its rows by.
 
+use super::notices;
 use crate::history::definition::Definition;
 use crate::history::filing::Key;
 use crate::history::inputs::RowLabels;
 use crate::history::{Reader, Shape, Table};
+use crate::past::forget;
 use crate::pg::backend::transaction;
 use crate::pg::catalog::session;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
@@ -47,6 +49,11 @@ pub fn follow(root: Oid) {
             is_unique: best.is_unique && is_unused(),
             ..best
         };
+        if Reader::new(Snapshot::latest()).omits_any(&table, &next.columns) {
+            forget::all_of(&table);
+            let why = "Its rows are now known by large values, which history does not hold.";
+            notices::starts_anew(&table, why);
+        }
         Reader::new(Snapshot::latest()).refile(&table, &next);
         drop_labels(&table);
         next

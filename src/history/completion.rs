@@ -1,9 +1,13 @@
 //! Older versions of rows, with the columns that the table has got since.
 
 use super::conversion::{Conversion, Converted, Lack, Rule};
-use super::{Cell, Image, Table, fills, image};
+use super::{Cell, Image, Table, fills};
 
 impl Conversion {
+    pub fn has_lost_input(&self, image: &Image) -> bool {
+        image.lost().any(|column| self.inputs.contains(&column))
+    }
+
     pub fn inputs_of(&self, image: &Image) -> Image {
         Image::from_cells(self.inputs.iter().map(|column| image.cell(*column)))
     }
@@ -11,16 +15,26 @@ impl Conversion {
 
 /// `image` with another outcome of the conversion of `column`.
 pub fn with_converted(image: &Image, column: usize, converted: &Converted) -> Image {
+    let with = |value_and_mark| with_cells(&[image], column, value_and_mark);
     match converted {
-        Ok(Some(bytes)) => with_cells(image, column, [Cell::Bytes(bytes), Cell::Null]),
-        Ok(None) => with_cells(image, column, [Cell::Null; 2]),
-        Err(lack) => with_cells(image, column, [Cell::Null, lack.mark()]),
+        Ok(Some(bytes)) => with([Cell::Bytes(bytes), Cell::Null]),
+        Ok(None) => with([Cell::Null; 2]),
+        Err(Lack::Lost) => with([Cell::Absent, Cell::Null]).losing(column, None),
+        Err(lack) => with([Cell::Null, lack.mark()]),
     }
 }
 
-fn with_cells(image: &Image, column: usize, value_and_mark: [Cell; 2]) -> Image {
-    let cells = image.cells().enumerate();
-    Image::from_cells(
+/// `image` with the outcome that `source` has.
+fn with_same(image: &Image, column: usize, source: &Image) -> Image {
+    let same = [source.cell(column), source.cell(column + 1)];
+    with_cells(&[image, source], column, same)
+}
+
+/// The first of `sources`, with those two cells.
+fn with_cells(sources: &[&Image], column: usize, value_and_mark: [Cell; 2]) -> Image {
+    let cells = sources[0].cells().enumerate();
+    Image::derived(
+        sources,
         cells.map(|(at, own)| *value_and_mark.get(at.wrapping_sub(column)).unwrap_or(&own)),
     )
 }
@@ -69,18 +83,33 @@ impl Table {
 
     /// A stored version of `row`, with the columns that were added since.
     pub fn complete(&self, row: u64, stored: &[u8]) -> Image {
-        let count = image::cells(stored).count();
+        self.completed(row, Image::new(stored))
+    }
+
+    pub(super) fn completed(&self, row: u64, stored: Image) -> Image {
+        let count = stored.cells().count();
         if count >= self.columns.len() {
-            return Image::new(stored);
+            return stored;
         }
         let added = self.columns[count..]
             .iter()
             .map(|column| column.fill.as_deref().map_or(Cell::Null, Cell::Bytes));
-        let filled = Image::from_cells(image::cells(stored).chain(added));
+        let filled = Image::derived(&[&stored], stored.cells().chain(added));
         let later = self.conversions().filter(|(column, _)| *column >= count);
         later.fold(filled, |image, (column, conversion)| {
-            let converted = self.convert(row, column, conversion, &conversion.inputs_of(&image));
-            with_converted(&image, column, &converted)
+            self.converted(row, column, conversion, &image)
+        })
+    }
+
+    /// Computes the lost columns whose inputs have been found.
+    pub(super) fn convert_lost(&self, row: u64, image: Image) -> Image {
+        self.conversions().fold(image, |image, (column, how)| {
+            let is_computed = image.is_lost(column) && image.cell(column + 1) != Cell::Absent;
+            if is_computed && !how.has_lost_input(&image) {
+                self.converted(row, column, how, &image)
+            } else {
+                image
+            }
         })
     }
 
@@ -89,13 +118,11 @@ impl Table {
     pub fn reconvert(&self, row: u64, source: &Image, target: Image, width: usize) -> Image {
         let later = self.conversions().filter(|(column, _)| *column >= width);
         later.fold(target, |image, (column, conversion)| {
-            let inputs = conversion.inputs_of(&image);
-            if inputs == conversion.inputs_of(source) {
-                let same = [source.cell(column), source.cell(column + 1)];
-                return with_cells(&image, column, same);
+            if image.differs_in(source, &conversion.inputs) || self.varies(source, &image, column) {
+                self.converted(row, column, conversion, &image)
+            } else {
+                with_same(&image, column, source)
             }
-            let converted = self.convert(row, column, conversion, &inputs);
-            with_converted(&image, column, &converted)
         })
     }
 
@@ -103,12 +130,29 @@ impl Table {
     pub fn keep_drawn(&self, source: &Image, target: Image, at: i64) -> Image {
         let is_later = |(_, it): &(usize, &Conversion)| matches!(it.rule, Rule::Drawn { position, .. } if position > at);
         (self.conversions().filter(is_later)).fold(target, |image, (column, _)| {
-            with_cells(
-                &image,
-                column,
-                [source.cell(column), source.cell(column + 1)],
-            )
+            with_same(&image, column, source)
         })
+    }
+
+    /// Whether two versions could differ in a column that one of them has lost. Only a computed one
+    /// can, by its inputs.
+    pub(super) fn varies(&self, one: &Image, other: &Image, column: usize) -> bool {
+        let how = (self.columns.get(column + 1)).and_then(|mark| mark.conversion.as_ref());
+        let differs = |input: &usize| match one.is_lost(*input) || other.is_lost(*input) {
+            true => self.varies(one, other, *input),
+            false => one.cell(*input) != other.cell(*input),
+        };
+        (one.has_lost() || other.has_lost())
+            && one.cell(column + 1) != Cell::Absent
+            && how.is_some_and(|how| how.inputs.iter().any(differs))
+    }
+
+    fn converted(&self, row: u64, column: usize, how: &Conversion, image: &Image) -> Image {
+        let converted = match how.has_lost_input(image) {
+            true => Err(Lack::Lost),
+            false => self.convert(row, column, how, &how.inputs_of(image)),
+        };
+        with_converted(image, column, &converted)
     }
 
     fn convert(&self, row: u64, column: usize, how: &Conversion, inputs: &Image) -> Converted {
@@ -125,9 +169,11 @@ impl Table {
         }
     }
 
-    /// The converted columns that have no value in this version.
+    /// The converted columns that have no value in this version, and then the lost ones that the
+    /// table still has.
     pub fn lacks<'a>(&'a self, image: &'a Image) -> impl Iterator<Item = (usize, Lack)> + 'a {
         let lack = |(column, _)| Some((column, Lack::of(image.cell(column + 1))?));
-        self.conversions().filter_map(lack)
+        let lost = image.lost().filter(|it| self.columns[*it].name.is_some());
+        (self.conversions().filter_map(lack)).chain(lost.map(|column| (column, Lack::Lost)))
     }
 }

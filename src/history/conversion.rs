@@ -57,6 +57,8 @@ pub enum Lack {
     Unknown,
     /// The row was gone when the others drew theirs.
     Undrawn,
+    /// It is, or comes from, a large value that a record omits and nothing else holds. It has no mark.
+    Lost,
 }
 
 impl Lack {
@@ -65,6 +67,7 @@ impl Lack {
             Self::Failed => b"f",
             Self::Unknown => b"u",
             Self::Undrawn => b"d",
+            Self::Lost => return Cell::Null,
         })
     }
 

@@ -98,7 +98,7 @@ pub fn forget<'a>(
         progress();
     });
     for ((table, row), deletions) in deleted_inputs {
-        if deletions > 0 && reader.history(tables[&table].0, row, cutoff).is_empty() {
+        if deletions > 0 && reader.outline(tables[&table].0, row, cutoff).is_empty() {
             labels.remove(row);
         }
     }

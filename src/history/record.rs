@@ -1,12 +1,14 @@
 //! Records: what one statement did, and the bytes that say so.
 
 use super::bytes::{Input, check_format, put_bytes, put_number};
-use super::{Image, Table, image};
+use super::{Cell, Image, Table, image};
 use upprov_algebra::{Anchor, prov_value};
 
 /// The formats of a statement's records, and of a command's notes.
 const STATEMENT: u64 = 1;
 const NOTE: u64 = 2;
+/// That of a statement's record which omits a value.
+const OMITTING: u64 = 3;
 
 /// The position before all history.
 pub const BEGINNING: i64 = i64::MIN;
@@ -72,10 +74,12 @@ pub struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    pub fn put(&self, out: &mut Vec<u8>) {
-        let (format, last) = self
-            .first
-            .map_or((STATEMENT, self.rows), |first| (NOTE, first.into()));
+    /// `omits` is whether any of the changes does, with those that are still to be appended.
+    pub fn put(&self, out: &mut Vec<u8>, omits: bool) {
+        let (format, last) = match self.first {
+            Some(first) => (NOTE, first.into()),
+            None => (if omits { OMITTING } else { STATEMENT }, self.rows),
+        };
         for number in [format, self.statement.into(), self.shape as u64, last] {
             put_number(out, number);
         }
@@ -91,7 +95,7 @@ impl<'a> Body<'a> {
     pub fn read(part: Part, bytes: &'a [u8]) -> Self {
         let mut input = Input(bytes);
         let format = input.number();
-        check_format("a journal record", format, NOTE);
+        check_format("a journal record", format, OMITTING);
         let (statement, shape, last) = (input.number(), input.number(), input.number());
         Self {
             part,
@@ -140,7 +144,8 @@ pub struct StoredVersion<'a> {
 }
 
 /// A change to one row. Once stored, an update's new version has only the cells that changed, and
-/// a `prov` value only what [`StoredChange::guess_prov_value`] misses.
+/// a `prov` value only what [`StoredChange::guess_prov_value`] misses. An update *omits* a large value
+/// that it left alone: its old cell is absent, and its new one is from [`put_omitted`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StoredChange<'a> {
     pub row: u64,
@@ -150,9 +155,17 @@ pub struct StoredChange<'a> {
     pub new: Option<StoredVersion<'a>>,
 }
 
+/// Appends the cell that says how long an omitted value is, if that is known.
+pub fn put_omitted(out: &mut Vec<u8>, length: Option<usize>) {
+    let mut bytes = Vec::new();
+    length.inspect(|length| put_number(&mut bytes, *length as u64));
+    Cell::Bytes(&bytes).put(out);
+}
+
 impl<'a> StoredChange<'a> {
-    /// Appends a change whose new version has all its cells.
-    pub fn put(&self, out: &mut Vec<u8>, room: &mut Vec<u8>) {
+    /// Appends a change whose new version has all its cells. Returns whether it omits a value.
+    pub fn put(&self, out: &mut Vec<u8>, room: &mut Vec<u8>) -> bool {
+        let mut omits = false;
         put_number(out, self.row);
         put_number(
             out,
@@ -166,12 +179,13 @@ impl<'a> StoredChange<'a> {
         if let Some(new) = self.new {
             if let Some(old) = self.old {
                 room.clear();
-                image::put_difference(room, old.cells, new.cells);
+                omits = image::put_difference(room, old.cells, new.cells);
             }
             put_bytes(out, if self.old.is_some() { room } else { new.cells });
             self.guess_prov_value(room, Some(self.old.map_or(&[], |old| old.prov_value)));
             put_prov_value(out, new.prov_value, room);
         }
+        omits
     }
 
     /// How a `prov` value most likely begins: the old one with its anchor, and the new one, given the old,
@@ -219,12 +233,37 @@ impl<'a> StoredChange<'a> {
         (self.old.or(self.new)).map_or(0, |whole| image::cells(whole.cells).count())
     }
 
-    /// The rows before and after, with every column that `table` has by now.
+    /// The columns whose values it omits, and how long those are.
+    pub fn omitted(&self) -> impl Iterator<Item = (usize, Option<usize>)> + use<'a> {
+        let [old, new] = [self.old, self.new].map(|own| own.map_or(&[][..], |own| own.cells));
+        let pairs = image::cells(new).zip(image::cells(old)).enumerate();
+        pairs.filter_map(|(column, pair)| match pair {
+            (Cell::Bytes([]), Cell::Absent) => Some((column, None)),
+            (Cell::Bytes(length), Cell::Absent) => {
+                Some((column, Some(Input(length).number() as usize)))
+            }
+            _ => None,
+        })
+    }
+
+    /// The rows before and after, with every column that `table` has by now. The values that it omits
+    /// are lost in both: [`Reader::images`](super::Reader::images) finds them.
     pub fn images(&self, table: &Table) -> (Option<Image>, Option<Image>) {
-        let old = self.old.map(|old| table.complete(self.row, old.cells));
+        let old = self.old.map(|old| {
+            let lose = |image: Image, (column, length)| image.losing(column, length);
+            table.completed(self.row, self.omitted().fold(Image::new(old.cells), lose))
+        });
+        let patched = |old: &Image, new: &[u8]| {
+            if !old.has_lost() {
+                return old.patched(new);
+            }
+            let cells = image::cells(new).enumerate();
+            let changed = cells.map(|(at, own)| if old.is_lost(at) { Cell::Absent } else { own });
+            old.patched(Image::from_cells(changed).bytes())
+        };
         let new = self.new.map(|new| match &old {
-            Some(old) if table.converted_width() == 0 => old.patched(new.cells),
-            Some(old) => table.reconvert(self.row, old, old.patched(new.cells), self.width()),
+            Some(old) if table.converted_width() == 0 => patched(old, new.cells),
+            Some(old) => table.reconvert(self.row, old, patched(old, new.cells), self.width()),
             None => table.complete(self.row, new.cells),
         });
         (old, new)

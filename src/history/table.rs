@@ -345,15 +345,15 @@ impl Table {
 
     /// A row without the values of dropped columns, as the table would hold it today.
     pub fn visible(&self, image: &Image) -> Image {
-        if !self.has_dropped_columns() {
+        if !self.has_dropped_columns() && !image.has_lost() {
             return image.clone();
         }
-        Image::from_cells(image.cells().zip(&self.columns).map(|(cell, column)| {
-            if column.name.is_some() {
-                cell
-            } else {
-                Cell::Absent
-            }
-        }))
+        let cells = image.cells().zip(&self.columns).enumerate();
+        let cells = cells.map(|(at, (cell, column))| match cell {
+            _ if column.name.is_none() => Cell::Absent,
+            Cell::Absent if image.is_lost(at) => Cell::Null,
+            _ => cell,
+        });
+        Image::derived(&[image], cells)
     }
 }

@@ -4,7 +4,7 @@ use super::partitions::Moves;
 use super::references::References;
 use super::row_set::RowSet;
 use super::snapshot::HistorySnapshot;
-use super::verify;
+use super::{lost, verify};
 use crate::history::conversion::Lack;
 use crate::history::definition::Definition;
 use crate::history::inputs::Inputs;
@@ -93,6 +93,10 @@ pub fn changed_since(
             && let Some(then) = &first.old
             && !moves.brought(&then.image, first.order)
         {
+            if let Some(column) = lost::first_in(table, [&then.image]).filter(|_| doubts.is_empty())
+            {
+                doubts.push(lost::describe(table, *row, column));
+            }
             // A drawn column did not exist yet, so its NULL hides nothing.
             let lacks = table.lacks(&then.image).filter(|it| it.1 != Lack::Undrawn);
             if let Some(name) = lacks.filter_map(|it| table.name_of(it.0)).next()

@@ -7,8 +7,9 @@ use crate::history::{Cell, Header, Image, Shape, StatementKind, TableId, image};
 use crate::pg::storage::rows::Spool;
 use crate::pg::storage::spi::Query;
 use crate::pg::storage::tuple::Tuple;
-use crate::pg::{Oid, Value, scratch};
+use crate::pg::{Lock, Oid, Relation, Value, scratch};
 use crate::table::TrackedTable;
+use crate::table::tracked::Field;
 use pgrx::pg_sys::{BYTEAOID, INT8OID};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -58,6 +59,16 @@ impl Changed {
     }
 }
 
+/// Whether an update's entry needs a value that did not change: for its key, or for a virtual column.
+fn is_shown(tracked: &TrackedTable, column: usize) -> bool {
+    let key = Relation::open(tracked.relation, Lock::AlreadyHeld).primary_key();
+    let is_in_key = |own: &Field| key.is_none_or(|key| key.contains(&own.attribute.number));
+    tracked.fields[column].as_ref().is_some_and(is_in_key)
+        || tracked
+            .live_fields()
+            .any(|(_, own)| own.attribute.is_virtual)
+}
+
 /// The changes in the tables that the caller may read. They can outgrow memory.
 pub struct Changes<'a> {
     past: &'a HistorySnapshot,
@@ -103,7 +114,13 @@ impl<'a> Changes<'a> {
         let load = || Shape::load(body.shape).command == StatementKind::Undo;
         let is_undo = *self.is_undo.entry(body.shape).or_insert_with(load);
         for change in self.past.reader.changes(table, record) {
-            let (old, new) = change.images(table);
+            let (old, new) = match change
+                .omitted()
+                .any(|(column, _)| is_shown(tracked, column))
+            {
+                true => self.past.reader.images(table, &change, record.position),
+                false => change.images(table),
+            };
             // An undo also writes the rows of which only `prov` is out of date.
             if is_undo && old == new {
                 continue;

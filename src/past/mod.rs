@@ -6,6 +6,7 @@ pub mod command;
 pub mod environment;
 pub mod forget;
 pub mod json;
+pub mod lost;
 pub mod names;
 mod owners;
 pub mod partitions;

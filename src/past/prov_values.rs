@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 /// The anchor, with the path that leads to it if the column would show one.
 pub fn of_anchor(past: &HistorySnapshot, tracked: &TrackedTable, anchor: Anchor) -> Vec<u8> {
-    let changes = past.reader.history(&tracked.table, anchor.row, BEGINNING);
+    let changes = past.reader.outline(&tracked.table, anchor.row, BEGINNING);
     let changes = changes
         .iter()
         .take_while(|own| own.version <= anchor.version);

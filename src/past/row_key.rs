@@ -201,6 +201,12 @@ impl<'a> RowKey<'a> {
         (self.wanted.iter()).all(|own| own.is(self.json, image.cell(own.column)))
     }
 
+    /// The same, whatever values a record has omitted.
+    fn could_be_of(&self, image: &Image) -> bool {
+        (self.wanted.iter())
+            .all(|own| image.is_lost(own.column) || own.is(self.json, image.cell(own.column)))
+    }
+
     /// Sorted. It holds each row with history that has had the key, and maybe some others.
     pub fn rows_in_history(&self, past: &HistorySnapshot) -> Vec<u64> {
         let (table, mut rows) = (&self.json.tracked.table, RowSet::default());
@@ -219,7 +225,7 @@ impl<'a> RowKey<'a> {
         past.reader.each_record(table.id, |record, _| {
             let has_key = |change: &StoredChange| {
                 let (old, new) = change.images(table);
-                old.iter().chain(&new).any(|image| self.is_of(image))
+                old.iter().chain(&new).any(|image| self.could_be_of(image))
             };
             // Finding a change's row can take a look-up.
             let is_wanted: Vec<bool> = record.body().changes().map(|it| has_key(&it)).collect();

@@ -12,6 +12,7 @@ use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::overlay::Sandbox;
 use crate::pg::overlay::visit::RealWorld;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State};
+use crate::table::live_rows::Finder;
 use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
 use std::any::Any;
@@ -99,7 +100,7 @@ impl HistorySnapshot {
         Self {
             _real: RealWorld::default(),
             labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
-            reader: Reader::new(snapshot).into(),
+            reader: Rc::new(Reader::new(snapshot).with_live_rows(Finder::default())),
             tables: Table::list(),
             undos: OnceCell::new(),
             contexts: RefCell::default(),

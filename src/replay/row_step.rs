@@ -2,6 +2,7 @@
 
 use super::timeline::{KnownShape, Timeline};
 use super::watcher::{CaveatCause, Step, Watcher};
+use crate::history::conversion::Lack;
 use crate::history::reason::ByEffectReason;
 use crate::history::shape::Departure;
 use crate::history::{Change, Image, Shape, StatementKind};
@@ -76,8 +77,16 @@ impl RowStep<'_> {
     /// Doubts a version that lacks a value by the time that this statement meets it.
     pub fn check_converted(&self, version: &Image, watcher: &mut impl Watcher) {
         let mut lacks = self.timeline.tracked.table.lacks(version);
-        if let Some((column, lack)) = lacks.find(|it| it.0 < self.known.shape.converted_width) {
+        let width = self.known.shape.converted_width;
+        if let Some((column, lack)) = lacks.find(|it| it.0 < width && it.1 != Lack::Lost) {
             watcher.doubt(self.step, CaveatCause::Unconverted(column, lack));
+        }
+        let is_read = |column: &usize| {
+            self.constants_for(version).is_some()
+                && (self.timeline.program(self.known)).is_some_and(|it| it.reads.contains(column))
+        };
+        if let Some(column) = version.lost().find(is_read) {
+            watcher.doubt(self.step, CaveatCause::Lost(column));
         }
     }
 
@@ -146,14 +155,14 @@ impl RowStep<'_> {
                     .cells()
                     .zip(old.cells().zip(new.cells()))
                     .enumerate();
-                let target = Image::from_cells(cells.map(|(column, (own, (old, new)))| {
+                let cells = cells.map(|(column, (own, (old, new)))| {
                     if old != new || shape.writes.contains(&column) {
                         new
                     } else {
                         own
                     }
-                }));
-                self.converted(version, target)
+                });
+                self.converted(version, Image::derived(&[version, new], cells))
             });
         Some(Move {
             source: Some(version.clone()),

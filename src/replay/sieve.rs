@@ -103,7 +103,9 @@ impl Sieve {
         };
         offer(List::default());
         for (term, own) in (1..).zip(&self.terms) {
-            let Ok(place) = recovery::in_place(|| own.place_of(version)) else {
+            let is_known = !version.lost().any(|it| own.source.0.reads.contains(&it));
+            let place = is_known.then(|| recovery::in_place(|| own.place_of(version)));
+            let Some(Ok(place)) = place else {
                 offer(List { term, node: 0 });
                 continue;
             };

@@ -137,6 +137,11 @@ impl<'a> Timeline<'a> {
         (0..self.key_sets.len()).map(|key_set| self.key(key_set, row))
     }
 
+    /// Whether some statement is found by a value in this column.
+    pub fn has_key_in(&self, column: usize) -> bool {
+        (self.key_sets.iter().flatten()).any(|key| key.column == column)
+    }
+
     pub(super) fn statements(&self, key: i64) -> Rc<Statements> {
         let mut cache = self.cache.borrow_mut();
         if let Some(cached) = cache.get(&key) {

@@ -151,6 +151,11 @@ impl<S: UpdateStructure> Walk<S> {
             watcher.apart(step, &self.versions, self.recorded.as_ref());
         }
         if is_apart || W::THOROUGH {
+            // The statements that ask for a lost value cannot even be found.
+            let mut lost = self.versions.keys().flat_map(Image::lost);
+            if let Some(column) = lost.find(|column| timeline.has_key_in(*column)) {
+                watcher.doubt(step, CaveatCause::Lost(column));
+            }
             // Every other version has been watched since it arrived.
             let left_behind = change
                 .and_then(Change::old_image)

@@ -36,6 +36,8 @@ pub enum CaveatCause {
     Detached,
     /// An earlier schema change has left this version without a value in that column.
     Unconverted(usize, Lack),
+    /// A statement could read this column, whose large value history has lost.
+    Lost(usize),
     /// The row changed outside history just before this step.
     Gap,
 }
@@ -51,7 +53,7 @@ impl CaveatCause {
             | Self::Counted
             | Self::Cascade => true,
             Self::Concurrent | Self::Forbidden(_) | Self::Detached | Self::Gap => false,
-            Self::Unconverted(..) => false,
+            Self::Unconverted(..) | Self::Lost(_) => false,
         }
     }
 }

@@ -61,6 +61,7 @@ pub struct Parameters<'a> {
     tracked: &'a TrackedTable,
     constants: Vec<Type>,
     columns: std::cell::RefCell<Vec<Option<Codec>>>,
+    reads: std::cell::RefCell<Vec<usize>>,
     parses_time: std::cell::Cell<bool>,
     is_simple: std::cell::Cell<bool>,
 }
@@ -76,6 +77,7 @@ impl<'a> Parameters<'a> {
             tracked,
             constants,
             columns: vec![None; tracked.fields.len()].into(),
+            reads: Vec::new().into(),
             parses_time: false.into(),
             is_simple: true.into(),
         }
@@ -91,7 +93,10 @@ impl<'a> Parameters<'a> {
     pub fn parse<'m>(&self, memory: Memory<'m>, formula: &shape::Formula) -> Parsed<'m> {
         let parsed = compiled::parse(memory, &formula.sql, &|number| {
             let found = match Input::of_parameter(number) {
-                Input::Column(column) => self.column(column),
+                Input::Column(column) => {
+                    self.reads.borrow_mut().push(column);
+                    self.column(column)
+                }
                 Input::Constant(index) => *self.constants.get(index)?,
             };
             Some((found.oid, found.collation))
@@ -151,6 +156,8 @@ pub struct Program {
     generated: Vec<(usize, Formula)>,
     checks: Vec<Formula>,
     columns: Vec<Option<Codec>>,
+    /// Those of the columns that its expressions read.
+    pub reads: Vec<usize>,
     constants: Vec<Codec>,
     settings: Vec<(String, String)>,
     parses_time: bool,
@@ -199,6 +206,7 @@ impl Program {
                 .iter()
                 .map(|constant| constant.codec)
                 .collect(),
+            reads: parameters.reads.take(),
             columns: parameters.columns.into_inner(),
         }
     }
@@ -230,8 +238,10 @@ impl Program {
 
     /// False if `row` was recorded only after a column that this uses was dropped or replaced.
     pub fn has_inputs(&self, row: &Image) -> bool {
-        let mut used = row.cells().zip(&self.columns);
-        !used.any(|(cell, codec)| codec.is_some() && cell == image::Cell::Absent)
+        let mut used = row.cells().zip(&self.columns).enumerate();
+        !used.any(|(column, (cell, codec))| {
+            codec.is_some() && cell == image::Cell::Absent && !row.is_lost(column)
+        })
     }
 
     pub fn matches(&self, row: &Image, constants: &[u8]) -> bool {
@@ -271,23 +281,20 @@ impl Program {
     }
 
     fn assign(&self, formulas: &[(usize, Formula)], row: &Image, constants: &[u8]) -> Image {
-        let mut bytes = Vec::with_capacity(row.bytes().len() + 16);
+        let mut bytes = Vec::with_capacity(64);
         self.as_writer(|memory| {
-            for (column, cell) in row.cells().enumerate() {
-                match (
-                    formulas.iter().find(|(target, _)| *target == column),
-                    &self.columns[column],
-                ) {
+            for (column, codec) in self.columns.iter().enumerate() {
+                match (formulas.iter().find(|(target, _)| *target == column), codec) {
                     (Some((_, formula)), Some(codec)) => image::put_value(
                         &mut bytes,
                         codec,
                         self.evaluate(memory, formula, row, constants),
                     ),
-                    _ => cell.put(&mut bytes),
+                    _ => image::Cell::Absent.put(&mut bytes),
                 }
             }
         });
-        Image::new(&bytes)
+        row.patched(&bytes)
     }
 
     fn as_writer<R>(&self, body: impl FnOnce(Memory) -> R) -> R {

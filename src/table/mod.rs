@@ -4,9 +4,11 @@ mod anchors;
 mod constants;
 pub mod identity;
 pub mod keys;
+pub mod live_rows;
 pub mod progress;
 pub mod scan;
 pub mod tracked;
 pub mod triggers;
+mod unchanged;
 
 pub use tracked::TrackedTable;

@@ -43,6 +43,8 @@ pub struct TrackedTable {
     pub is_overridable: bool,
     /// Whether it has been seen that the table's history is not just a dump's.
     pub is_local: std::cell::Cell<bool>,
+    /// Without the column: whether an index keeps its key unique now.
+    pub(super) has_unique_key: OnceCell<bool>,
     own_triggers_below: OnceCell<Vec<Oid>>,
     generated_below: OnceCell<bool>,
     width: usize,
@@ -173,6 +175,7 @@ impl TrackedTable {
                     && trigger.name.as_str() > TRIGGERS[2].name
             }),
             is_local: false.into(),
+            has_unique_key: OnceCell::new(),
             own_triggers_below: OnceCell::new(),
             generated_below: OnceCell::new(),
             width: relation.width(),
@@ -231,12 +234,15 @@ impl TrackedTable {
     }
 
     pub fn put_cells(&self, out: &mut Vec<u8>, row: &Tuple) {
-        for field in &self.fields {
-            match field {
-                Some(field) if field.attribute.is_virtual => Cell::Null.put(out),
-                Some(field) => image::put_value(out, &field.codec, row.get(field.attribute.number)),
-                None => Cell::Absent.put(out),
-            }
+        (0..self.fields.len()).for_each(|column| self.put_cell(out, row, column));
+    }
+
+    #[inline]
+    pub(super) fn put_cell(&self, out: &mut Vec<u8>, row: &Tuple, column: usize) {
+        match &self.fields[column] {
+            Some(field) if field.attribute.is_virtual => Cell::Null.put(out),
+            Some(field) => image::put_value(out, &field.codec, row.get(field.attribute.number)),
+            None => Cell::Absent.put(out),
         }
     }
 

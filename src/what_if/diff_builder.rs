@@ -8,7 +8,7 @@ use super::spread::Spread;
 use crate::history::conversion::Lack;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Table, Version};
 use crate::past::snapshot::HistorySnapshot;
-use crate::past::statements;
+use crate::past::{lost, statements};
 use crate::pg::storage::rows::Spool;
 use crate::pg::{Oid, Value};
 use crate::replay::watcher::{CaveatCause, Event, Step};
@@ -17,6 +17,10 @@ use pgrx::pg_sys::INT8OID;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use upprov_algebra::prov_value;
+
+/// Once this many bytes of wide versions wait for their checks, those that pass are dropped.
+const PASSING_BYTES: usize = 16 << 20;
+const WIDE_BYTES: usize = 1024;
 
 /// How a row has fared so far.
 #[derive(Default)]
@@ -65,6 +69,7 @@ pub struct DiffBuilder<'a> {
     past: &'a HistorySnapshot,
     keeps_values: bool,
     has_checks: OnceCell<bool>,
+    passing_bytes: usize,
     outcome: Outcome,
 }
 
@@ -81,13 +86,22 @@ pub fn input_is_off(row: u64, input: &Image) -> Event {
     }
 }
 
+/// What is wrong with a row that ends up without a value.
+fn lacking(table: &Table, row: u64, column: usize, lack: Lack) -> (Kind, String) {
+    if lack == Lack::Lost {
+        return (Kind::Incomplete, lost::describe(table, row, column));
+    }
+    let (kind, what) = unconverted(table, row, column, lack);
+    (kind, format!("a schema change {what}"))
+}
+
 /// The end of a sentence that starts with "a schema change".
 fn unconverted(table: &Table, row: u64, column: usize, lack: Lack) -> (Kind, String) {
     let name = table.name_of(column).unwrap_or("(dropped)");
     let cell = format!("column \"{name}\" of row#{row}");
     match lack {
         Lack::Failed => (Kind::Error, format!("would have failed to convert {cell}")),
-        Lack::Unknown | Lack::Undrawn => (
+        Lack::Unknown | Lack::Undrawn | Lack::Lost => (
             Kind::Incomplete,
             format!("would have given {cell} a value that history cannot compute"),
         ),
@@ -101,6 +115,7 @@ impl<'a> DiffBuilder<'a> {
             past,
             keeps_values,
             has_checks: OnceCell::new(),
+            passing_bytes: 0,
             outcome: Outcome {
                 tracked: Rc::clone(tracked),
                 differences: Differences::new(),
@@ -138,6 +153,7 @@ impl<'a> DiffBuilder<'a> {
                 if let Some((image, part)) = std::mem::replace(&mut course.unheld, next)
                     && self.is_constrained(&image)
                 {
+                    self.make_room_for(&image);
                     self.outcome.passing.push(&Difference {
                         row: step.row,
                         version: 0,
@@ -159,6 +175,16 @@ impl<'a> DiffBuilder<'a> {
                 }
             }
             Event::Doubt(step, cause) => self.doubt(step, cause, spread),
+        }
+    }
+
+    fn make_room_for(&mut self, image: &Image) {
+        if image.size() >= WIDE_BYTES {
+            self.passing_bytes += image.size();
+        }
+        if self.passing_bytes > PASSING_BYTES {
+            let sift = || constraints::only_broken(&self.outcome.tracked, &self.outcome.passing);
+            (self.outcome.passing, self.passing_bytes) = (self.past.snapshot().run(sift), 0);
         }
     }
 
@@ -199,6 +225,10 @@ impl<'a> DiffBuilder<'a> {
                 let (kind, what) = unconverted(&tracked.table, row, column, lack);
                 note(kind, &|| format!("came after a schema change that {what}"))
             }
+            CaveatCause::Lost(column) => note(Kind::Incomplete, &|| {
+                let what = lost::describe(&tracked.table, row, column);
+                format!("could have acted otherwise, since {what}")
+            }),
             CaveatCause::Gap => note(Kind::Incomplete, &|| {
                 format!("found row#{row} changed by a write that history does not hold")
             }),
@@ -248,10 +278,14 @@ impl<'a> DiffBuilder<'a> {
         };
         let table = &outcome.tracked.table;
         for (column, lack) in version.into_iter().flat_map(|image| table.lacks(image)) {
-            let matters = lack == Lack::Failed || table.name_of(column).is_some();
+            let matters = match lack {
+                Lack::Failed => true,
+                Lack::Lost => hypothetical.as_ref() != live.actual.as_ref().map(|it| &it.image),
+                Lack::Unknown | Lack::Undrawn => table.name_of(column).is_some(),
+            };
             if matters && !course.is_as_today && outcome.unconverted.len() < LISTED {
                 let row = outcome.verdicts.rows[at];
-                (outcome.unconverted).push(unconverted(table, row, column, lack));
+                (outcome.unconverted).push(lacking(table, row, column, lack));
             }
         }
         let difference = Difference {

@@ -186,7 +186,7 @@ pub struct Outcome {
     pub verdicts: Verdicts,
     /// In a survey, each step that wrote otherwise: its position `at`, `tx`, `part` and row `id`.
     pub other_writes: Option<Spool>,
-    /// What schema changes would have done to the rows that end up lacking a value.
+    /// What is wrong with the rows that end up lacking a value.
     pub unconverted: Vec<(Kind, String)>,
 }
 

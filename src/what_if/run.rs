@@ -204,9 +204,8 @@ fn note_missing_history(header: &Header, spread: &mut Spread) {
 fn note_schema_changes(outcomes: &[Outcome], from: i64, spread: &mut Spread) {
     for outcome in outcomes {
         let (table, relation) = (outcome.tracked.table.id, outcome.tracked.relation);
-        for (kind, what) in &outcome.unconverted {
-            let detail = format!("a schema change {what}");
-            (spread.caveats).add(Caveat::new(*kind, Some(relation), None, detail));
+        for (kind, detail) in &outcome.unconverted {
+            (spread.caveats).add(Caveat::new(*kind, Some(relation), None, detail.clone()));
         }
         if Moves::new(spread.past, &outcome.tracked, from).are_vague() {
             let detail = "a partition came or went with rows, and its bound cannot be evaluated";

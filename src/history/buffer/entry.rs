@@ -14,6 +14,7 @@ pub struct Piece {
     pub row: u64,
     pub bytes: Range<usize>,
     pub counts: bool,
+    pub omits: bool,
 }
 
 /// What all the records of an entry say.
@@ -72,7 +73,7 @@ impl Entry {
                 constants: constants.take(),
                 changes: &[],
             }
-            .put(&mut body);
+            .put(&mut body, pieces.iter().any(|piece| piece.omits));
             for piece in pieces {
                 body.extend_from_slice(&self.changes[piece.bytes.clone()]);
             }

@@ -286,11 +286,12 @@ pub fn add_change(statement: &Statement, change: &StoredChange, counts: bool) {
         let entry = &mut pending.entries[at];
         entry.heading.definition = statement.shape_id;
         let start = entry.changes.len();
-        change.put(&mut entry.changes, &mut pending.room);
+        let omits = change.put(&mut entry.changes, &mut pending.room);
         entry.pieces.push(Piece {
             row: change.row,
             bytes: start..entry.changes.len(),
             counts,
+            omits,
         });
         pending.bytes += entry.changes.len() - start + size_of::<Piece>();
         pending.tally(subtransaction, statement.part.number).rows += i64::from(counts);

@@ -41,7 +41,7 @@ pub struct Stay {
 pub struct Presence {
     pub site: Site,
     pub key: u64,
-    /// A digest of its values, or of its key if it was carried.
+    /// A digest of its values, or of its key if it was carried or a value is omitted.
     pub content: u64,
     since: i64,
 }
@@ -69,10 +69,14 @@ pub struct Slot {
 
 impl Presence {
     pub fn of(table: &Table, key: &Key, image: &Image, site: Site, since: i64) -> Self {
+        let key = key.file(&table.first_rows, image.bytes()).digest;
         Self {
             site,
-            key: key.file(&table.first_rows, image.bytes()).digest,
-            content: xxh3_64(table.visible(image).bytes()),
+            key,
+            content: match image.has_lost() {
+                true => key,
+                false => xxh3_64(table.visible(image).bytes()),
+            },
             since,
         }
     }
@@ -241,9 +245,15 @@ impl Slot {
             state.key == old.key && state.since < old.since
         };
         let by_key = || contents.iter().map(|own| own.2).filter(has_key).max();
+        // A value is omitted only while the key tells the rows apart.
+        let with_any_content = || {
+            let others = contents.iter().filter(|own| own.1 != storage);
+            (others.map(|own| own.2)).rfind(|stay| self.stays[*stay].state.key == old.key)
+        };
         (self.at_site(old.site, old.key))
             .or_else(|| elsewhere(old.content))
             .or_else(|| elsewhere(old.key))
+            .or_else(|| (old.content == old.key).then(with_any_content)?)
             .or_else(|| key.is_unique.then(by_key)?)
     }
 
@@ -390,7 +400,7 @@ impl Slot {
                 .into_iter()
                 .chain(event.change.new_image())
         });
-        let bytes: usize = images.map(|image| image.bytes().len()).sum();
+        let bytes: usize = images.map(|image| image.own_size()).sum();
         bytes + 400 * (1 + self.events.len() + self.stays.len())
     }
 }

@@ -5,6 +5,7 @@ use crate::history::by_key::slot::{Presence, Slot};
 use crate::history::filing::{Filing, Key};
 use crate::history::{BEGINNING, Image, Reader, Table};
 use rustc_hash::FxHashSet;
+use std::cell::OnceCell;
 use upprov_algebra::Anchor;
 
 fn key_of(table: &Table) -> &Key {
@@ -109,12 +110,23 @@ impl Reader {
         let filing = key_of(table).file(&table.first_rows, image.bytes());
         let slot = self.slot(table, filing.slot);
         let is_it = |own: Option<&Image>| own.is_some_and(|own| table.visible(own) == *image);
+        let could_be = |own: &Image| {
+            own.has_lost() && (table.visible(own).differences(image)).all(|it| own.is_lost(it))
+        };
         let open = with_key(&slot, filing.digest);
         if let Some(stay) = open.filter(|stay| slot.stays[*stay].events.is_empty()) {
             return Some(self.end_of(table, &slot, stay));
         }
         for event in slot.events.iter().rev() {
-            let versions = [event.change.new_image(), event.change.old_image()];
+            let (mut change, whole) = (&event.change, OnceCell::new());
+            if (change.new_image().into_iter().chain(change.old_image())).any(could_be) {
+                let start = self.start_of(table, &slot, event.stay);
+                let all =
+                    whole.get_or_init(|| self.remembered_history(table, start.row, BEGINNING));
+                let at = all.binary_search_by_key(&(start.version + event.ahead), |it| it.version);
+                change = at.map_or(change, |at| &all[at]);
+            }
+            let versions = [change.new_image(), change.old_image()];
             if let Some(behind) = versions.into_iter().position(is_it) {
                 let start = self.start_of(table, &slot, event.stay);
                 let version = start.version + event.ahead - behind as u64;

@@ -4,6 +4,7 @@ mod carry;
 mod fetched;
 mod headers;
 mod live;
+mod omitted;
 mod records;
 mod rows;
 mod slots;
@@ -13,7 +14,7 @@ use super::by_key::cache::Cache;
 use super::directory::{Fingerprint, Search};
 use super::inline_records::Locator;
 use super::record::UNCOMMITTED;
-use super::{Header, TableId, buffer, header, overflow};
+use super::{Change, Header, Image, Order, Table, TableId, buffer, header, overflow};
 use crate::pg::storage::heap::{Cursor, Heap};
 use crate::pg::{Lock, Snapshot};
 use fetched::Block;
@@ -23,6 +24,20 @@ use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
+
+/// Finds what the tables hold now, where history leaves a value to them.
+pub trait LiveRows {
+    /// The number of the row's version under the reader's snapshot, and its values. `last` is the
+    /// last version that history knows.
+    fn find(&self, reader: &Reader, table: &Table, row: u64, last: &Image) -> Option<(u64, Image)>;
+}
+
+/// The histories of rows with omitted values, each with the position that it starts at.
+#[derive(Default)]
+struct Histories {
+    by_row: FxHashMap<u64, (i64, Rc<[Change]>)>,
+    bytes: usize,
+}
 
 pub struct Reader {
     pub snapshot: Snapshot,
@@ -40,6 +55,10 @@ pub struct Reader {
     slots: RefCell<Cache>,
     /// The numbers of each table without the column.
     ranges: OnceCell<Vec<(Range<u64>, TableId)>>,
+    live_rows: Option<Box<dyn LiveRows>>,
+    histories: RefCell<Histories>,
+    /// The statements that turned each table's triggers off, in order.
+    gaps: RefCell<FxHashMap<TableId, Rc<[Order]>>>,
 }
 
 impl Reader {
@@ -63,11 +82,22 @@ impl Reader {
             block: RefCell::default(),
             slots: RefCell::default(),
             ranges: OnceCell::new(),
+            live_rows: None,
+            histories: RefCell::default(),
+            gaps: RefCell::default(),
             own_records,
             own_index,
             journal,
             transactions,
             snapshot,
+        }
+    }
+
+    /// Without those, a value that only the table holds counts as lost.
+    pub fn with_live_rows(self, live_rows: impl LiveRows + 'static) -> Self {
+        Self {
+            live_rows: Some(Box::new(live_rows)),
+            ..self
         }
     }
 

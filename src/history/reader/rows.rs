@@ -5,7 +5,7 @@ use super::fetched::{Loose, Record, loosen};
 use crate::history::filing;
 use crate::history::inline_records::Locator;
 use crate::history::record::{StoredChange, block_key};
-use crate::history::{BEGINNING, Change, Image, Reader, Table, TableId};
+use crate::history::{BEGINNING, Cell, Change, Image, Reader, Table, TableId};
 
 impl Reader {
     fn each_change(&self, row: u64, from: i64, visit: impl FnMut(&Loose)) {
@@ -81,6 +81,19 @@ impl Reader {
     /// A row's changes from position `from` on, in order. Asking for rows in the order of their
     /// numbers reads each record once.
     pub fn history(&self, table: &Table, row: u64, from: i64) -> Vec<Change> {
+        let mut changes = self.outline(table, row, from);
+        if !self.find_omitted(table, row, &mut changes) && from > BEGINNING {
+            // An earlier record may hold what no later one does.
+            changes = self.history(table, row, BEGINNING);
+            changes.retain(|change| change.order.position >= from);
+        } else if table.has_dropped_columns() {
+            carry_dropped_columns(&mut changes);
+        }
+        changes
+    }
+
+    /// The same, with no more values than each record holds.
+    pub fn outline(&self, table: &Table, row: u64, from: i64) -> Vec<Change> {
         let mut changes = match table.key {
             Some(_) => self.traced(table, row, from),
             None => self.filed_under(table, row, from),
@@ -96,9 +109,6 @@ impl Reader {
             }
             moved
         });
-        if table.has_dropped_columns() {
-            carry_dropped_columns(&mut changes);
-        }
         changes
     }
 }
@@ -112,7 +122,13 @@ fn carry_dropped_columns(changes: &mut [Change]) {
         .flat_map(|change| change.old.iter_mut().chain(&mut change.new))
     {
         if let Some(last) = &last {
-            version.image = last.patched(version.image.bytes());
+            let own = &version.image;
+            let cells = own.cells().zip(last.cells()).enumerate();
+            let cells = cells.map(|(column, cells)| match cells {
+                (Cell::Absent, last) if !own.is_lost(column) => last,
+                (own, _) => own,
+            });
+            version.image = Image::derived(&[own, last], cells);
         }
         last = Some(version.image.clone());
     }

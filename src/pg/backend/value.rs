@@ -195,6 +195,42 @@ impl<'m> Value<'m> {
         unsafe { pg_sys::toast_datum_size(self.datum) }
     }
 
+    /// The length of a variable-length value's contents, if that is at least `least` or they are kept
+    /// out of line. It reads none of them.
+    #[inline]
+    pub fn length_if_large(self, least: usize) -> Option<usize> {
+        if self.null || self.length != VARLENA {
+            return None;
+        }
+        let stored = self.datum.cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: checked above to be a varlena.
+        unsafe {
+            let is_apart = pgrx::varatt_is_1b_e(stored);
+            let length =
+                if !is_apart && (pgrx::varatt_is_1b(stored) || pgrx::varatt_is_4b_u(stored)) {
+                    pgrx::varsize_any_exhdr(stored)
+                } else {
+                    pg_sys::toast_raw_datum_size(self.datum) - pg_sys::VARHDRSZ
+                };
+            (is_apart || length >= least).then_some(length)
+        }
+    }
+
+    /// Whether two variable-length values of one table have the same contents. It reads those only if
+    /// they are stored in different ways or places.
+    pub fn has_same_contents(self, other: Value) -> bool {
+        let stored = |value: &Value| {
+            assert!(
+                !value.null && value.length == VARLENA,
+                "a value of another type"
+            );
+            let start = value.datum.cast_mut_ptr::<pg_sys::varlena>();
+            // SAFETY: checked above to be a varlena, whose header tells its size.
+            unsafe { std::slice::from_raw_parts(start.cast::<u8>(), pgrx::varsize_any(start)) }
+        };
+        stored(&self) == stored(&other) || self.with_bytes(|own| other.with_bytes(|it| own == it))
+    }
+
     pub fn as_bytes(self) -> Vec<u8> {
         self.with_bytes(<[u8]>::to_vec)
     }

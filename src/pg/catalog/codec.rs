@@ -136,6 +136,16 @@ impl Codec {
         Some(i64::from_le_bytes(word))
     }
 
+    #[inline]
+    pub fn is_variable(&self) -> bool {
+        self.length == VARLENA
+    }
+
+    /// Whether a variable-length value is written as just its contents.
+    pub fn keeps_contents(&self) -> bool {
+        self.encoding == Encoding::Raw || self.encoding == Encoding::Utf8 && database_is_utf8()
+    }
+
     /// Whether a value that was stored could be invalid by now.
     pub fn may_refuse(&self) -> bool {
         self.encoding == Encoding::Text

@@ -167,40 +167,11 @@ impl ResultRelation {
 
     /// Lends the row that has the same [`Self::primary_key`] as `values`. It locks nothing.
     pub fn find(&self, index: &Relation, values: &[Value], read: impl FnOnce(&Tuple)) {
-        // SAFETY: see the type; each key compares a column by its operator class's own equality.
-        self.step(|_| unsafe {
-            let describe = |(at, column): (usize, &i16)| {
-                let (mut key, value) =
-                    (pg_sys::ScanKeyData::default(), values[*column as usize - 1]);
-                let (family, input) = (
-                    *(*index.0).rd_opfamily.add(at),
-                    *(*index.0).rd_opcintype.add(at),
-                );
-                let equal = pg_sys::BTEqualStrategyNumber as u16;
-                let operator = pg_sys::get_opfamily_member(family, input, input, equal as i16);
-                pg_sys::ScanKeyEntryInitialize(
-                    &raw mut key,
-                    if value.null { pg_sys::SK_ISNULL } else { 0 } as i32,
-                    at as i16 + 1,
-                    equal,
-                    Oid::INVALID,
-                    *(*index.0).rd_indcollation.add(at),
-                    pg_sys::get_opcode(operator),
-                    value.datum,
-                );
-                key
-            };
-            let columns = index.key_columns().iter().enumerate();
-            let mut keys: Vec<pg_sys::ScanKeyData> = columns.map(describe).collect();
-            let (count, snapshot) = (keys.len() as i32, self.executor.snapshot.raw());
-            let scan = compat::begin_index_scan(self.relation.0, index.0, snapshot, count);
-            pg_sys::index_rescan(scan, keys.as_mut_ptr(), count, null_mut(), 0);
-            let forward = pg_sys::ScanDirection::ForwardScanDirection;
-            if pg_sys::index_getnext_slot(scan, forward, self.old.0.0) {
-                let _loan = self.loan.borrow_mut();
-                read(&self.old.0);
-            }
-            pg_sys::index_endscan(scan);
+        let mut read = Some(read);
+        self.step(|_| {
+            (self.relation).find(index, &self.executor.snapshot, values, |row| {
+                read.take().into_iter().for_each(|read| read(row))
+            })
         });
     }
 

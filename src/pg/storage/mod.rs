@@ -3,6 +3,7 @@
 pub mod heap;
 mod index;
 pub mod keys;
+mod look_up;
 pub mod operator;
 pub mod reference;
 pub mod relation;

@@ -52,8 +52,9 @@ impl Effect {
             error::check_interrupts();
             let ((id, first, _), (_, last, _)) = (&same[0], &same[same.len() - 1]);
             let table = &tables.entry(*id).or_insert_with(|| past.tracked(*id)).table;
-            let new = last.images(table).1.map(|new| table.visible(&new));
-            match first.images(table).0 {
+            let images = |change| past.reader.images(table, change, records[0].position);
+            let new = images(last).1.map(|new| table.visible(&new));
+            match images(first).0 {
                 Some(old) => {
                     let old = Version {
                         image: table.visible(&old),

@@ -27,6 +27,8 @@ pub struct Rewind {
     pub since: i64,
     /// Before this, the table may have held rows that history does not show.
     pub whole_from: Order,
+    /// The position of the first point.
+    from: i64,
     /// Their changes, in order, and how many each has.
     ahead: VecDeque<Record>,
     counts: FxHashMap<u64, u32>,
@@ -88,6 +90,7 @@ impl Rewind {
                     .map(|(_, leaf)| (leaf.relation, Rc::new(leaf)))
                     .collect(),
             ),
+            from: point.position,
             ahead: ahead.into(),
             counts: FxHashMap::default(),
             tracked,
@@ -114,7 +117,9 @@ impl Rewind {
                 if earliest.insert(change.row, rank).is_none() {
                     self.tracked.look_out_for(reader, change.row);
                 }
-                let old = change.old.map(|old| table.complete(change.row, old.cells));
+                let old = change
+                    .old
+                    .and_then(|_| reader.images(table, &change, self.from).0);
                 put(&self.layer, &self.tracked, change.row, old.as_ref());
                 check(self.bytes());
             }
@@ -142,7 +147,7 @@ impl Rewind {
                 self.counts.remove(&last.row);
                 self.layer.unset(last.row);
             } else {
-                let new = last.images(&self.tracked.table).1;
+                let new = reader.images(table, last, self.from).1;
                 put(&self.layer, &self.tracked, last.row, new.as_ref());
             }
         }

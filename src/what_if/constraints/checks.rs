@@ -14,6 +14,8 @@ use crate::table::TrackedTable;
 use crate::table::tracked::Field;
 use crate::what_if::caveat::{Caveat, Caveats, Kind, LISTED};
 use crate::what_if::outcome::{Difference, Differences, Outcome};
+use rustc_hash::{FxBuildHasher, FxHashSet};
+use std::hash::BuildHasher;
 
 struct Check {
     kind: Kind,
@@ -146,6 +148,27 @@ fn check_versions(
             caveat
         });
     };
+    each_broken(tracked, checks, versions, &mut report);
+}
+
+/// Those of the `versions` that could get a caveat.
+pub fn only_broken(tracked: &TrackedTable, versions: &Differences) -> Differences {
+    let (mut broken, mut seen) = (Differences::new(), FxHashSet::default());
+    each_broken(tracked, &load(tracked), versions, &mut |_, _, version| {
+        let image = FxBuildHasher.hash_one(&version.hypothetical);
+        if seen.len() < LISTED && seen.insert((version.row, version.made_by, image)) {
+            broken.push(version);
+        }
+    });
+    broken
+}
+
+fn each_broken(
+    tracked: &TrackedTable,
+    checks: &[Check],
+    versions: &Differences,
+    report: &mut dyn FnMut(Kind, &str, &Difference),
+) {
     let mut rows = Rows::new(tracked);
     let mut number = 0;
     versions.each(|version| {

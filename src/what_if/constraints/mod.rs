@@ -23,7 +23,7 @@ use super::outcome::Outcome;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::Oid;
 
-pub use checks::{has_checks, null_in_required_column};
+pub use checks::{has_checks, null_in_required_column, only_broken};
 pub use foreign_key::linked_tables;
 pub use unique::displaced_rows;
 

@@ -131,10 +131,8 @@ impl<'a> Followed<'a> {
         let images =
             (changes.iter()).flat_map(|own| own.old_image().into_iter().chain(own.new_image()));
         self.row_bytes += ROW_BYTES + changes.len() * CHANGE_BYTES;
-        self.row_bytes += images
-            .chain(walk.recorded())
-            .map(|own| own.bytes().len())
-            .sum::<usize>();
+        self.row_bytes += images.map(Image::own_size).sum::<usize>();
+        self.row_bytes += walk.recorded().map_or(0, Image::size);
         self.steps
             .extend(walk.next_order(&changes).map(|next| (next, row)));
         let own = Row {
