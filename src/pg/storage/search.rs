@@ -56,7 +56,7 @@ pub fn having<'a, 'm>(
         equals(column, left, right)
     };
     let all: Vec<Node> = values.filter_map(condition).collect();
-    (!all.is_empty()).then(|| Conditions {
+    (!all.is_empty()).then_some(Conditions {
         all,
         parameters: std::ptr::null_mut(),
     })
