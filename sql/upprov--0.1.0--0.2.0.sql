@@ -63,6 +63,13 @@ COMMENT ON CAST (upprov.dumped_regclass AS regclass) IS 'the table';
 CREATE CAST (upprov.dumped_regclass AS oid) WITHOUT FUNCTION AS IMPLICIT;
 COMMENT ON CAST (upprov.dumped_regclass AS oid) IS 'the table''s OID';
 
+-- The columns whose values history does not keep.
+CREATE TABLE upprov.exclusions (
+    table_id bigint NOT NULL,
+    position integer NOT NULL
+);
+SELECT pg_extension_config_dump('upprov.exclusions', '');
+
 -- The view lets go of the column meanwhile. Dropping it would take users' views with it.
 CREATE OR REPLACE VIEW @extschema@.prov_tables AS
 SELECT NULL::regclass AS relation, NULL::timestamptz AS since, NULL::bigint AS history_bytes,
@@ -76,7 +83,9 @@ CREATE OR REPLACE VIEW @extschema@.prov_tables WITH (security_barrier) AS
 SELECT relation::regclass, since,
        coalesce((SELECT bytes FROM upprov.history_bytes() h WHERE h.table_id = t.id), 0)
            AS history_bytes,
-       exact_only
+       exact_only,
+       ARRAY(SELECT c.name::name FROM upprov.exclusions e JOIN upprov.columns c USING (table_id, position)
+             WHERE e.table_id = t.id AND c.name IS NOT NULL ORDER BY position) AS excluded
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
 WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
 
@@ -191,6 +200,12 @@ CREATE TABLE upprov.gaps (
     is_in_history boolean NOT NULL
 );
 
+CREATE FUNCTION @extschema@.prov_exclude(rel regclass, VARIADIC columns name[])
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_exclude';
+COMMENT ON FUNCTION @extschema@.prov_exclude(regclass, name[]) IS
+    'keeps the values of these columns out of history from now on';
+
 CREATE FUNCTION @extschema@.prov_forget(before timestamptz)
 RETURNS timestamptz
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_forget_all';
@@ -258,7 +273,7 @@ BEGIN
             'ALTER TABLE %1$s ENABLE ALWAYS TRIGGER refuse_merge', member.name);
         CONTINUE WHEN member.name NOT IN ('upprov.gaps'::regclass, 'upprov.fills'::regclass,
                                           'upprov.carried_rows'::regclass, 'upprov.schemas'::regclass,
-                                          'upprov.local_tables'::regclass);
+                                          'upprov.local_tables'::regclass, 'upprov.exclusions'::regclass);
         FOR grantee IN
             SELECT DISTINCT coalesce(nullif(a.grantee, 0)::regrole::text, 'PUBLIC')
             FROM aclexplode(member.relacl) a WHERE a.grantee <> member.relowner

@@ -414,6 +414,12 @@ LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'prov_verify';
 COMMENT ON FUNCTION prov_verify IS
     'where the table and its history disagree';
 
+CREATE FUNCTION prov_exclude(rel regclass, VARIADIC columns name[])
+RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'prov_exclude';
+COMMENT ON FUNCTION prov_exclude(regclass, name[]) IS
+    'keeps the values of these columns out of history from now on';
+
 CREATE FUNCTION prov_forget(rel regclass, before timestamptz)
 RETURNS timestamptz
 LANGUAGE c AS 'MODULE_PATHNAME', 'prov_forget';
@@ -478,6 +484,12 @@ CREATE TABLE upprov.columns (
     dropped_name text
 );
 CREATE INDEX columns_by_table ON upprov.columns (table_id);
+
+-- The columns whose values history does not keep.
+CREATE TABLE upprov.exclusions (
+    table_id bigint NOT NULL,
+    position integer NOT NULL
+);
 
 CREATE TABLE upprov.inputs (
     table_id bigint NOT NULL,
@@ -712,7 +724,9 @@ CREATE VIEW @extschema@.prov_tables WITH (security_barrier) AS
 SELECT relation::regclass, since,
        coalesce((SELECT bytes FROM upprov.history_bytes() h WHERE h.table_id = t.id), 0)
            AS history_bytes,
-       exact_only
+       exact_only,
+       ARRAY(SELECT c.name::name FROM upprov.exclusions e JOIN upprov.columns c USING (table_id, position)
+             WHERE e.table_id = t.id AND c.name IS NOT NULL ORDER BY position) AS excluded
 FROM upprov.tables t JOIN upprov.inputs ON table_id = id
 WHERE relation::oid <> 0 AND id <> ALL ((SELECT upprov.hidden_tables())::integer[]);
 COMMENT ON VIEW @extschema@.prov_tables IS 'a row for each tracked table';

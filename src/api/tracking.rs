@@ -1,5 +1,6 @@
 //! What a table's owner does: track, untrack and forget.
 
+use super::refuse_null;
 use crate::ddl;
 use crate::history::{Table, schemas};
 use crate::past::{forget, snapshot};
@@ -22,6 +23,7 @@ sql_functions![
     prov_track_schema,
     prov_untrack_schema,
     prov_untrack,
+    prov_exclude,
     prov_forget,
     prov_forget_all
 ];
@@ -144,6 +146,16 @@ fn prov_untrack_schema(Regnamespace(own): Regnamespace) {
 fn prov_untrack(Regclass(relation): Regclass) {
     lock_as_owner(relation, Lock::AccessExclusive, c"prov_untrack()");
     ddl::untrack(relation);
+}
+
+fn prov_exclude(Regclass(relation): Regclass, columns: Vec<Option<Name>>) {
+    let name = |column: Option<Name>| column.unwrap_or_else(|| refuse_null("a column")).0;
+    let names: Vec<String> = columns.into_iter().map(name).collect();
+    lock_as_owner(relation, Lock::AccessExclusive, c"prov_exclude()");
+    ddl::exclusions::exclude(
+        &snapshot::tracked(relation, Lock::AlreadyHeld).table,
+        &names,
+    );
 }
 
 /// The lock keeps an undo out, but no writer.

@@ -88,7 +88,7 @@ impl<'c> Question<'c> {
                 && self.builder.keeps_stored_rows()
                 && self.rows.push_stored(row);
             if !is_whole {
-                self.push(&leaf.image(row), Some(&leaf.stored_prov_value(row)));
+                self.push(&leaf.whole_image(row), Some(&leaf.stored_prov_value(row)));
             }
         });
     }

@@ -16,7 +16,7 @@ use crate::pg::hooks::payload::{self, Started};
 use crate::pg::hooks::plan::Sql;
 use crate::pg::{Error, Lock, Memory, Node, Relation, State, catalog, scratch};
 use crate::statement::shape_builder::ShapeBuilder;
-use crate::statement::{secrets, tokens};
+use crate::statement::{excluded, secrets, tokens};
 use crate::table::TrackedTable;
 use std::rc::Rc;
 
@@ -38,13 +38,19 @@ pub fn planned(started: &Started) -> Option<u32> {
         Vec::new()
     });
     let key = shape.shape.key(tracked.table.id, &constants);
-    let is_secret = secrets::are_possible()
+    let passes_secret = secrets::are_possible()
         && (!shape.shape.is_exact() || shape.shape.has_loose_string())
         && could_hold_secret(&shape.shape, started);
-    if is_secret {
+    let is_secret = passes_secret || uses_excluded(&shape.shape, started);
+    // A shape that holds all of its statement has left out just what excluded columns are given.
+    if passes_secret || is_secret && shape.shape.but_for_triggers.is_none() {
         constants.clear();
         shape = variant(&tracked, &shape, b"secret", |it| {
-            it.without_constants(ByEffectReason::Secret)
+            let reason = match it.reads_excluded {
+                true => ByEffectReason::Excluded,
+                false => ByEffectReason::Secret,
+            };
+            it.without_constants(reason)
         });
     }
     if !shape.shape.is_exact() {
@@ -85,7 +91,14 @@ fn could_hold_secret(shape: &Shape, started: &Started) -> bool {
     shape.passes_secret
         || !shape.is_exact() && started.plan().is_rules_action()
         || command::has_secret()
-        || secrets::could_be_in(&started.sql().text())
+        || secrets::has_pgcrypto() && secrets::could_call_pgcrypto(&started.sql().text())
+}
+
+/// Whether a statement whose text history would keep could show what an excluded column holds.
+fn uses_excluded(shape: &Shape, started: &Started) -> bool {
+    !shape.is_exact()
+        && excluded::exist()
+        && (shape.reads_excluded || excluded::could_be_in(&started.sql().text()))
 }
 
 /// With what the plan cannot know: who issues the statement this time.

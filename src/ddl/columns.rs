@@ -160,6 +160,10 @@ fn add_generated(table: &mut Table, root: &Relation, all: Vec<(Attribute, Column
             let value = root.default_of(memory, &attribute);
             conversion::computed(memory, &tracked, value.expect("a generated column"))
         });
+        if (conversion.inputs.iter()).any(|input| table.excluded.contains(input)) {
+            conversions::add_excluded(table, column, replaces);
+            continue;
+        }
         conversions::add(
             table,
             column,

@@ -3,7 +3,7 @@
 use crate::history::conversion::{Conversion, Rule};
 use crate::history::inputs::{Checksum, Inputs};
 use crate::history::table::Column;
-use crate::history::{BEGINNING, Image, Reader, Table, fills};
+use crate::history::{BEGINNING, Image, Reader, Table, exclusions, fills};
 use crate::past::forget;
 use crate::past::row_set::RowSet;
 use crate::pg::backend::transaction;
@@ -14,7 +14,30 @@ use std::rc::Rc;
 use super::notices;
 
 /// Appends the column, which takes its name from the one that it replaces.
-pub fn add(table: &mut Table, column: Column, conversion: Conversion) {
+pub fn add(table: &mut Table, column: Column, mut conversion: Conversion) {
+    let is_excluded = |column: &usize| table.excluded.contains(column);
+    if conversion.replaces.iter().any(is_excluded) {
+        return add_excluded(table, column, conversion.replaces);
+    } else if conversion.inputs.iter().any(is_excluded) {
+        conversion.inputs.retain(|column| !is_excluded(column));
+        (conversion.rule, conversion.is_kept) = (Rule::Unknown, true);
+    }
+    append(table, column, conversion);
+}
+
+/// Older rows get NULL, which nothing reads.
+pub fn add_excluded(table: &mut Table, column: Column, replaces: Option<usize>) {
+    table.excluded.push(table.columns.len());
+    let conversion = Conversion {
+        replaces,
+        inputs: Vec::new(),
+        rule: Rule::Same,
+        is_kept: false,
+    };
+    append(table, column, conversion);
+}
+
+fn append(table: &mut Table, column: Column, conversion: Conversion) {
     if let Some(old) = conversion.replaces {
         table.columns[old].name = None;
     }
@@ -29,6 +52,7 @@ pub fn store_columns(table: &Table) {
     // One command can store them twice.
     transaction::next_command();
     Table::store_columns(table.id, &table.columns);
+    exclusions::add(table.id, &table.excluded);
     catalog::family(table.relation, Lock::AccessExclusive)
         .into_iter()
         .for_each(|member| Relation::open(member, Lock::AlreadyHeld).invalidate());
@@ -37,6 +61,7 @@ pub fn store_columns(table: &Table) {
 /// `table` is `before` with more columns, which the relation has by now.
 pub fn store(before: &Table, mut table: Table) {
     let width = before.columns.len();
+    notices::excluded_as_generated(before, &table);
     if table.converted_width() <= width {
         return store_columns(&table);
     }

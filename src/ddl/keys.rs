@@ -22,13 +22,10 @@ pub fn follow(root: Oid) {
     }
     transaction::next_command();
     let relation = Relation::open(root, Lock::AccessShare);
-    let best = identity::key_of(&relation, &table.columns);
-    let is_lost = |column: &usize| {
-        table
-            .columns
-            .get(*column)
-            .is_none_or(|own| own.name.is_none())
-    };
+    let mut columns = table.columns.clone();
+    (table.excluded.iter()).for_each(|column| columns[*column].name = None);
+    let best = identity::key_of(&relation, &columns);
+    let is_lost = |column: &usize| columns.get(*column).is_none_or(|own| own.name.is_none());
     let bytes = |key: &Key| -> Vec<usize> {
         key.columns
             .iter()

@@ -9,6 +9,7 @@ mod command;
 mod conversions;
 mod departures;
 mod drops;
+pub mod exclusions;
 mod keys;
 mod members;
 mod notices;
@@ -287,6 +288,9 @@ fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
             .find(|trigger| is_own_trigger(&trigger.name) && !trigger.function.is_internal())
         {
             refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
+        }
+        if is_new {
+            exclusions::follow_member(root, &relation);
         }
         drop(relation);
         if is_new {

@@ -18,6 +18,20 @@ pub fn unknown_values(table: &Table, column: usize) {
     );
 }
 
+/// Of each column that is excluded in `table`, and was not `before`.
+pub fn excluded_as_generated(before: &Table, table: &Table) {
+    let is_new = |name: &&str| before.excluded_names().all(|old| old != *name);
+    for column in table.excluded_names().filter(is_new) {
+        notice(
+            format!(
+                "column \"{column}\" of table \"{}\" is excluded from history too",
+                table.name()
+            ),
+            "It is generated from an excluded column.",
+        );
+    }
+}
+
 pub fn starts_anew(table: &Table, why: &str) {
     notice(
         format!("history of table \"{}\" starts anew", table.name()),

@@ -170,10 +170,10 @@ impl Table {
     }
 
     /// The converted columns that have no value in this version, and then the lost ones that the
-    /// table still has.
+    /// history still follows.
     pub fn lacks<'a>(&'a self, image: &'a Image) -> impl Iterator<Item = (usize, Lack)> + 'a {
         let lack = |(column, _)| Some((column, Lack::of(image.cell(column + 1))?));
-        let lost = image.lost().filter(|it| self.columns[*it].name.is_some());
+        let lost = image.lost().filter(|it| self.follows(*it));
         (self.conversions().filter_map(lack)).chain(lost.map(|column| (column, Lack::Lost)))
     }
 }

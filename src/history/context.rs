@@ -41,7 +41,9 @@ impl std::fmt::Display for Omission {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         out.write_str(match self {
             Self::NoText => "was not seen from its beginning",
-            Self::Secret => "could pass pgcrypto a value, which history does not keep",
+            Self::Secret => {
+                "could pass a value to pgcrypto or an excluded column, which history does not keep"
+            }
             Self::TooLong => "is longer than history keeps",
             Self::Commits => "spans several transactions",
             Self::Indirect => {

@@ -280,6 +280,18 @@ impl Image {
         Self::derived(&[self], cells)
     }
 
+    /// This row without the values of `columns`.
+    pub fn without(&self, columns: &[usize]) -> Self {
+        let kept = |(at, cell)| {
+            if columns.contains(&at) {
+                Cell::Absent
+            } else {
+                cell
+            }
+        };
+        Self::derived(&[self], self.cells().enumerate().map(kept))
+    }
+
     /// The columns in which two rows of one table differ.
     pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = usize> + 'a {
         self.cells()

@@ -31,6 +31,7 @@ impl Checksum {
             let is_converted =
                 (table.columns.get(at + 1)).is_some_and(|it| it.conversion.is_some());
             let hash = match cell {
+                _ if table.excluded.contains(&at) => 0,
                 _ if is_converted && image.cell(at + 1) != Cell::Absent => 0,
                 _ if cell == column.fill.as_deref().map_or(Cell::Null, Cell::Bytes) => 0,
                 Cell::Bytes(bytes) => xxh3_64_with_seed(bytes, row),

@@ -11,6 +11,7 @@ pub mod context;
 pub mod conversion;
 pub mod definition;
 mod directory;
+pub mod exclusions;
 pub mod filing;
 pub mod fills;
 pub mod flow;

@@ -6,8 +6,8 @@ use super::flow::{Flow, NO_TABLE, Sink, Source, Untracked};
 use super::inputs::{Inputs, LABEL_TABLE, RowLabels};
 use super::undos::{self, Undone};
 use super::{
-    BEGINNING, Header, Reader, Shape, Table, TableId, clock, directory, fills, gaps, header, key,
-    overflow, restore,
+    BEGINNING, Header, Reader, Shape, Table, TableId, clock, directory, exclusions, fills, gaps,
+    header, key, overflow, restore,
 };
 use crate::pg::backend::transaction;
 use crate::pg::storage::heap::{Bound, Heap};
@@ -199,6 +199,7 @@ fn remove_rows(table: TableId) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
     let owned: [(&'static CStr, i16); _] = [
         (carried::HEAP, carried::TABLE),
+        (exclusions::HEAP, exclusions::TABLE),
         (gaps::HEAP, 1),
         (fills::HEAP, fills::TABLE),
         (restore::LOCAL, 1),

@@ -29,6 +29,7 @@ pub enum ByEffectReason {
     ConstantFailed,
     GeneratedInPartition,
     Secret,
+    Excluded,
     ByTrigger,
     ByFunction,
     Unplanned,
@@ -44,7 +45,10 @@ pub enum ByEffectReason {
 impl ByEffectReason {
     /// Whether a table that is `exact_only` takes the statement all the same, as it always has.
     pub fn is_tolerated(&self) -> bool {
-        matches!(self, Self::Secret | Self::GeneratedInPartition)
+        matches!(
+            self,
+            Self::Secret | Self::Excluded | Self::GeneratedInPartition
+        )
     }
 }
 
@@ -88,7 +92,10 @@ impl fmt::Display for ByEffectReason {
                 "has a constant that could not be evaluated before the statement ran"
             }
             Self::GeneratedInPartition => "reaches a partition with a generated column of its own",
-            Self::Secret => "passes pgcrypto a value, which history does not keep",
+            Self::Secret => {
+                "could pass a value to pgcrypto or an excluded column, which history does not keep"
+            }
+            Self::Excluded => "uses an excluded column, whose values history does not keep",
             Self::ByTrigger => "was issued by a trigger or a cascade",
             Self::ByFunction => "was issued by a function that another statement called",
             Self::Unplanned => "was not seen by the planner's hook",

@@ -304,6 +304,8 @@ pub struct Change {
     pub version: u64,
     pub old: Option<Version>,
     pub new: Option<Version>,
+    /// The excluded columns that it changed. `None` if the row moved, so that this is not known.
+    pub excluded: Option<Vec<usize>>,
 }
 
 impl Change {

@@ -102,6 +102,12 @@ pub struct Shape {
     /// The columns from this one on were converted after the statement.
     #[serde(default, skip_serializing_if = "is_default")]
     pub converted_width: usize,
+    /// Whether it reads an excluded column, other than to compute such a one.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub reads_excluded: bool,
+    /// Each excluded column that it computes from other columns, with those.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub excluded_from: Vec<(usize, Vec<usize>)>,
     /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
     #[serde(default = "yes")]
     pub may_hold_secrets: bool,

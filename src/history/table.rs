@@ -2,7 +2,7 @@
 
 use super::conversion::Conversion;
 use super::filing::Key;
-use super::{Cell, Image, corrupt};
+use super::{Cell, Image, corrupt, exclusions};
 use crate::pg::backend::text;
 use crate::pg::backend::transaction::{self, Xid};
 use crate::pg::catalog::codec::{Codec, Encoding};
@@ -97,6 +97,8 @@ pub struct Table {
     /// Only if it has no column `prov`.
     pub key: Option<Key>,
     pub columns: Vec<Column>,
+    /// The columns whose values are not kept, and those that they have replaced.
+    pub excluded: Vec<usize>,
     /// The transaction that began tracking.
     pub tracked_by: Xid,
 }
@@ -252,6 +254,7 @@ impl Table {
                                 ..row.get(5).as_integer() as u64,
                             key: Self::read_key(row),
                             columns: Vec::new(),
+                            excluded: Vec::new(),
                             tracked_by: row.writer(),
                         });
                     }
@@ -310,6 +313,11 @@ impl Table {
         // A parallel restore under release 0.1.0 could store each twice.
         columns.dedup();
         table.columns = columns.into_iter().map(|(_, column)| column).collect();
+        table.excluded = exclusions::of(table.id);
+        // A restore may have yet to bring the columns.
+        table
+            .excluded
+            .retain(|column| *column < table.columns.len());
         table.mend_names();
         table
     }
@@ -339,18 +347,36 @@ impl Table {
             .position(|column| column.name.as_deref() == Some(name))
     }
 
-    pub fn has_dropped_columns(&self) -> bool {
-        self.columns.iter().any(|column| column.name.is_none())
+    pub fn exclude(&mut self, column: usize) {
+        let replaced = |column: &usize| self.columns.get(column + 1)?.conversion.as_ref()?.replaces;
+        self.excluded
+            .extend(std::iter::successors(Some(column), replaced));
+        self.excluded.sort_unstable();
+        self.excluded.dedup();
     }
 
-    /// A row without the values of dropped columns, as the table would hold it today.
+    pub fn excluded_names(&self) -> impl Iterator<Item = &str> {
+        (self.excluded.iter()).filter_map(|column| self.columns[*column].name.as_deref())
+    }
+
+    /// Whether new records hold the column: it is neither dropped nor excluded.
+    pub fn follows(&self, column: usize) -> bool {
+        self.columns[column].name.is_some() && !self.excluded.contains(&column)
+    }
+
+    /// Whether older rows may have values that newer ones lack.
+    pub fn has_dropped_columns(&self) -> bool {
+        !self.excluded.is_empty() || self.columns.iter().any(|column| column.name.is_none())
+    }
+
+    /// A row without the values of dropped and excluded columns, as it would be recorded today.
     pub fn visible(&self, image: &Image) -> Image {
         if !self.has_dropped_columns() && !image.has_lost() {
             return image.clone();
         }
-        let cells = image.cells().zip(&self.columns).enumerate();
-        let cells = cells.map(|(at, (cell, column))| match cell {
-            _ if column.name.is_none() => Cell::Absent,
+        let cells = image.cells().take(self.columns.len()).enumerate();
+        let cells = cells.map(|(at, cell)| match cell {
+            _ if !self.follows(at) => Cell::Absent,
             Cell::Absent if image.is_lost(at) => Cell::Null,
             _ => cell,
         });

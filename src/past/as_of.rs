@@ -4,15 +4,17 @@ use super::partitions::Moves;
 use super::references::References;
 use super::row_set::RowSet;
 use super::snapshot::HistorySnapshot;
+use super::today::{self, Today};
 use super::{lost, verify};
 use crate::history::conversion::Lack;
 use crate::history::definition::Definition;
 use crate::history::inputs::Inputs;
 use crate::history::record::Body;
-use crate::history::{Cell, Order, Shape, StatementKind, Version, gaps, image, moment};
+use crate::history::{Cell, Change, Order, Shape, StatementKind, Version, gaps, image, moment};
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Error, State};
 use crate::table::TrackedTable;
+use std::rc::Rc;
 
 /// The rows that are not today as they were at some moment.
 pub struct Changed {
@@ -37,7 +39,7 @@ impl Changed {
 /// The rows that changed after `moment`. `emit` is shown what each was then, if it existed.
 pub fn changed_since(
     past: &HistorySnapshot,
-    tracked: &TrackedTable,
+    tracked: &Rc<TrackedTable>,
     moment: i64,
     mut emit: impl FnMut(u64, Option<&Version>),
 ) -> Changed {
@@ -86,6 +88,8 @@ pub fn changed_since(
     } else if moves.are_vague() {
         doubts.push("a partition has come since, and its rows cannot be told apart".into());
     }
+    let mut today = Today::of(past, tracked);
+    (today.iter_mut()).for_each(|today| today.expect(rows.iter().copied()));
     for row in &rows {
         let mut changes = past.reader.history(table, *row, from);
         if !moves.add_deletions(&mut changes)
@@ -108,7 +112,29 @@ pub fn changed_since(
                 ));
             }
             references.check(*row, &then.image, |doubt| doubts.push(doubt));
-            emit(*row, Some(then));
+            let Some(today) = &mut today else {
+                emit(*row, Some(then));
+                continue;
+            };
+            let actual = changes.last().and_then(Change::new_image);
+            let cells = actual.and_then(|actual| today.find(*row, actual));
+            if cells.is_none()
+                && doubts.is_empty()
+                && let Some(columns) = today::lost_columns(tracked)
+            {
+                doubts.push(format!(
+                    "row#{row} is gone, and is shown with the default in {columns}"
+                ));
+            }
+            let image =
+                today.complete(&then.image, &cells.unwrap_or_else(|| today.defaults(false)));
+            emit(
+                *row,
+                Some(&Version {
+                    image,
+                    ..then.clone()
+                }),
+            );
         } else {
             emit(*row, None);
         }

@@ -2,14 +2,14 @@
 
 use super::environment::Environment;
 use super::snapshot::HistorySnapshot;
-use crate::history::context::{CommandKind, Context, Timing};
+use crate::history::context::{CommandKind, Context, Omission, Timing};
 use crate::history::reader::Record;
 use crate::history::{Cell, Part, corrupt, image};
 use crate::pg::backend::settings::UNSET;
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, codec::Codec};
 use crate::pg::{Memory, Oid, Value, scratch};
-use crate::statement::terms;
+use crate::statement::{excluded, terms};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
@@ -92,6 +92,10 @@ impl Command {
         }
         let source = self.source().unwrap_or_else(|| corrupt());
         let text = environment.rename(terms::write_within(&source).unwrap_or(&source).into())?;
+        // The column was excluded later, and rows no longer show what it held then.
+        if excluded::could_be_in(&text) {
+            return Err(Omission::Secret.to_string());
+        }
         let parameter = |(cell, codec): (Cell, &Codec)| {
             let type_oid = codec.base_type();
             let try_out = || transaction::attempt(|| scratch(|it| _ = cell.decode(it, codec)));

@@ -210,7 +210,10 @@ fn is_as_it_was(used: &Used, today: &Description) -> bool {
 fn check_added_columns(past: &HistorySnapshot, table: TableId, width: usize) -> Result<(), String> {
     let tracked = past.tracked(table);
     let relation = Relation::open(tracked.relation, Lock::AlreadyHeld);
-    for (column, field) in tracked.live_fields().filter(|(column, _)| *column >= width) {
+    for (column, field) in tracked
+        .live_fields()
+        .filter(|(column, it)| *column >= width && !it.is_excluded)
+    {
         let attribute = &field.attribute;
         let is_filled = || {
             scratch(|memory| match relation.default_of(memory, attribute) {

@@ -93,7 +93,7 @@ impl RowJson {
         let describe = |at: usize| {
             let stored = &table.columns[at];
             let name = match table.name_of(at) {
-                _ if stored.conversion.is_some() => return None,
+                _ if stored.conversion.is_some() || table.excluded.contains(&at) => return None,
                 Some(name) => name.into(),
                 None => sees_dropped
                     .then(|| dropped_name(table, table.successor(at)))?

@@ -20,8 +20,8 @@ pub fn warn(table: &Table, row: u64, column: usize) {
     (Error::new(State::ERRCODE_WARNING, message).detail(detail)).warn();
 }
 
-/// The first column that `table` still has, and that one of these versions has lost.
+/// The first column that history still follows, and that one of these versions has lost.
 pub fn first_in<'a>(table: &Table, versions: impl IntoIterator<Item = &'a Image>) -> Option<usize> {
     let mut lost = versions.into_iter().flat_map(|image| image.lost());
-    lost.find(|column| table.columns[*column].name.is_some())
+    lost.find(|column| table.follows(*column))
 }

@@ -17,5 +17,5 @@ pub mod row_key;
 pub mod row_set;
 pub mod snapshot;
 pub mod statements;
+pub mod today;
 pub mod verify;
-mod whole_rows;

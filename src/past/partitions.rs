@@ -101,6 +101,7 @@ impl Moves {
                 |it: &&Move| between.contains(&it.record.order()) && it.holds(&last.image);
             if let Some(Move { record, .. }) = self.departures.iter().find(took_it) {
                 let deletion = Change {
+                    excluded: None,
                     order: record.order(),
                     part: record.part,
                     shape: record.body().shape,

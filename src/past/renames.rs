@@ -4,13 +4,13 @@
 //! is not in use there, and nothing else in the catalogs could have been meant by the old one.
 
 use super::owners::{self, BEFORE_RELATION};
-use super::whole_rows::takes_whole_rows;
 use crate::history::context::Used;
 use crate::pg::Oid;
 use crate::pg::backend::quoting::{self, Keyword, quote_name};
 use crate::statement::objects::description::{Description, Object};
 use crate::statement::terms::Terms;
 use crate::statement::tokens::Kind;
+use crate::statement::whole_rows::takes_whole_rows;
 use pgrx::pg_sys;
 use std::collections::BTreeMap;
 use std::rc::Rc;

@@ -195,6 +195,7 @@ fn command_text(command: &Command) -> Option<String> {
 
 pub fn row(tracked: &TrackedTable, image: &Image) -> String {
     let show = |(column, field): (usize, &Field)| match image.cell(column) {
+        _ if field.is_excluded => "?".into(),
         Cell::Bytes(bytes) => shortened(&field.codec.print(bytes), 64),
         Cell::Null | Cell::Absent => "null".into(),
     };
@@ -296,6 +297,11 @@ pub fn statement(
             format!("UPDATE {table} /* the rest is not known */")
         }
         (StatementKind::Update, _) => {
+            let is_left_out = |column: &&usize| {
+                tracked.loses_assignments_to(**column)
+                    && shape.assignments.iter().all(|(own, _)| own != *column)
+            };
+            let left_out = shape.writes.iter().filter(is_left_out);
             let assignments: Vec<String> = shape
                 .assignments
                 .iter()
@@ -306,6 +312,7 @@ pub fn statement(
                         format!("{} = {}", name(*column), show(formula))
                     }
                 })
+                .chain(left_out.map(|column| format!("{} = ?", name(*column))))
                 .collect();
             format!(
                 "UPDATE {table} SET {}{predicate}",
@@ -325,7 +332,7 @@ fn without_secrets(tracked: &TrackedTable, shape: &Shape, source: String) -> Str
     let could_hold_one = || {
         secrets::could_have_been_in(&source)
             || secrets::could_be_reached_from(Object::Relation(tracked.relation))
-            || secrets::are_possible() && source.contains("...")
+            || secrets::has_pgcrypto() && source.contains("...")
     };
     if shape.may_hold_secrets && could_hold_one() {
         tokens::without_literals(&source)

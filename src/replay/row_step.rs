@@ -99,6 +99,9 @@ impl RowStep<'_> {
             );
         }
         let constants = self.constants_for(version)?;
+        if !self.timeline.tracked.table.excluded.is_empty() && !program.has_inputs(version) {
+            watcher.doubt(self.step, CaveatCause::ByEffect(ByEffectReason::Excluded));
+        }
         let outcome = self.attempt(&program, || {
             program.matches(version, constants).then(|| {
                 let target = (self.known.shape.command == StatementKind::Update)
@@ -168,6 +171,42 @@ impl RowStep<'_> {
             source: Some(version.clone()),
             target,
         })
+    }
+}
+
+/// An excluded column keeps today's value, which may be wrong if the two worlds assign to it
+/// otherwise. `own` and `change` are what the statement does to the row in each.
+pub fn compare_excluded<W: Watcher>(
+    timeline: &Timeline,
+    shape: &Shape,
+    step: Step,
+    (own, change): (Option<&Move<Image>>, Option<&Change>),
+    watcher: &mut W,
+) {
+    let tracked = &timeline.tracked;
+    if W::THOROUGH || tracked.table.excluded.is_empty() {
+        return;
+    }
+    let own = own.and_then(|own| own.source.as_ref().zip(own.target.as_ref()));
+    let real = change.and_then(|it| Some((it.old_image()?, it.new_image()?, &it.excluded)));
+    let columns = match (own, real) {
+        (Some(_), None) => shape.writes.clone(),
+        (None, Some((.., changed))) => changed.as_ref().unwrap_or(&shape.writes).clone(),
+        (Some((source, target)), Some((old, new, _))) => {
+            let computed = (shape.excluded_from.iter()).filter(|it| source.differs_in(old, &it.1));
+            // Before the column was excluded, history shows what it got.
+            let shown = target
+                .differences(new)
+                .filter(|it| shape.writes.contains(it));
+            computed.map(|it| it.0).chain(shown).collect()
+        }
+        (None, None) => return,
+    };
+    for column in columns
+        .into_iter()
+        .filter(|it| tracked.loses_assignments_to(*it))
+    {
+        watcher.doubt(step, CaveatCause::Excluded(column));
     }
 }
 

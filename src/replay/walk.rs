@@ -5,7 +5,7 @@
 
 use super::annotations::Annotations;
 use super::candidates::Candidates;
-use super::row_step::{RowStep, compare_effects};
+use super::row_step::{RowStep, compare_effects, compare_excluded};
 use super::timeline::Timeline;
 use super::trigger_step;
 use super::watcher::{CaveatCause, Step, Watcher};
@@ -224,6 +224,15 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
             *self.recorded = change.new_image().cloned();
         }
         let mut p = self.annotations.transaction(step.part);
+        if !self.versions.is_empty() && self.annotations.structure.is_zero(&p) {
+            compare_excluded(
+                self.timeline,
+                &known.shape,
+                step,
+                (None, change),
+                self.watcher,
+            );
+        }
         if known.shape.command == StatementKind::Undo
             || known.shape.departure == Some(Departure::Attached)
             || self.annotations.structure.is_zero(&p)
@@ -337,6 +346,13 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
                 ),
             });
             compare_effects(shape, step, own.as_ref(), fact.as_ref(), self.watcher);
+            compare_excluded(
+                self.timeline,
+                shape,
+                step,
+                (own.as_ref(), row_step.change),
+                self.watcher,
+            );
             moves.extend(own);
         }
         if self.versions.is_empty() && before.is_some() {

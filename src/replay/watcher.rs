@@ -38,6 +38,8 @@ pub enum CaveatCause {
     Unconverted(usize, Lack),
     /// A statement could read this column, whose large value history has lost.
     Lost(usize),
+    /// This excluded column would have been assigned otherwise.
+    Excluded(usize),
     /// The row changed outside history just before this step.
     Gap,
 }
@@ -53,7 +55,7 @@ impl CaveatCause {
             | Self::Counted
             | Self::Cascade => true,
             Self::Concurrent | Self::Forbidden(_) | Self::Detached | Self::Gap => false,
-            Self::Unconverted(..) | Self::Lost(_) => false,
+            Self::Unconverted(..) | Self::Lost(_) | Self::Excluded(_) => false,
         }
     }
 }

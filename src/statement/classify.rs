@@ -163,7 +163,10 @@ impl<'m> ShapeBuilder<'_, 'm> {
             .live_fields()
             .filter(|(_, field)| field.attribute.is_stored_generated)
         {
-            if let Some(value) = relation.default_of(statement.memory, &field.attribute) {
+            if let Some(value) = relation
+                .default_of(statement.memory, &field.attribute)
+                .filter(|_| !field.is_excluded)
+            {
                 self.add_reads(value, reads);
                 let template = self.assignment(column, value, true);
                 self.generated.extend(template);

@@ -47,11 +47,9 @@ pub fn drawn(default: Option<Node>) -> Conversion {
         default.walk(&mut |node| {
             is_harmless &= node.kind() != Kind::Other
                 && node.functions().into_iter().all(|function| {
-                    let name = function.name();
-                    let is_random = name.contains("random") || name.starts_with("uuid");
                     replayable::check_origin(function).is_ok()
-                        && (is_random || function.volatility() == Volatility::Immutable)
-                        || name == "clock_timestamp"
+                        && (function.volatility() == Volatility::Immutable
+                            || replayable::only_draws(function))
                 });
         });
         is_harmless

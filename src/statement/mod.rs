@@ -3,6 +3,7 @@
 pub mod classify;
 pub mod code;
 pub mod conversion;
+pub mod excluded;
 pub mod objects;
 pub mod probe;
 pub mod program;
@@ -13,6 +14,7 @@ mod shape_cache;
 pub mod template;
 pub mod terms;
 pub mod tokens;
+pub mod whole_rows;
 
 use crate::pg::expr::routine;
 

@@ -99,6 +99,12 @@ pub fn check_origin(function: Function) -> Result<(), ByEffectReason> {
     }
 }
 
+/// Whether a volatile function only gives a random value or the time.
+pub fn only_draws(function: Function) -> bool {
+    let name = function.name();
+    name.contains("random") || name.starts_with("uuid") || name == "clock_timestamp"
+}
+
 /// Checks what `node` itself computes. If it `varies` from row to row it will be replayed; if not,
 /// a stable result is kept instead.
 pub fn check(node: Node, varies: bool) -> Result<Volatility, ByEffectReason> {

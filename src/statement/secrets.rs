@@ -1,8 +1,10 @@
-//! Which statements could hand a value to pgcrypto, whose arguments history must not keep.
+//! Which statements could hand a value to pgcrypto or to an [excluded] column. History
+//! must not keep such a value.
 //!
-//! A name is followed into every function and relation that has it, in any schema, and a relation
+//! For pgcrypto, a name is followed into every function and relation that has it, in any schema, and a relation
 //! into its triggers and rules. Dynamic SQL could lead anywhere.
 
+use super::excluded;
 use super::tokens::{self, Word};
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, Function};
@@ -45,9 +47,14 @@ pub fn forget_relations() {
     KNOWN.take();
 }
 
-/// Without pgcrypto, nothing leads there.
+/// Whether there is anything to lead to.
 #[inline]
 pub fn are_possible() -> bool {
+    has_pgcrypto() || excluded::exist()
+}
+
+#[inline]
+pub fn has_pgcrypto() -> bool {
     IS_INSTALLED.get().unwrap_or_else(|| {
         let is_installed = catalog::has_extension(c"pgcrypto");
         IS_INSTALLED.set(Some(is_installed));
@@ -70,8 +77,8 @@ fn is_pgcryptos(name: &str) -> bool {
 }
 
 /// Whether the statement could lead to pgcrypto.
-pub fn could_be_in(text: &str) -> bool {
-    are_possible() && could_have_been_in(text)
+pub fn could_call_pgcrypto(text: &str) -> bool {
+    has_pgcrypto() && could_have_been_in(text)
 }
 
 /// The same for an old statement: pgcrypto may have been dropped since.
@@ -79,18 +86,20 @@ pub fn could_have_been_in(text: &str) -> bool {
     names(text).any(could_be_reached_from)
 }
 
-/// The same for the body of a routine.
+/// Whether the body of a routine could lead to either.
 pub fn could_be_in_body(text: &str) -> bool {
-    are_possible() && (is_dynamic(text) || could_be_in(text))
+    has_pgcrypto() && (is_dynamic(text) || could_have_been_in(text))
+        || excluded::could_be_in_body(text)
 }
 
+/// Whether it could lead to pgcrypto.
 pub fn could_be_reached_from(start: Object) -> bool {
     let recall = |object: &Object| KNOWN.with_borrow(|known| known.get(object).copied());
     if let Some(known) = recall(&start) {
         return known;
     } else if transaction::is_parallel() {
         // No new snapshot can be taken to look.
-        return are_possible();
+        return has_pgcrypto();
     }
     let (mut pending, mut seen, mut found) = (vec![start.clone()], FxHashSet::default(), false);
     while !found && let Some(object) = pending.pop() {
@@ -140,7 +149,7 @@ fn follow(object: &Object, next: &mut Vec<Object>) -> bool {
             );
             if is_called {
                 next.extend(Function::named(name).into_iter().map(function));
-                return is_pgcryptos(name) && !are_possible();
+                return is_pgcryptos(name) && !has_pgcrypto();
             }
         }
         Object::Relation(relation) => {
@@ -153,7 +162,7 @@ fn follow(object: &Object, next: &mut Vec<Object>) -> bool {
             }));
         }
         Object::Function(oid) => match Function(oid).body() {
-            Some(Body::Text(text)) if are_possible() && is_dynamic(&text) => return true,
+            Some(Body::Text(text)) if has_pgcrypto() && is_dynamic(&text) => return true,
             Some(Body::Text(text)) => next.extend(names(&text)),
             Some(Body::Analysed {
                 functions,
@@ -164,7 +173,7 @@ fn follow(object: &Object, next: &mut Vec<Object>) -> bool {
                 next.extend(relations.into_iter().map(Object::Relation));
             }
             Some(Body::Compiled(_)) => return takes_secret(Function(oid)),
-            Some(Body::Opaque) => return are_possible(),
+            Some(Body::Opaque) => return has_pgcrypto(),
             None => {}
         },
     }

@@ -14,6 +14,7 @@ use crate::pg::expr::node::Kind;
 use crate::pg::storage::relation::Trigger;
 use crate::pg::{Lock, Memory, Node, Relation};
 use crate::table::TrackedTable;
+use crate::table::tracked::Field;
 use crate::table::triggers::is_users;
 
 /// A shape in the making. Its expressions are still trees.
@@ -140,7 +141,7 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
         if !catalog::is_built_in(function.0) {
             self.shape.runs_user_code |= has_effects(function);
             self.shape.may_fail |= Code::of_function(function).runs;
-            self.shape.passes_secret |= secrets::are_possible()
+            self.shape.passes_secret |= secrets::has_pgcrypto()
                 && secrets::could_be_reached_from(Object::Function(function.0));
         }
     }
@@ -175,8 +176,14 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
     }
 
     pub fn add_reads(&self, expression: Node, reads: &mut Option<Vec<usize>>) {
+        let is_unseen = |column: usize| {
+            self.tracked.fields[column]
+                .as_ref()
+                .is_some_and(Field::is_derived_unseen)
+        };
         expression.walk(
             &mut |node| match (node.kind(), self.templates.column(node), reads.as_mut()) {
+                (Kind::Column { .. }, Some(column), _) if is_unseen(column) => *reads = None,
                 (Kind::Column { .. }, Some(column), Some(reads)) if !reads.contains(&column) => {
                     reads.push(column)
                 }
@@ -188,6 +195,30 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
         );
     }
 
+    /// Notes whether an expression over the target's row reads an excluded column.
+    fn look_for_excluded(&mut self, expression: Node) {
+        if !self.tracked.table.excluded.is_empty() {
+            expression
+                .walk(&mut |node| self.shape.reads_excluded |= self.templates.is_excluded(node));
+        }
+    }
+
+    /// Of an assignment to an excluded column, keeps only what could make it differ in another world.
+    fn leave_out(&mut self, column: usize, value: Node) {
+        value.walk(&mut |node| match node.kind() {
+            Kind::Subquery => self.obstruct(ByEffectReason::Subquery),
+            _ => self.vet_source(node),
+        });
+        let mut inputs = Some(Vec::new());
+        self.add_reads(value, &mut inputs);
+        let mut inputs =
+            inputs.unwrap_or_else(|| self.tracked.live_fields().map(|it| it.0).collect());
+        inputs.retain(|input| *input != column);
+        if !inputs.is_empty() {
+            self.shape.excluded_from.push((column, inputs));
+        }
+    }
+
     /// What a domain demands of an assigned value is checked with the other constraints.
     pub fn assignment(
         &mut self,
@@ -196,6 +227,11 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
         is_simple: bool,
     ) -> Option<(usize, Node<'m>)> {
         self.shape.writes.push(column);
+        if self.tracked.table.excluded.contains(&column) {
+            self.leave_out(column, value);
+            return None;
+        }
+        self.look_for_excluded(value);
         while value.kind() == Kind::DomainCheck {
             value = value.children()[0];
         }
@@ -211,6 +247,7 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
     }
 
     pub fn check(&mut self, condition: Node<'m>) {
+        self.look_for_excluded(condition);
         match self.templates.survey(condition) {
             Ok(_) => self.checks.push(self.templates.template(condition)),
             Err(reason) => self.obstruct(reason),
@@ -218,6 +255,7 @@ impl<'a, 'm> ShapeBuilder<'a, 'm> {
     }
 
     pub fn condition(&mut self, condition: Node<'m>) {
+        self.look_for_excluded(condition);
         let facts = match self.templates.survey(condition) {
             Ok(facts) => facts,
             Err(reason) => return self.obstruct(reason),

@@ -71,6 +71,11 @@ impl<'a, 'm> Templates<'a, 'm> {
         }
     }
 
+    pub fn is_excluded(&self, node: Node) -> bool {
+        let excluded = &self.tracked.table.excluded;
+        !excluded.is_empty() && self.column(node).is_some_and(|it| excluded.contains(&it))
+    }
+
     pub fn survey(&self, node: Node) -> Result<Facts, ByEffectReason> {
         let kind = node.kind();
         let mut facts = Facts {
@@ -85,6 +90,7 @@ impl<'a, 'm> Templates<'a, 'm> {
             Kind::Column { .. } if self.column(node).is_none() => {
                 return Err(ByEffectReason::ReadsWholeRow);
             }
+            Kind::Column { .. } if self.is_excluded(node) => return Err(ByEffectReason::Excluded),
             Kind::Column { .. } => facts.reads_row = true,
             Kind::Subquery | Kind::CursorPosition | Kind::Other => {}
             _ => {

@@ -2,6 +2,7 @@
 
 mod anchors;
 mod constants;
+mod excluded;
 pub mod identity;
 pub mod keys;
 pub mod live_rows;

@@ -23,6 +23,8 @@ const SHAPE_CACHE: usize = 2000;
 pub struct Field {
     pub attribute: Attribute,
     pub codec: Codec,
+    /// Whether its values are kept out of history.
+    pub is_excluded: bool,
 }
 
 pub struct TrackedTable {
@@ -137,7 +139,11 @@ impl TrackedTable {
                 .unwrap_or_else(|| changed(&attribute.name));
             let codec = Codec::stored(attribute.type_oid, table.columns[column].encoding)
                 .unwrap_or_else(|| changed(&attribute.name));
-            fields[column] = Some(Field { attribute, codec });
+            fields[column] = Some(Field {
+                attribute,
+                codec,
+                is_excluded: table.excluded.contains(&column),
+            });
         }
         for (column, field) in table.columns.iter().zip(&fields) {
             if let (Some(name), None) = (&column.name, field) {
@@ -240,6 +246,7 @@ impl TrackedTable {
     #[inline]
     pub(super) fn put_cell(&self, out: &mut Vec<u8>, row: &Tuple, column: usize) {
         match &self.fields[column] {
+            Some(field) if field.is_excluded => Cell::Absent.put(out),
             Some(field) if field.attribute.is_virtual => Cell::Null.put(out),
             Some(field) => image::put_value(out, &field.codec, row.get(field.attribute.number)),
             None => Cell::Absent.put(out),

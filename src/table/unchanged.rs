@@ -17,9 +17,9 @@ impl TrackedTable {
     /// Fills `room` with the cells of the old row and the new one, where there is one.
     #[inline]
     pub fn put_change(&self, room: &mut [Vec<u8>; 2], rows: [Option<&Tuple>; 2]) {
-        let omitted = match rows {
-            [Some(old), Some(new)] => self.left_alone(old, new),
-            _ => Vec::new(),
+        let (omitted, marked) = match rows {
+            [Some(old), Some(new)] => (self.left_alone(old, new), self.changed_excluded(old, new)),
+            _ => Default::default(),
         };
         for (is_new, (row, out)) in [false, true].into_iter().zip(rows.into_iter().zip(room)) {
             out.clear();
@@ -28,6 +28,7 @@ impl TrackedTable {
             scratch(|_| {
                 for column in 0..self.fields.len() {
                     match omitted.iter().find(|own| own.0 == column) {
+                        None if is_new && marked.contains(&column) => Cell::Null.put(out),
                         None => self.put_cell(out, row, column),
                         Some((_, length)) if is_new => record::put_omitted(out, *length),
                         Some(_) => Cell::Absent.put(out),
@@ -43,6 +44,7 @@ impl TrackedTable {
         for (column, field) in self.live_fields() {
             let [old, new] = [old, new].map(|row| move || row.get(field.attribute.number));
             if field.codec.is_variable()
+                && !field.is_excluded
                 && let Some(length) = old().length_if_large(LARGE)
                 && new().length_if_large(0) == Some(length)
                 && scratch(|_| old().has_same_contents(new()))

@@ -37,7 +37,7 @@ pub fn apply(
         events.push(write(&target, progress));
         outcome
             .differences
-            .each(|difference| record(reader, &outcome.tracked.table, statement, &difference));
+            .each(|difference| record(reader, &outcome.tracked.table, statement, difference));
         unchecked.push((target, queue));
     }
     transaction::next_command();
@@ -103,7 +103,14 @@ fn record_by_key(reader: &Reader, table: &Table, statement: &Statement, differen
     by_key::add(statement, table, [old, new], difference.is_real());
 }
 
-fn record(reader: &Reader, table: &Table, statement: &Statement, difference: &Difference) {
+fn record(reader: &Reader, table: &Table, statement: &Statement, mut difference: Difference) {
+    if !table.excluded.is_empty() {
+        let actual = difference.actual.as_mut().map(|actual| &mut actual.image);
+        for image in actual.into_iter().chain(&mut difference.hypothetical) {
+            *image = image.without(&table.excluded);
+        }
+    }
+    let difference = &difference;
     if table.key.is_some() {
         return record_by_key(reader, table, statement, difference);
     }

@@ -122,7 +122,9 @@ pub fn refuse_caveats(caveats: &[Caveat], force: bool) {
             .iter()
             .map(|name| format!("\"{name}\""))
             .collect();
-        let hint = if remedies.is_empty() {
+        let hint = if let Some(hint) = &violation.hint {
+            hint.clone()
+        } else if remedies.is_empty() {
             "Change or delete that row first.".into()
         } else {
             format!(

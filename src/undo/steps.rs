@@ -246,7 +246,8 @@ impl<'a> Target<'a> {
                     .raise();
                 }
                 let live = leaf.tracked.version(self.reader, tuple);
-                live.prov_value == actual.prov_value && live.image == actual.image
+                live.prov_value == actual.prov_value
+                    && live.image == leaf.tracked.table.visible(&actual.image)
             })
         };
         found.filter(agrees).unwrap_or_else(|| {

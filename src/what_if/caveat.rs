@@ -84,6 +84,8 @@ pub struct Violation {
     pub constraint: String,
     /// The names whose switching off would remove the offending row.
     pub remedies: Vec<String>,
+    /// What to do, where switching off does not help.
+    pub hint: Option<String>,
 }
 
 impl Caveat {
@@ -110,9 +112,17 @@ impl Caveat {
             violation: Some(Violation {
                 constraint,
                 remedies,
+                hint: None,
             }),
             ..self
         }
+    }
+
+    pub fn with_hint(mut self, hint: String) -> Self {
+        if let Some(violation) = &mut self.violation {
+            violation.hint = Some(hint);
+        }
+        self
     }
 
     pub fn concerns(&self, relation: Oid) -> bool {

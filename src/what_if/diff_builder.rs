@@ -229,6 +229,7 @@ impl<'a> DiffBuilder<'a> {
                 let what = lost::describe(&tracked.table, row, column);
                 format!("could have acted otherwise, since {what}")
             }),
+            CaveatCause::Excluded(column) => spread.excluded(tracked, column, step),
             CaveatCause::Gap => note(Kind::Incomplete, &|| {
                 format!("found row#{row} changed by a write that history does not hold")
             }),

@@ -10,6 +10,7 @@ mod commands;
 pub mod constraints;
 mod diff_builder;
 pub mod entered;
+mod excluded;
 mod flows;
 mod forward;
 pub mod hypothesis;

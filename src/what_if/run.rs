@@ -7,7 +7,7 @@ use super::forward::{Forward, Kept};
 use super::hypothesis::Hypothesis;
 use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
-use super::{constraints, row_wise};
+use super::{constraints, excluded, row_wise};
 use crate::history::reruns::KeptRerun;
 use crate::history::{Header, Order, TableId};
 use crate::past::partitions::Moves;
@@ -144,10 +144,12 @@ impl WhatIf {
         past.close_sandbox();
         let Pass {
             spread,
-            outcomes,
+            mut outcomes,
             reruns,
         } = pass;
         let mut caveats = spread.caveats;
+        (outcomes.iter_mut())
+            .for_each(|outcome| excluded::fill(past, outcome, scope, &mut caveats));
         note_idle_triggers(&outcomes, &mut caveats);
         match scope {
             Scope::Table(tracked) => constraints::check(

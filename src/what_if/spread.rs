@@ -2,6 +2,7 @@
 
 use super::caveat::{Caveat, Caveats, Kind, LISTED};
 use super::commands::Commands;
+use super::excluded;
 use super::taint::Taint;
 use crate::history::definition::Definition;
 use crate::history::flow::{NO_TABLE, Untracked};
@@ -11,6 +12,7 @@ use crate::past::statements;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
 use crate::replay::watcher::Step;
+use crate::table::TrackedTable;
 use crate::table::triggers::is_users;
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
@@ -48,6 +50,7 @@ pub struct Spread<'a> {
     incomplete: BTreeSet<TableId>,
     reactions: FxHashMap<TableId, Reaction>,
     cascades: FxHashMap<TableId, Rc<[Oid]>>,
+    reads_excluded: FxHashMap<TableId, bool>,
     is_spreading: bool,
     /// Those that have a caveat about a failed command.
     failed_tables: BTreeSet<TableId>,
@@ -103,6 +106,7 @@ impl<'a> Spread<'a> {
             uncertain: BTreeMap::new(),
             reactions: FxHashMap::default(),
             cascades: FxHashMap::default(),
+            reads_excluded: FxHashMap::default(),
             is_spreading: false,
             failed_tables: BTreeSet::new(),
             failed: None,
@@ -137,6 +141,31 @@ impl<'a> Spread<'a> {
         if leaves_uncertain {
             self.make_uncertain(table, step);
         }
+    }
+
+    /// The two worlds differ in this step's assignment to an excluded column. That matters to other
+    /// rows only if something reads the column.
+    pub fn excluded(&mut self, tracked: &TrackedTable, column: usize, step: Step) {
+        let (past, table, relation) = (self.past, tracked.table.id, tracked.relation);
+        let what = || {
+            format!(
+                "assigns otherwise in that world to excluded column \"{}\" of row#{}, \
+                 which keeps today's value",
+                tracked.table.name_of(column).unwrap_or_default(),
+                step.row
+            )
+        };
+        let is_read = || excluded::may_decide_writes(tracked);
+        if *self.reads_excluded.entry(table).or_insert_with(is_read) {
+            return self.doubt(Kind::Incomplete, table, table, step, &what);
+        }
+        self.taint.add_column(table, column, step.order);
+        self.caveats
+            .add_once(Kind::Incomplete, relation, step.order, || {
+                let (name, statement) = describe(past, &mut self.texts, table, step).unzip();
+                let statement = statement.unwrap_or("a statement".into());
+                (name, format!("{statement} {}", what()))
+            });
     }
 
     /// Runs `body` for doubt that only follows from another caveat.

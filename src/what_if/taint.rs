@@ -71,7 +71,7 @@ impl Taint {
         }
     }
 
-    fn add_column(&mut self, table: TableId, column: usize, from: Order) {
+    pub fn add_column(&mut self, table: TableId, column: usize, from: Order) {
         let columns = &mut self.tables.entry(table).or_default().columns;
         if columns.len() <= column {
             columns.resize(column + 1, None);

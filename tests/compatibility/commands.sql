@@ -25,4 +25,16 @@ BEGIN;
 ALTER TABLE totals ADD note text;
 INSERT INTO totals (total, note) VALUES (1, 'new');
 COMMIT;
+
+-- An excluded column that is left alone, assigned, computed from another, and read.
+CREATE TABLE logins (id int PRIMARY KEY, password text, visits int);
+INSERT INTO logins VALUES (1, 'one', 1), (2, 'two', 2);
+SELECT prov_track('logins');
+SELECT prov_exclude('logins', 'password');
+SET upprov.label = 'visit';
+UPDATE logins SET visits = visits + 1;
+SET upprov.label = 'password';
+UPDATE logins SET password = 'new' || visits WHERE id = 1;
+SET upprov.label = 'guess';
+UPDATE logins SET visits = 0 WHERE id = 1 AND password = 'new2';
 RESET ALL;

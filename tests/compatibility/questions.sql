@@ -17,3 +17,7 @@ SELECT * FROM prov_annotated(NULL::notes);
 SELECT * FROM prov_undo(prov_without('move'), dry_run => true, force => true);
 SELECT kind, relation, transaction, detail FROM prov_caveats(prov_without('rate'));
 SELECT kind, relation, transaction FROM prov_caveats(prov_without('migration'));
+SELECT relation, excluded FROM prov_tables;
+SELECT * FROM prov_what_if(NULL::logins, prov_without('guess'));
+SELECT kind, relation, transaction FROM prov_caveats(prov_without('visit'));
+SELECT kind, relation, transaction FROM prov_caveats(prov_without('password'));

@@ -1,6 +1,7 @@
 -- All that history stores, less the moments and OIDs, which differ from run to run.
 SELECT 'table', id, relation, exact_only, first_row, end_row FROM upprov.tables ORDER BY id;
 SELECT 'column', * FROM upprov.columns ORDER BY table_id, position;
+SELECT 'exclusion', * FROM upprov.exclusions ORDER BY table_id, position;
 SELECT 'inputs', table_id, forgot, rows, checksums FROM upprov.inputs ORDER BY table_id;
 SELECT 'label', * FROM upprov.row_labels ORDER BY row_id;
 SELECT 'shape', id, table_id, CASE masked WHEN definition::text THEN digest END, masked

@@ -66,6 +66,10 @@ fn add_row(values: &[Value]) {
     let (mut row, mut values) = (Vec::new(), values.iter());
     for field in &tracked.fields {
         match field.as_ref().filter(|it| !it.attribute.is_generated()) {
+            Some(field) if field.is_excluded => {
+                values.next();
+                Cell::Absent.put(&mut row);
+            }
             Some(field) => {
                 let value = *values.next().expect("a value for each column");
                 scratch(|_| image::put_value(&mut row, &field.codec, value));

@@ -8,11 +8,12 @@ use crate::history::flow::{Source, Untracked};
 use crate::history::{Part, TableId};
 use crate::pg::Oid;
 use crate::pg::backend::transaction::{self, Subtransaction};
+use crate::pg::catalog::Function;
 use crate::pg::hooks::plan::Scanned;
 use crate::pg::hooks::restraint::Restraint;
 use crate::statement::code::Code;
 use crate::statement::objects::description::Object;
-use crate::statement::secrets;
+use crate::statement::{excluded, secrets};
 use crate::table::TrackedTable;
 use std::rc::Rc;
 
@@ -55,6 +56,8 @@ pub struct Footprint {
     pub untracked_writes: Vec<Rc<Untracked>>,
     /// Whether its statements are all there is to it: each is replayed row by row, and sets nothing off.
     pub is_plain: bool,
+    /// Whether its last statement is replayed row by row, together with its `BEFORE` triggers.
+    pub is_local_but_for_triggers: bool,
     pub has_committed: bool,
     /// Whether a statement of it takes its row from a cursor.
     pub uses_cursor: bool,
@@ -85,6 +88,7 @@ impl Footprint {
             writes: Vec::new(),
             untracked_writes: Vec::new(),
             is_plain: true,
+            is_local_but_for_triggers: false,
             has_committed: false,
             uses_cursor: false,
             spans_rules: false,
@@ -169,8 +173,10 @@ impl Footprint {
 
     pub fn write(&mut self, statement: &Statement) {
         self.is_plain &= statement.shape.shape.is_plain();
+        self.is_local_but_for_triggers = statement.shape.shape.but_for_triggers.is_some();
         self.uses_cursor |= statement.shape.shape.takes_unseen_value();
-        self.has_secret |= statement.shape.shape.passes_secret;
+        self.has_secret |=
+            statement.shape.shape.passes_secret || statement.shape.shape.reads_excluded;
         self.add_write(Write {
             table: statement.table,
             relation: statement.relation,
@@ -214,17 +220,23 @@ impl Footprint {
         }
     }
 
-    /// Whether a value of the command's could reach pgcrypto.
+    /// Whether a value of the command's could reach pgcrypto or an excluded column.
     pub fn examine_for_secrets(&mut self) -> bool {
-        let is_handed_values = |object: &Object| match *object {
-            Object::Relation(_, Access::Read) | Object::Type(_) => None,
-            Object::Relation(relation, _) => Some(secrets::Object::Relation(relation)),
-            Object::Function(function) => Some(secrets::Object::Function(function)),
+        let reaches_pgcrypto = |it| secrets::has_pgcrypto() && secrets::could_be_reached_from(it);
+        let leads_there = |object: &Object| match *object {
+            Object::Relation(_, Access::Read) | Object::Type(_) => false,
+            Object::Relation(relation, access) => {
+                reaches_pgcrypto(secrets::Object::Relation(relation))
+                    || excluded::could_be_in_writes(relation, access)
+            }
+            Object::Function(function) => {
+                reaches_pgcrypto(secrets::Object::Function(function))
+                    || excluded::could_be_in_function(Function(function))
+            }
         };
         if !self.has_secret && secrets::are_possible() {
             let new = &self.objects[std::mem::replace(&mut self.examined, self.objects.len())..];
-            let mut new = new.iter().filter_map(is_handed_values);
-            self.has_secret = new.any(secrets::could_be_reached_from);
+            self.has_secret = new.iter().any(leads_there);
         }
         self.has_secret
     }

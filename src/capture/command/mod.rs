@@ -32,7 +32,7 @@ use crate::pg::{Lock, Oid, Relation};
 use crate::statement::code::{self, Code};
 use crate::statement::objects::closure;
 use crate::statement::objects::description::Object;
-use crate::statement::secrets;
+use crate::statement::{excluded, secrets};
 use crate::table::TrackedTable;
 use footprint::Footprint;
 use open::{
@@ -123,6 +123,14 @@ pub fn query_started(query: Query) {
     let plan = query.plan();
     if is_tools(query) {
         return;
+    }
+    // The statements of its functions are yet to come, and may be handed the same values.
+    if plan.may_call_user_code()
+        && current(|command| command.has_secret) == Some(false)
+        && excluded::exist()
+        && unobserved(|| excluded::could_be_in(&query.sql().text()))
+    {
+        current(|command| command.has_secret = true);
     }
     if !plan.writes() {
         pop(query.id());

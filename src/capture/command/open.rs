@@ -193,7 +193,7 @@ pub fn set_constraints() {
     });
 }
 
-/// Whether a value of the running commands could reach pgcrypto.
+/// Whether a value of the running commands could reach pgcrypto or an excluded column.
 pub fn has_secret() -> bool {
     let is_secret = |(_, command): &mut (usize, Footprint)| command.examine_for_secrets();
     secrets::are_possible() && set_aside(|open| open.iter_mut().flatten().any(is_secret))

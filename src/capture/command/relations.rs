@@ -79,11 +79,11 @@ pub fn scan_of(tracked: &TrackedTable, scanned: &Scanned) -> Source {
     columns_of(tracked, numbers.map(Vec::as_slice))
 }
 
-/// `prov`, a system column and a virtual one stand for all.
+/// `prov`, a system column and a generated one that history lacks stand for all.
 pub fn columns_of(tracked: &TrackedTable, numbers: Option<&[i16]>) -> Source {
     let column = |number: &i16| {
         let (column, field) = tracked.column_at(*number)?;
-        (!field.attribute.is_virtual).then_some(column)
+        (!field.attribute.is_virtual && !field.is_derived_unseen()).then_some(column)
     };
     Source::Table {
         id: tracked.table.id,

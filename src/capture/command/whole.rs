@@ -13,7 +13,7 @@ use crate::pg::{Oid, Value, scratch};
 use crate::statement::objects::closure;
 use crate::statement::objects::description::Object;
 use crate::statement::tokens::{self, Kind};
-use crate::statement::{secrets, terms};
+use crate::statement::{excluded, secrets, terms};
 use pgrx::pg_sys;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -115,9 +115,10 @@ impl Outline {
     /// A context outlives the forgetting of its commands, so it may hold no value of theirs but a digit.
     fn new(text: &str, has_parameters: bool) -> Self {
         let (mut rest, mut has_values) = (Vec::with_capacity(text.len()), false);
+        let uses_excluded = excluded::could_be_in(text);
         for (kind, token) in tokens::tokens(text) {
             let is_value = matches!(kind, Kind::Literal | Kind::Block | Kind::Comment);
-            has_values |= is_value && token.len() > 1;
+            has_values |= is_value && (token.len() > 1 || uses_excluded);
             rest.extend_from_slice(if is_value { b"\0" } else { token.as_bytes() });
         }
         let is_shared = has_parameters && !has_values && text.len() <= LONGEST_SHARED;
@@ -125,7 +126,7 @@ impl Outline {
         Self {
             digest: xxh3_128(if is_all { text.as_bytes() } else { &rest }),
             is_shared,
-            is_secret: secrets::could_be_in(text),
+            is_secret: uses_excluded || secrets::could_call_pgcrypto(text),
             is_write: terms::write_within(text).is_some(),
             resumes: ["execute", "fetch", "move"]
                 .iter()
@@ -167,7 +168,10 @@ impl Whole {
             Cell::Null.put(&mut cells);
         }
         let (kind, session) = (command.kind, &command.session);
-        let can_run = kept.is_ok() || kind == CommandKind::Triggers;
+        // A statement's row triggers can be fired again without its text.
+        let can_run = kept.is_ok()
+            || kind == CommandKind::Triggers
+            || kept == Err(Omission::Secret) && command.is_local_but_for_triggers;
         if can_run {
             cells.extend_from_slice(&session.values);
         }
@@ -184,7 +188,7 @@ impl Whole {
             kind,
             timing,
             outline,
-            &kept,
+            (&kept, can_run),
             session.lasting.digest,
             &command.objects,
         )

@@ -74,6 +74,7 @@ impl Loose {
             version: stored.version,
             old: old.zip(old_stamp).map(version),
             new: new.zip(new_stamp).map(version),
+            excluded: Some(Vec::new()),
         }
     }
 }

@@ -107,7 +107,7 @@ impl Reader {
         }
         let gaps = self.gaps_of(table);
         carry((table, &gaps), changes.iter_mut(), true, None);
-        let needs_table = |last: &&Image| last.lost().any(|it| table.columns[it].name.is_some());
+        let needs_table = |last: &&Image| last.lost().any(|it| table.follows(it));
         let last = changes.last().and_then(Change::new_image);
         let live = (last.filter(needs_table).zip(self.live_rows.as_ref()))
             .and_then(|(last, live_rows)| live_rows.find(self, table, row, last));

@@ -105,11 +105,28 @@ impl Reader {
                 && inserted.old.is_none()
                 && deleted.new.is_none();
             if moved {
-                deleted.new = inserted.new.take();
+                (deleted.new, deleted.excluded) = (inserted.new.take(), None);
             }
             moved
         });
+        if !table.excluded.is_empty() {
+            (changes.iter_mut()).for_each(|change| note_excluded(table, change));
+        }
         changes
+    }
+}
+
+/// Takes the marks of changed excluded columns out of an update's new version.
+fn note_excluded(table: &Table, change: &mut Change) {
+    let (Some(old), Some(new)) = (&change.old, &mut change.new) else {
+        return;
+    };
+    let differing = old.image.differences(&new.image);
+    let mut changed: Vec<usize> = differing.filter(|it| table.excluded.contains(it)).collect();
+    if !changed.is_empty() {
+        change.excluded = Some(changed.clone());
+        changed.retain(|column| old.image.cell(*column) == Cell::Absent);
+        new.image = new.image.without(&changed);
     }
 }
 

@@ -59,6 +59,8 @@ arguments! {
     Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, |it| it.as_integer());
     // SAFETY: a name is a C string.
     Name, "name", 64, |value| Self(unsafe { string_at(value) });
+    // SAFETY: the same.
+    Vec<Option<Name>>, "name[]", VARLENA, |value| nullable(value, |it| Name(unsafe { string_at(it) }));
     // SAFETY: as declared.
     CText, "cstring", -2, |value| Self(unsafe { string_at(value) });
     // SAFETY: a receive function gets a buffer, and consumes what it reads.

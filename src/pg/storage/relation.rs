@@ -307,6 +307,14 @@ impl Relation {
         }
     }
 
+    /// Unlike [`Self::default_of`], it evaluates nothing.
+    pub fn has_default(&self, memory: Memory, column: &Attribute) -> bool {
+        // SAFETY: see above.
+        !memory
+            .within(|| unsafe { pg_sys::build_column_default(self.0, column.number.into()) })
+            .is_null()
+    }
+
     pub fn triggers(&self) -> Vec<Trigger> {
         // SAFETY: see above.
         let all = unsafe {

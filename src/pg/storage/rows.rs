@@ -144,6 +144,15 @@ pub struct RowBuilder {
 
 impl RowBuilder {
     pub fn new(relation: &Relation) -> Self {
+        Self::computing(relation, |column| column.is_virtual)
+    }
+
+    /// One that computes the stored generated columns too, which can run the owner's functions.
+    pub fn generating(relation: &Relation) -> Self {
+        Self::computing(relation, Attribute::is_generated)
+    }
+
+    fn computing(relation: &Relation, is_computed: fn(&Attribute) -> bool) -> Self {
         let memory = OwnMemory::new(c"upprov row builder");
         // SAFETY: the slot pins the descriptor, and the expressions read only that slot.
         let (slot, virtual_columns, context) = memory.get().within(|| unsafe {
@@ -162,7 +171,7 @@ impl RowBuilder {
             let virtual_columns = relation
                 .attributes()
                 .iter()
-                .filter(|column| column.is_virtual)
+                .filter(|column| is_computed(column))
                 .filter_map(compile)
                 .collect();
             (slot, virtual_columns, context)

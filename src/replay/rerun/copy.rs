@@ -40,10 +40,12 @@ pub fn as_insert<'m>(
     let builder = RowBuilder::new(&relation);
     let row = |image| builder.composite(memory, tracked.values(memory, image, None));
     let rows = Value::array(memory, relation.row_type(), images.iter().map(row));
-    // Columns that were added since get their defaults.
+    // Columns that were added since, or are excluded, get their defaults.
     let width = images.first().map_or(usize::MAX, |it| it.cells().count());
     let columns: Vec<String> = (tracked.live_fields())
-        .filter(|(column, field)| *column < width && !field.attribute.is_generated())
+        .filter(|(column, field)| {
+            *column < width && !field.is_excluded && !field.attribute.is_generated()
+        })
         .map(|(_, field)| quote_name(&field.attribute.name))
         .collect();
     let (table, columns) = (relation.qualified_name(), columns.join(", "));

@@ -1,11 +1,13 @@
 //! A table as it really was at some point, which only moves forward.
 
+use super::run::check_size;
 use crate::history::Reader;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
 use crate::history::{BEGINNING, Image, Order, Shape, gaps};
 use crate::past::snapshot::HistorySnapshot;
+use crate::past::today::Today;
 use crate::pg::backend::error;
 use crate::pg::backend::transaction::Owner;
 use crate::pg::overlay::Identify;
@@ -33,14 +35,56 @@ pub struct Rewind {
     ahead: VecDeque<Record>,
     counts: FxHashMap<u64, u32>,
     record_bytes: usize,
+    /// For a table with excluded columns, what those hold in the rows that have changed.
+    excluded: Option<Excluded>,
     reader: Rc<Reader>,
     leaves: Rc<FxHashMap<Oid, Rc<TrackedTable>>>,
 }
 
+/// The cells of excluded columns, for the rows of a layer. No command that is run again reads
+/// them, but constraints do.
+pub struct Excluded {
+    today: Today,
+    cells: FxHashMap<u64, Image>,
+    pub bytes: usize,
+}
+
+impl Excluded {
+    pub fn of(past: &HistorySnapshot, tracked: &Rc<TrackedTable>) -> Option<Self> {
+        Today::of(past, tracked).map(|today| Self {
+            today,
+            cells: FxHashMap::default(),
+            bytes: 0,
+        })
+    }
+
+    /// `find` gives a row's cells if the table still has it.
+    pub fn add(&mut self, mut rows: Vec<u64>, find: impl Fn(&mut Today, u64) -> Option<Image>) {
+        rows.retain(|row| !self.cells.contains_key(row));
+        rows.sort_unstable();
+        rows.dedup();
+        self.today.expect(rows.iter().copied());
+        for row in rows {
+            error::check_interrupts();
+            let cells = find(&mut self.today, row).unwrap_or_else(|| self.today.stand_ins(row));
+            self.bytes += size_of::<(u64, Image)>() + cells.bytes().len();
+            check_size(self.bytes);
+            self.cells.insert(row, cells);
+        }
+    }
+}
+
 /// Lets `image` stand in for a row.
-pub fn put(layer: &Layer, tracked: &TrackedTable, row: u64, image: Option<&Image>) {
+pub fn put(
+    layer: &Layer,
+    (tracked, excluded): (&TrackedTable, &Option<Excluded>),
+    row: u64,
+    image: Option<&Image>,
+) {
+    let whole =
+        (image.zip(excluded.as_ref())).map(|(image, it)| it.today.join(image, &it.cells[&row]));
     scratch(|memory| {
-        let values = image.map(|image| tracked.values(memory, image, None));
+        let values = (whole.as_ref().or(image)).map(|image| tracked.values(memory, image, None));
         layer.set(row, values.as_deref())
     });
 }
@@ -93,10 +137,18 @@ impl Rewind {
             from: point.position,
             ahead: ahead.into(),
             counts: FxHashMap::default(),
+            excluded: Excluded::of(past, &tracked),
             tracked,
             whole_from,
             record_bytes,
         };
+        if let Some(excluded) = &mut rewind.excluded {
+            let changes = |record| past.reader.changes(&rewind.tracked.table, record);
+            let rows = rewind.ahead.iter().flat_map(changes).map(|it| it.row);
+            excluded.add(rows.collect(), |today, row| {
+                today.find_changed(row, point.position)
+            });
+        }
         rewind.fill(check);
         rewind
     }
@@ -120,7 +172,12 @@ impl Rewind {
                 let old = change
                     .old
                     .and_then(|_| reader.images(table, &change, self.from).0);
-                put(&self.layer, &self.tracked, change.row, old.as_ref());
+                put(
+                    &self.layer,
+                    (&self.tracked, &self.excluded),
+                    change.row,
+                    old.as_ref(),
+                );
                 check(self.bytes());
             }
         }
@@ -148,7 +205,12 @@ impl Rewind {
                 self.layer.unset(last.row);
             } else {
                 let new = reader.images(table, last, self.from).1;
-                put(&self.layer, &self.tracked, last.row, new.as_ref());
+                put(
+                    &self.layer,
+                    (&self.tracked, &self.excluded),
+                    last.row,
+                    new.as_ref(),
+                );
             }
         }
     }
@@ -175,6 +237,9 @@ impl Rewind {
     }
 
     pub fn bytes(&self) -> usize {
-        self.record_bytes + self.layer.bytes() + self.counts.len() * 16
+        self.record_bytes
+            + self.layer.bytes()
+            + self.counts.len() * 16
+            + self.excluded.as_ref().map_or(0, |it| it.bytes)
     }
 }

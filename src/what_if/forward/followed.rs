@@ -40,6 +40,7 @@ pub struct Followed<'a> {
     /// The settled versions, but for the `stale` ones. Made for the first re-run.
     layer: Option<Rc<Layer>>,
     stale: FxHashSet<u64>,
+    excluded: Option<rewind::Excluded>,
     /// Of all settled versions.
     pub digest: u64,
     apart: usize,
@@ -58,6 +59,7 @@ impl<'a> Followed<'a> {
     pub fn new(timeline: Timeline<'a>, scope: Scope) -> Self {
         Self {
             builder: DiffBuilder::new(timeline.past, &timeline.tracked, scope),
+            excluded: rewind::Excluded::of(timeline.past, &timeline.tracked),
             timeline,
             rows: FxHashMap::default(),
             steps: BTreeSet::new(),
@@ -71,7 +73,9 @@ impl<'a> Followed<'a> {
     }
 
     pub fn bytes(&self) -> usize {
-        self.row_bytes + self.layer.as_ref().map_or(0, |layer| layer.bytes())
+        self.row_bytes
+            + self.excluded.as_ref().map_or(0, |it| it.bytes)
+            + self.layer.as_ref().map_or(0, |layer| layer.bytes())
     }
 
     /// Takes up a row at the start of history. Returns what stands for its being switched off.
@@ -262,9 +266,16 @@ impl<'a> Followed<'a> {
     pub fn layer(&mut self) -> Rc<Layer> {
         let tracked = &self.timeline.tracked;
         let layer = (self.layer).get_or_insert_with(|| Rc::new(Layer::new(tracked.relation)));
+        if let Some(excluded) = &mut self.excluded {
+            excluded.add(self.stale.iter().copied().collect(), |today, row| {
+                today.find(row, &self.rows[&row].live.actual.as_ref()?.image)
+            });
+        }
         for row in std::mem::take(&mut self.stale) {
             match &self.rows[&row].settled {
-                Some(version) => rewind::put(layer, tracked, row, version.as_ref()),
+                Some(version) => {
+                    rewind::put(layer, (tracked, &self.excluded), row, version.as_ref())
+                }
                 None => layer.unset(row),
             }
         }

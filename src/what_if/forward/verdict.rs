@@ -306,7 +306,10 @@ impl Forward<'_, '_> {
             events.retain(|event| {
                 matches!(
                     event,
-                    Event::Doubt(_, CaveatCause::Gap | CaveatCause::Detached)
+                    Event::Doubt(
+                        _,
+                        CaveatCause::Gap | CaveatCause::Detached | CaveatCause::Excluded(_)
+                    )
                 )
             });
             events.append(&mut overruling);
@@ -314,8 +317,15 @@ impl Forward<'_, '_> {
         outcomes
     }
 
-    fn keep(&mut self, turn: &Turn, sight: Sight, rows: Vec<Outcome>) {
+    fn keep(&mut self, turn: &Turn, sight: Sight, mut rows: Vec<Outcome>) {
         if matches!(self.scope, Scope::Undo) {
+            // A version may carry a value from before its column was excluded.
+            for row in &mut rows {
+                let excluded = &self.tables[&row.table].timeline.tracked.table.excluded;
+                if let Some(version) = row.version.as_mut().filter(|_| !excluded.is_empty()) {
+                    *version = version.without(excluded);
+                }
+            }
             self.to_keep.push(KeptRerun {
                 command: turn.end(),
                 sight: Some(sight),
