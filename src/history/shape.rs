@@ -93,6 +93,9 @@ pub struct Shape {
     /// The keys that its table had. Format 1 does not say.
     #[serde(default)]
     pub constraints: Option<Vec<KeyDigest>>,
+    /// Likewise, what its table demanded of each row.
+    #[serde(default)]
+    pub row_checks: Option<RowChecks>,
     /// Set where it would be row-local but for `BEFORE` row triggers, and those cannot write.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub but_for_triggers: Option<ButForTriggers>,
@@ -125,6 +128,13 @@ pub enum Departure {
     Dropped,
     Detached,
     Attached,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RowChecks {
+    pub not_null: Vec<usize>,
+    /// A hash of the name of each `CHECK` constraint.
+    pub named: Vec<u32>,
 }
 
 /// One demand of a unique index, an exclusion constraint or a foreign key.

@@ -1,12 +1,42 @@
-//! A tracked table's keys, in terms that survive a dump.
+//! A tracked table's keys and checks, in terms that survive a dump.
 
 use crate::history::Table;
-use crate::history::shape::KeyDigest;
+use crate::history::shape::{KeyDigest, RowChecks};
+use crate::pg::catalog::rows::{self, Index};
 use crate::pg::catalog::{self, Attribute};
 use crate::pg::storage::keys::{self, Key};
-use crate::pg::{Lock, Relation};
+use crate::pg::{Lock, Oid, Relation};
 use std::collections::BTreeSet;
 use xxhash_rust::xxh3::xxh3_64;
+
+pub fn name_digest(name: &str) -> u32 {
+    xxh3_64(name.as_bytes()) as u32
+}
+
+pub fn row_checks(table: &Table, member: &Relation) -> RowChecks {
+    let required = member.attributes().into_iter().filter(|it| it.not_null);
+    RowChecks {
+        not_null: (required.filter_map(|it| table.column_named(&it.name))).collect(),
+        named: (member.check_names().iter().map(|name| name_digest(name))).collect(),
+    }
+}
+
+/// The columns that decide whether a row is in `member` and not in another partition, unless an
+/// expression does. Its parents are not locked for this, since its readers do not lock them.
+pub fn placing_columns(table: &Table, member: Oid) -> Option<Vec<usize>> {
+    let (mut columns, mut below) = (Vec::new(), member);
+    while below != table.relation {
+        let [parent] = Index(c"pg_inherits_relid_seqno_index").row(below, ["inhparent"])?;
+        below = rows::oid(&parent);
+        let [key] = Index(c"pg_partitioned_table_partrelid_index").row(below, ["partattrs"])?;
+        let names = Index(c"pg_attribute_relid_attnum_index").rows(below, ["attnum", "attname"]);
+        for number in rows::elements(&key) {
+            let [_, name] = names.iter().find(|[own, _]| own == number)?;
+            columns.push(table.column_named(name)?);
+        }
+    }
+    Some(columns)
+}
 
 /// The keys of the table or of one of its partitions.
 pub fn of(table: &Table, member: &Relation) -> Vec<(Key, KeyDigest)> {
@@ -26,7 +56,7 @@ pub fn of(table: &Table, member: &Relation) -> Vec<(Key, KeyDigest)> {
             demand: key.demand as u8,
             is_deferrable: key.is_deferrable,
             form: xxh3_64(&form) as u32,
-            name: xxh3_64(key.name.as_bytes()) as u32,
+            name: name_digest(&key.name),
         };
         (key, digest)
     };

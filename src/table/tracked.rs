@@ -4,7 +4,7 @@ use super::identity::{IDENTITY, Identity};
 use super::keys;
 use super::triggers::{TRIGGERS, has_own_triggers, is_own_trigger, is_users};
 use crate::history::definition::Definition;
-use crate::history::shape::{Interned, KeyDigest};
+use crate::history::shape::{Interned, KeyDigest, RowChecks};
 use crate::history::{Cell, Image, Shape, Table, clock, image, membership, restore};
 use crate::pg::catalog::codec::Codec;
 use crate::pg::catalog::{self, Attribute};
@@ -36,6 +36,8 @@ pub struct TrackedTable {
     pub identity: Option<Identity>,
     /// Stands for the file that holds its rows, and is never 0.
     pub storage: u32,
+    /// The columns that decide which rows this partition holds, if that is known.
+    pub placing_columns: Option<Vec<usize>>,
     pub has_users_triggers: bool,
     /// Whether no trigger of the user's fires before a statement.
     pub begins_alone: bool,
@@ -51,6 +53,7 @@ pub struct TrackedTable {
     generated_below: OnceCell<bool>,
     width: usize,
     keys: Vec<KeyDigest>,
+    row_checks: RowChecks,
     shapes: RefCell<FxHashMap<Vec<u8>, Rc<Interned>>>,
 }
 
@@ -165,6 +168,8 @@ impl TrackedTable {
             .flatten();
         Self {
             keys: keys::enforced(&table, relation),
+            row_checks: keys::row_checks(&table, relation),
+            placing_columns: keys::placing_columns(&table, relation.oid()),
             table,
             relation: relation.oid(),
             fields,
@@ -285,6 +290,7 @@ impl TrackedTable {
         }
         let shape = Shape {
             constraints: Some(self.keys.clone()),
+            row_checks: Some(self.row_checks.clone()),
             converted_width: self.table.converted_width(),
             ..make()
         };

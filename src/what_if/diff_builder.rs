@@ -4,6 +4,7 @@ use super::caveat::{Kind, LISTED};
 use super::constraints;
 use super::outcome::{Difference, Differences, Outcome, Scope, Verdicts};
 use super::passage::Passage;
+use super::passing_versions::{PassingVersion, PassingVersions, Statement};
 use super::spread::Spread;
 use crate::history::conversion::Lack;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Table, Version};
@@ -26,7 +27,7 @@ const WIDE_BYTES: usize = 1024;
 #[derive(Default)]
 pub struct Course {
     /// Its version and the maker of that, if the table never held it.
-    unheld: Option<(Image, Part)>,
+    unheld: Option<(Image, Statement)>,
     /// Whether it is apart only through an undo, and fares just as in today's world. Whatever
     /// doubt lies on it there was accepted when the undo was made.
     pub is_as_today: bool,
@@ -119,7 +120,7 @@ impl<'a> DiffBuilder<'a> {
             outcome: Outcome {
                 tracked: Rc::clone(tracked),
                 differences: Differences::new(),
-                passing: Differences::new(),
+                passing: PassingVersions::new(),
                 passage: Passage::new(tracked, keeps_values),
                 verdicts: Verdicts::new(Vec::new()),
                 other_writes: matches!(scope, Scope::Survey).then(|| {
@@ -149,17 +150,17 @@ impl<'a> DiffBuilder<'a> {
             }
             _ if course.is_as_today => {}
             Event::Moved { step, unheld } => {
-                let next = unheld.map(|image| (image, step.part));
-                if let Some((image, part)) = std::mem::replace(&mut course.unheld, next)
+                let statement = (step.part, step.order.statement);
+                let next = unheld.map(|image| (image, statement));
+                if let Some((image, made_by)) = std::mem::replace(&mut course.unheld, next)
                     && self.is_constrained(&image)
                 {
                     self.make_room_for(&image);
-                    self.outcome.passing.push(&Difference {
+                    self.outcome.passing.push(&PassingVersion {
                         row: step.row,
-                        version: 0,
-                        actual: None,
-                        hypothetical: Some(image),
-                        made_by: Some(part),
+                        image,
+                        made_by,
+                        ended_by: statement,
                     });
                 }
             }
@@ -183,7 +184,8 @@ impl<'a> DiffBuilder<'a> {
             self.passing_bytes += image.size();
         }
         if self.passing_bytes > PASSING_BYTES {
-            let sift = || constraints::only_broken(&self.outcome.tracked, &self.outcome.passing);
+            let (tracked, passing) = (&self.outcome.tracked, &self.outcome.passing);
+            let sift = || constraints::only_broken(self.past, tracked, passing);
             (self.outcome.passing, self.passing_bytes) = (self.past.snapshot().run(sift), 0);
         }
     }
@@ -194,7 +196,9 @@ impl<'a> DiffBuilder<'a> {
         self.keeps_values
             && tracked.table.lacks(image).next().is_none()
             && (*self.has_checks.get_or_init(has_checks)
-                || constraints::null_in_required_column(tracked, image).is_some())
+                || constraints::nulls_in_required_columns(tracked, image)
+                    .next()
+                    .is_some())
     }
 
     fn doubt(&self, step: Step, cause: CaveatCause, spread: &mut Spread) {
@@ -294,7 +298,7 @@ impl<'a> DiffBuilder<'a> {
             version: live.version,
             actual: live.actual,
             hypothetical,
-            made_by: course.unheld.map(|(_, part)| part),
+            made_by: course.unheld.map(|(_, (part, _))| part),
         };
         let shows_path = |actual: &Version| prov_value::has_path(&actual.prov_value);
         if course.is_as_today {

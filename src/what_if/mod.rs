@@ -17,6 +17,7 @@ pub mod hypothesis;
 pub mod later_writes;
 pub mod outcome;
 mod passage;
+mod passing_versions;
 mod row_wise;
 pub mod run;
 mod spread;

@@ -2,6 +2,7 @@
 
 use super::caveat::Kind;
 use super::passage::Passage;
+use super::passing_versions::PassingVersions;
 use crate::history::image::cells;
 use crate::history::{Cell, Image, Part, Version};
 use crate::pg::storage::rows::Spool;
@@ -181,7 +182,7 @@ pub struct Outcome {
     /// Also the rows that come out the same but whose `prov` shows a path, which an undo drops.
     pub differences: Differences,
     /// The versions on the way that the table never held, where constraints must see them.
-    pub passing: Differences,
+    pub passing: PassingVersions,
     pub passage: Passage,
     pub verdicts: Verdicts,
     /// In a survey, each step that wrote otherwise: its position `at`, `tx`, `part` and row `id`.

@@ -24,6 +24,8 @@ pub struct Write {
     pub relation: Oid,
     pub part: Part,
     pub first: u32,
+    /// False while only partitions have come or gone, whose rows no code is given.
+    pub shows_rows: bool,
     subtransaction: Subtransaction,
 }
 
@@ -182,6 +184,7 @@ impl Footprint {
             relation: statement.relation,
             part: statement.part,
             first: statement.number,
+            shows_rows: statement.shape.shape.departure.is_none(),
             subtransaction: transaction::subtransaction(),
         });
     }
@@ -196,9 +199,10 @@ impl Footprint {
     }
 
     fn add_write(&mut self, write: Write) {
-        let is_known = |known: &Write| (known.table, known.part) == (write.table, write.part);
-        if !self.writes.iter().rev().any(is_known) {
-            self.writes.push(write);
+        let is_known = |known: &&mut Write| (known.table, known.part) == (write.table, write.part);
+        match self.writes.iter_mut().rev().find(is_known) {
+            Some(known) => known.shows_rows |= write.shows_rows,
+            None => self.writes.push(write),
         }
     }
 

@@ -359,7 +359,9 @@ pub fn add_statement(tracked: &TrackedTable, statement: &Statement, is_planned: 
         (accesses.iter()).for_each(|access| add_triggers_of(tracked.relation, *access));
     }
     let shape = &statement.shape.shape;
-    let is_in_handler = current(|command| command.is_in_handler()) == Some(true);
+    // A partition comes or goes in every world, so no row can make that fail.
+    let is_in_handler =
+        shape.departure.is_none() && current(|command| command.is_in_handler()) == Some(true);
     let code = current(|command| command.code).unwrap_or(Code::UNKNOWN);
     let decisive = is_in_handler
         .then(|| what_could_fail(tracked, statement, code))

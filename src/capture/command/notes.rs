@@ -124,7 +124,8 @@ fn pass_through_settings(command: &mut Footprint) -> bool {
         }
         if command.code.writes_settings {
             // A trigger is also given the rows that are written.
-            let written = command.writes.iter().map(|write| Source::Table {
+            let shown = command.writes.iter().filter(|write| write.shows_rows);
+            let written = shown.map(|write| Source::Table {
                 id: write.table,
                 columns: None,
             });

@@ -74,9 +74,20 @@ impl Role {
 
 /// Which rows a partition holds depends on columns that a query on it need not name.
 pub fn scan_of(tracked: &TrackedTable, scanned: &Scanned) -> Source {
-    let is_whole_table = scanned.is_member || tracked.relation == tracked.table.relation;
-    let numbers = scanned.columns.as_ref().filter(|_| is_whole_table);
-    columns_of(tracked, numbers.map(Vec::as_slice))
+    let placing = match &tracked.placing_columns {
+        _ if scanned.is_member => &[][..],
+        Some(placing) => placing,
+        None => return columns_of(tracked, None),
+    };
+    let mut source = columns_of(tracked, scanned.columns.as_deref());
+    if let Source::Table {
+        columns: Some(read),
+        ..
+    } = &mut source
+    {
+        read.extend(placing);
+    }
+    source
 }
 
 /// `prov`, a system column and a generated one that history lacks stand for all.

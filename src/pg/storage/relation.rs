@@ -145,6 +145,16 @@ impl Relation {
         self.class().relchecks > 0
     }
 
+    pub fn check_names(&self) -> Vec<String> {
+        // SAFETY: see above; the descriptor's list has `num_check` entries, each with a name.
+        unsafe {
+            let all = (*self.descriptor()).constr.as_ref().into_iter();
+            all.flat_map(|all| (0..usize::from(all.num_check)).map(|at| all.check.add(at)))
+                .filter_map(|check| read_c_string((*check).ccname))
+                .collect()
+        }
+    }
+
     pub fn has_exclusion_index(&self) -> bool {
         self.indexes().into_iter().any(|oid| {
             // SAFETY: see above; this is an index.

@@ -4,6 +4,7 @@
 //! table's owner, since planning and evaluating it may run functions that the owner chose.
 
 mod checks;
+mod checks_then;
 mod delta;
 mod foreign;
 mod foreign_key;
@@ -23,7 +24,7 @@ use super::outcome::Outcome;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::Oid;
 
-pub use checks::{has_checks, null_in_required_column, only_broken};
+pub use checks::{has_checks, nulls_in_required_columns, only_broken};
 pub use foreign_key::linked_tables;
 pub use unique::displaced_rows;
 

@@ -60,6 +60,36 @@ fn a_detached_one_would_still_hold_them() {
 }
 
 #[test]
+fn a_query_on_a_partition_also_reads_the_columns_that_place_its_rows() {
+    for (key, change, matters) in [
+        ("m", "n = 0", false),
+        ("m", "m = 2", true),
+        ("m", "id = 2", true),
+        ("(m + 0)", "m = 2", true),
+    ] {
+        let setup = format!(
+            "CREATE TABLE t (id int, m int, n int) PARTITION BY LIST (id);
+             CREATE TABLE one (n int, m int, id int) PARTITION BY LIST ({key});
+             ALTER TABLE t ATTACH PARTITION one FOR VALUES IN (1);
+             CREATE TABLE leaf PARTITION OF one FOR VALUES IN (1);
+             CREATE TABLE others PARTITION OF one DEFAULT; CREATE TABLE rest PARTITION OF t DEFAULT;
+             CREATE TABLE counts (n bigint); CREATE TABLE untracked AS SELECT 1 AS n;
+             INSERT INTO t VALUES (1, 1, 1)"
+        );
+        let s = Scenario::new(&setup, &["t", "counts"]);
+        s.commit("slip", &format!("UPDATE t SET {change}"));
+        s.commit(
+            "later",
+            "INSERT INTO counts SELECT count(*) FROM leaf, untracked",
+        );
+        match matters {
+            true => assert_doubted(&s, "counts"),
+            false => assert_followed(&s),
+        }
+    }
+}
+
+#[test]
 fn a_column_that_only_a_partition_generates() {
     let s = Scenario::new(
         "CREATE TABLE t (id int, n int, twice int) PARTITION BY LIST (id)",

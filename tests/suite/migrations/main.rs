@@ -1,6 +1,7 @@
 //! No migration is refused: history follows it, or says what it gives up.
 
 mod added_columns;
+mod constraints;
 mod giving_up;
 mod partitions;
 mod types;
