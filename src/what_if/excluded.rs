@@ -2,6 +2,7 @@
 
 use super::caveat::{Caveat, Caveats, Kind};
 use super::outcome::{Difference, Differences, Outcome, Scope};
+use super::passing_versions::PassingVersions;
 use crate::history::context::Access;
 use crate::history::definition::Definition;
 use crate::history::{BEGINNING, Shape, StatementKind};
@@ -51,12 +52,14 @@ pub fn fill(past: &HistorySnapshot, outcome: &mut Outcome, scope: Scope, caveats
             };
         }
     });
-    outcome.passing = mapped(&outcome.passing, |difference| {
-        let cells = today.find_changed(difference.row, BEGINNING);
+    let mut passing = PassingVersions::new();
+    outcome.passing.each(|mut version| {
+        let cells = today.find_changed(version.row, BEGINNING);
         let cells = cells.unwrap_or_else(|| today.defaults(false));
-        (difference.hypothetical.iter_mut())
-            .for_each(|image| *image = today.complete(image, &cells));
+        version.image = today.complete(&version.image, &cells);
+        passing.push(&version);
     });
+    outcome.passing = passing;
     if let Some(row) = first_back {
         note_return(&outcome.tracked, row, count_back, caveats);
     }
