@@ -249,7 +249,7 @@ fn a_record_from_a_later_release_is_refused() {
         // The second row is too wide for a header, so it goes to the journal.
         db.run("CREATE TABLE t (v, note) AS VALUES (1, ''), (2, repeat('x', 3000)); SELECT prov_track('t')");
         db.labelled("p", "UPDATE t SET v = v + 1");
-        db.labelled("q", "UPDATE t SET v = v * 10");
+        db.labelled("q", "UPDATE t SET v = v * 10, note = upper(note)");
         db.run(&format!(
             "UPDATE upprov.{table} SET {column} = set_byte({column}, 0, 99)"
         ));
