@@ -330,6 +330,24 @@ COMMENT ON FUNCTION @extschema@.prov_leave IS
 -- Policies and SECURITY DEFINER functions see that world too, so entering takes a grant.
 REVOKE ALL ON FUNCTION @extschema@.prov_enter(jsonb), @extschema@.prov_enter_as_of(timestamptz) FROM PUBLIC;
 
+CREATE FUNCTION @extschema@.prov_instead(name text, VARIADIC sql text[])
+RETURNS jsonb
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'prov_instead';
+COMMENT ON FUNCTION @extschema@.prov_instead IS
+    'the valuation in which a transaction or command ran this SQL in its place';
+
+CREATE FUNCTION @extschema@.prov_keeping(VARIADIC tables regclass[])
+RETURNS jsonb
+LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'prov_keeping';
+COMMENT ON FUNCTION @extschema@.prov_keeping IS
+    'the valuation in which these tables are at every moment as they really were';
+
+CREATE FUNCTION @extschema@.prov_aborting(valuation jsonb)
+RETURNS jsonb
+LANGUAGE c STABLE COST 10000 AS 'MODULE_PATHNAME', 'prov_aborting';
+COMMENT ON FUNCTION @extschema@.prov_aborting IS
+    'the valuation that also switches off every transaction that would have failed';
+
 -- While commands are run again, these are called in place of functions that would leave a trace.
 CREATE FUNCTION upprov.stand_in(internal)
 RETURNS void

@@ -228,6 +228,24 @@ LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'prov_without';
 COMMENT ON FUNCTION prov_without IS
     'the valuation that switches these transactions and rows off';
 
+CREATE FUNCTION prov_instead(name text, VARIADIC sql text[])
+RETURNS jsonb
+LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'prov_instead';
+COMMENT ON FUNCTION prov_instead IS
+    'the valuation in which a transaction or command ran this SQL in its place';
+
+CREATE FUNCTION prov_keeping(VARIADIC tables regclass[])
+RETURNS jsonb
+LANGUAGE c STABLE PARALLEL SAFE AS 'MODULE_PATHNAME', 'prov_keeping';
+COMMENT ON FUNCTION prov_keeping IS
+    'the valuation in which these tables are at every moment as they really were';
+
+CREATE FUNCTION prov_aborting(valuation jsonb)
+RETURNS jsonb
+LANGUAGE c STABLE COST 10000 AS 'MODULE_PATHNAME', 'prov_aborting';
+COMMENT ON FUNCTION prov_aborting IS
+    'the valuation that also switches off every transaction that would have failed';
+
 CREATE FUNCTION prov_eval(e upexpr, valuation jsonb)
 RETURNS boolean
 LANGUAGE c STABLE STRICT COST 2 AS 'MODULE_PATHNAME', 'prov_eval';

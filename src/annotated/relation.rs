@@ -293,7 +293,8 @@ pub fn relation<S: Symbolic>(
     let mut relation: Annotated<Tuple, S> = merged(&mut annotations.structure, inputs);
     for statement in script.moves.chunk_by(|(a, _), (b, _)| a.order == b.order) {
         error::check_interrupts();
-        let p = annotations.transaction(statement[0].0.part);
+        let Step { part, order, .. } = statement[0].0;
+        let p = annotations.statement(part, order.statement);
         // The insertion of a row that was itself undone has an annotation of its own.
         let mut groups: FxHashMap<_, Vec<Move<Tuple>>> = FxHashMap::default();
         for (step, one) in statement {

@@ -9,7 +9,7 @@ use crate::what_if::entered::{Hypothetical, Past};
 sql_functions![prov_enter, prov_enter_as_of, prov_leave];
 
 fn prov_enter(valuation: Jsonb) {
-    let valuation = valuation::booleans(&valuation);
+    let valuation = valuation::read(&valuation);
     visit::enter(|snapshot| Box::new(Hypothetical::new(snapshot, &valuation)));
 }
 

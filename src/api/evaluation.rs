@@ -10,6 +10,7 @@ use crate::pg::backend::error;
 use crate::pg::backend::snapshot::{self, Moment};
 use crate::pg::fmgr::call::{Argument, Call, sql_functions};
 use crate::pg::fmgr::types::{AnyArray, Jsonb, UpexprValue};
+use crate::what_if::valuation::Valuation;
 use crate::what_if::world::World;
 use std::collections::{BTreeMap, BTreeSet};
 use upprov_algebra::{Booleans, Leaf, Sets, prov_value};
@@ -48,13 +49,13 @@ fn prepared<'a, T>(
 }
 
 struct Boolean {
-    valuation: BTreeMap<String, bool>,
+    valuation: Valuation,
     /// Made at the first anchor, so that a self-contained expression reads no history.
     world: Option<World>,
 }
 
 impl Boolean {
-    fn new(valuation: BTreeMap<String, bool>) -> Self {
+    fn new(valuation: Valuation) -> Self {
         Self {
             valuation,
             world: None,
@@ -76,6 +77,7 @@ impl Boolean {
             expression(value).evaluate(&mut Booleans, |_, leaf| match leaf {
                 Leaf::Var(variable) => self
                     .valuation
+                    .switches
                     .get(&variable.name())
                     .copied()
                     .unwrap_or(true),
@@ -86,12 +88,12 @@ impl Boolean {
 }
 
 fn prov_eval(call: Call, expression: UpexprValue, valuation: Jsonb) -> bool {
-    let make = || Boolean::new(valuation::booleans(&valuation));
+    let make = || Boolean::new(valuation::read(&valuation));
     call.memo(|memo| prepared(memo, &valuation, &[], make).evaluate(expression))
 }
 
 fn prov_eval_trust(call: Call, expression: UpexprValue, valuation: Jsonb, threshold: f64) -> bool {
-    let make = || Boolean::new(valuation::trusted(&valuation, threshold));
+    let make = || Boolean::new(valuation::trusted(&valuation, threshold).into());
     call.memo(|memo| {
         prepared(memo, &valuation, &threshold.to_ne_bytes(), make).evaluate(expression)
     })
@@ -145,7 +147,7 @@ impl Access {
         }
         let class = |(barred, members): (Vec<&String>, _)| {
             let off = barred.into_iter().map(|name| (name.clone(), false));
-            (members, Boolean::new(off.collect()))
+            (members, Boolean::new(BTreeMap::from_iter(off).into()))
         };
         Self {
             classes: classes.into_iter().map(class).collect(),

@@ -101,7 +101,7 @@ fn prov_changes(call: Call, name: String) -> Sink {
 
 /// A what-if over all tables, with its warnings.
 fn ask(past: &HistorySnapshot, valuation: &Jsonb, scope: Scope) -> WhatIf {
-    let hypothesis = Hypothesis::strict(past, &valuation::booleans(valuation));
+    let hypothesis = Hypothesis::strict(past, &valuation::read(valuation));
     let what_if = WhatIf::run(past, &hypothesis, scope, &mut Progress::silent());
     caveat::warn_of_all(&what_if.caveats);
     if !what_if.hidden.is_empty() {

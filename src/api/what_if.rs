@@ -16,6 +16,7 @@ use crate::pg::{Lock, Relation, Snapshot, Value, scratch};
 use crate::table::progress::Progress;
 use crate::table::{TrackedTable, scan};
 use crate::undo;
+use crate::what_if::aborting::aborting;
 use crate::what_if::caveat;
 use crate::what_if::hypothesis::Hypothesis;
 use crate::what_if::outcome::{Outcome, Scope};
@@ -30,6 +31,7 @@ sql_functions![
     prov_annotated,
     prov_as_of,
     prov_caveats,
+    prov_aborting,
     prov_undo
 ];
 
@@ -56,7 +58,7 @@ impl<'c> Question<'c> {
     }
 
     fn what_if(&self, valuation: &Jsonb) -> WhatIf {
-        let hypothesis = Hypothesis::strict(&self.past, &valuation::booleans(valuation));
+        let hypothesis = Hypothesis::strict(&self.past, &valuation::read(valuation));
         let what_if = WhatIf::run(
             &self.past,
             &hypothesis,
@@ -194,7 +196,7 @@ fn prov_as_of<'c>(call: Call<'c>, table: Element, Timestamp(moment): Timestamp) 
 
 fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
     let (rows, past) = (call.rows(), HistorySnapshot::new(Snapshot::active()));
-    let hypothesis = Hypothesis::strict(&past, &valuation::booleans(&valuation));
+    let hypothesis = Hypothesis::strict(&past, &valuation::read(&valuation));
     let what_if = WhatIf::run(
         &past,
         &hypothesis,
@@ -216,10 +218,14 @@ fn prov_caveats<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
     rows
 }
 
+fn prov_aborting(valuation: Jsonb) -> serde_json::Value {
+    aborting(&valuation::read(&valuation)).to_json()
+}
+
 fn prov_undo<'c>(call: Call<'c>, valuation: Jsonb, dry_run: bool, force: bool) -> Sink<'c> {
     let rows = call.rows();
     for (relation, counts) in undo::undo(
-        &valuation::booleans(&valuation),
+        &valuation::read(&valuation),
         &undo::Options { dry_run, force },
         label::current_part,
     ) {

@@ -36,6 +36,7 @@ pub enum Kind {
     Flow = 1,
     Context = 2,
     Rerun = 3,
+    Choices = 4,
 }
 
 pub trait Definition: Serialize + DeserializeOwned {

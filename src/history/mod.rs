@@ -5,6 +5,7 @@
 pub mod buffer;
 pub mod by_key;
 pub mod bytes;
+pub mod choices;
 pub mod clock;
 pub mod completion;
 pub mod context;
@@ -33,6 +34,7 @@ pub mod restore;
 pub mod schemas;
 pub mod shape;
 pub mod table;
+mod undo_notes;
 pub mod undos;
 
 pub use bytes::corrupt;

@@ -1,12 +1,13 @@
 //! What an undo's re-runs gave. Later what-ifs take that, or at least its new rows, in place of
 //! running the command again.
 
-use super::buffer::{self, Note, Statement};
+use super::buffer::{self, Statement};
 use super::bytes::{Input, put_bytes, put_number};
-use super::definition::{self, Definition, Kind};
-use super::{Cell, Header, Image, Order, Reader, TableId, corrupt, image};
+use super::definition::{Definition, Kind};
+use super::{Header, Image, Order, Reader, TableId, undo_notes};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 /// The definition of all such notes.
 #[derive(Serialize, Deserialize)]
@@ -69,55 +70,37 @@ impl KeptRerun {
                 put_number(&mut bytes, row.row << 2 | tag);
                 (row.version.iter()).for_each(|image| put_bytes(&mut bytes, image.bytes()));
             }
-            let number = buffer::next_number();
-            let note = Note {
-                part: statement.part,
-                table: statement.table,
-                relation: statement.relation,
-                statements: number..=number,
-                definition: definition::id_of(statement.table, &Marker {}),
-            };
-            let mut cells = Vec::new();
-            Cell::Bytes(&bytes).put(&mut cells);
-            buffer::add_note(note, None, Some(cells));
+            undo_notes::add_note(statement, &Marker {}, &bytes);
         }
         buffer::relieve();
     }
 
-    /// Those of the undos in one part. Their images lack the columns that were added since.
-    pub fn all_of(reader: &Reader, header: &Header) -> Vec<Self> {
-        let markers = header.tables.iter().flat_map(|own| Marker::all_of(*own));
-        let markers: Vec<i64> = markers.map(|(id, _)| id).collect();
-        if markers.is_empty() {
-            return Vec::new();
-        }
+    /// Those of the undo whose notes have these `numbers` in a part. Their images lack the columns that were added since.
+    pub fn all_of(reader: &Reader, header: &Header, numbers: Range<u32>) -> Vec<Self> {
         // For each command and sight, the notes that are still missing.
         let mut all = BTreeMap::<_, (u64, Self)>::new();
-        reader.each_record_of(header, |record| {
-            let body = record.body();
-            if body.is_note() && markers.contains(&body.shape) {
-                let Cell::Bytes(bytes) = image::cell(body.constants.unwrap_or_default(), 0) else {
-                    corrupt()
-                };
-                let mut input = Input(bytes);
-                let (notes, command, sight) = read_head(&mut input);
-                let key = (command, sight.digests.clone());
-                let blank = || Self {
-                    command,
-                    sight: Some(sight),
-                    rows: Vec::new(),
-                };
-                let (missing, kept) = all.entry(key).or_insert_with(|| (notes, blank()));
-                *missing = missing.saturating_sub(1);
-                while !input.0.is_empty() {
-                    let tagged = input.number();
-                    kept.rows.push(Outcome {
-                        table: record.table,
-                        row: tagged >> 2,
-                        version: (tagged & 1 != 0).then(|| Image::new(input.bytes())),
-                        is_born: tagged & 2 != 0,
-                    });
-                }
+        undo_notes::each_note::<Marker>(reader, header, |table, number, bytes| {
+            if !numbers.contains(&number) {
+                return;
+            }
+            let mut input = Input(bytes);
+            let (notes, command, sight) = read_head(&mut input);
+            let key = (command, sight.digests.clone());
+            let blank = || Self {
+                command,
+                sight: Some(sight),
+                rows: Vec::new(),
+            };
+            let (missing, kept) = all.entry(key).or_insert_with(|| (notes, blank()));
+            *missing = missing.saturating_sub(1);
+            while !input.0.is_empty() {
+                let tagged = input.number();
+                kept.rows.push(Outcome {
+                    table,
+                    row: tagged >> 2,
+                    version: (tagged & 1 != 0).then(|| Image::new(input.bytes())),
+                    is_born: tagged & 2 != 0,
+                });
             }
         });
         let whole = |(missing, kept): (u64, Self)| Self {

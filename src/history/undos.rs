@@ -19,7 +19,8 @@ pub enum Subject {
 pub struct Undone {
     pub by: Part,
     pub statement: u32,
-    pub subject: Subject,
+    /// `None` says that the undo has [choices](super::choices).
+    pub subject: Option<Subject>,
 }
 
 impl Undone {
@@ -32,12 +33,13 @@ impl Undone {
         } in all
         {
             let (transaction, part, row) = match subject {
-                Subject::Transaction(part) => (
+                Some(Subject::Transaction(part)) => (
                     Value::integer(part.transaction),
                     Value::integer(part.number),
                     Value::NULL,
                 ),
-                Subject::Row(row) => (Value::NULL, Value::NULL, Value::integer(row as i64)),
+                Some(Subject::Row(row)) => (Value::NULL, Value::NULL, Value::integer(row as i64)),
+                None => (Value::NULL, Value::NULL, Value::NULL),
             };
             let values = [
                 Value::integer(by.transaction),
@@ -57,8 +59,8 @@ impl Undone {
             number: row.get(first + 1).as_integer() as u32,
         };
         let subject = row.get(6).present().map_or_else(
-            || Subject::Transaction(part(4)),
-            |row| Subject::Row(row.as_integer() as u64),
+            || row.get(4).present().map(|_| Subject::Transaction(part(4))),
+            |row| Some(Subject::Row(row.as_integer() as u64)),
         );
         Self {
             by: part(1),

@@ -2,8 +2,11 @@
 
 use super::environment::Environment;
 use super::snapshot::HistorySnapshot;
+use crate::history::choices::{Script, Span};
 use crate::history::context::{CommandKind, Context, Omission, Timing};
+use crate::history::flow::NO_TABLE;
 use crate::history::reader::Record;
+use crate::history::record::Body;
 use crate::history::{Cell, Part, corrupt, image};
 use crate::pg::backend::settings::UNSET;
 use crate::pg::backend::transaction;
@@ -26,6 +29,8 @@ pub struct Command {
     pub context: i64,
     pub record: Record,
     pub definition: Rc<Context>,
+    /// Set if it never ran, but stands in place of others.
+    pub script: Option<Rc<Script>>,
 }
 
 impl Command {
@@ -40,7 +45,39 @@ impl Command {
             context: body.shape,
             definition: past.context(body.shape)?,
             record: record.clone(),
+            script: None,
         })
+    }
+
+    /// For a script of the transaction at `position`, with the start times that it is to see.
+    pub fn of_script(
+        past: &HistorySnapshot,
+        (span, script): (&Span, &Script),
+        position: i64,
+        clock: [i64; 2],
+    ) -> Self {
+        let (mut cells, codec) = (Vec::new(), Codec::new(pgrx::pg_sys::TIMESTAMPTZOID));
+        (clock.iter()).for_each(|time| image::put_value(&mut cells, &codec, Value::integer(*time)));
+        Cell::Null.put(&mut cells);
+        cells.extend_from_slice(&script.values);
+        let definition = Rc::new(script.context.clone());
+        let body = Body {
+            part: span.first_part(),
+            statement: span.first,
+            first: Some(span.first),
+            shape: past.add_context(Rc::clone(&definition)),
+            rows: 0,
+            constants: Some(&cells),
+            changes: &[],
+        };
+        Self {
+            statements: span.first..=span.first,
+            part: body.part,
+            context: body.shape,
+            record: Record::made_up(NO_TABLE, position, &body),
+            definition,
+            script: Some(Rc::new(script.clone())),
+        }
     }
 
     pub fn sets_constraints(&self) -> bool {
@@ -89,6 +126,14 @@ impl Command {
     ) -> Result<(String, Vec<(Oid, Value<'m>)>), String> {
         if let Some(omission) = self.definition.omission {
             return Err(omission.to_string());
+        } else if let Some(script) = &self.script {
+            let renamed = script.sql.iter().map(|own| environment.rename(own.clone()));
+            let all = renamed.collect::<Result<Vec<_>, _>>()?;
+            if all.iter().any(|own| excluded::could_be_in(own)) {
+                return Err("could read or write an excluded column".into());
+            }
+            // A statement may end in a comment.
+            return Ok((all.join("\n;"), Vec::new()));
         }
         let source = self.source().unwrap_or_else(|| corrupt());
         let text = environment.rename(terms::write_within(&source).unwrap_or(&source).into())?;

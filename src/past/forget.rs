@@ -37,8 +37,8 @@ pub fn before(tables: &[Table], moment: i64) -> i64 {
     // An undo makes sense only beside the statements that it switched off.
     for undo in past.undos().iter().rev() {
         if undo.order.position >= cutoff {
-            let headers = undo.subjects.iter().filter_map(|subject| match subject {
-                Subject::Transaction(part) => past.reader.header(*part),
+            let headers = undo.concerned().filter_map(|subject| match subject {
+                Subject::Transaction(part) => past.reader.header(part),
                 Subject::Row(_) => None,
             });
             cutoff = headers

@@ -16,6 +16,8 @@ mod renames;
 pub mod row_key;
 pub mod row_set;
 pub mod snapshot;
+pub mod spans;
 pub mod statements;
 pub mod today;
+mod undo_text;
 pub mod verify;

@@ -1,5 +1,6 @@
 //! The history of all tracked tables under one snapshot, and who may read it.
 
+use crate::history::choices::{self, Choice};
 use crate::history::context::Context;
 use crate::history::definition::Definition;
 use crate::history::inputs::{Inputs, RowLabels};
@@ -24,6 +25,16 @@ pub struct Undo {
     pub by: Part,
     pub order: Order,
     pub subjects: Vec<Subject>,
+    pub choices: Vec<Rc<Choice>>,
+}
+
+impl Undo {
+    /// Its subjects, and the transactions of which it left out some statements.
+    pub fn concerned(&self) -> impl Iterator<Item = Subject> {
+        let spans = self.choices.iter().filter_map(|choice| choice.span());
+        (self.subjects.iter().copied())
+            .chain(spans.map(|span| Subject::Transaction(span.first_part())))
+    }
 }
 
 pub struct HistorySnapshot {
@@ -142,6 +153,14 @@ impl HistorySnapshot {
         .clone()
     }
 
+    /// Gives a context that is no definition a number, for as long as this lasts.
+    pub fn add_context(&self, context: Rc<Context>) -> i64 {
+        let mut known = self.contexts.borrow_mut();
+        let id = -1 - known.len() as i64;
+        known.insert(id, Some(context));
+        id
+    }
+
     /// The one `T` that lasts as long as this does.
     pub fn cache<T: Default + 'static>(&self) -> Rc<T> {
         let mut caches = self.caches.borrow_mut();
@@ -220,14 +239,20 @@ impl HistorySnapshot {
             let mut all = Undone::load_all(self.snapshot());
             all.sort_unstable_by_key(|undone| (undone.by, undone.statement, undone.subject));
             let group = |same: &[Undone]| {
+                let header = self.reader.header(same[0].by)?;
+                let choices = match same[0].subject {
+                    None => choices::load(&self.reader, &header, same[0].statement),
+                    Some(_) => Vec::new(),
+                };
                 let order = Order {
-                    position: self.reader.header(same[0].by)?.position,
+                    position: header.position,
                     statement: same[0].statement,
                 };
                 Some(Undo {
                     by: same[0].by,
                     order,
-                    subjects: same.iter().map(|undone| undone.subject).collect(),
+                    subjects: same.iter().filter_map(|undone| undone.subject).collect(),
+                    choices: choices.into_iter().map(Rc::new).collect(),
                 })
             };
             let mut undos: Vec<Undo> = all

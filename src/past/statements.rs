@@ -2,11 +2,12 @@
 
 use super::command::Command;
 use super::snapshot::HistorySnapshot;
+use super::undo_text;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
 use crate::history::reason::ByEffectReason;
+use crate::history::record::Body;
 use crate::history::shape::{Departure, Formula, Input};
-use crate::history::undos::Subject;
 use crate::history::{Cell, Class, Header, Image, Part, Shape, StatementKind, TableId, image};
 use crate::pg::backend::quoting::{quote_literal, quote_name};
 use crate::pg::backend::transaction;
@@ -22,7 +23,6 @@ use pgrx::pg_sys;
 use std::collections::{BTreeMap, BTreeSet};
 
 const SHOWN_ROWS: usize = 10;
-const SHOWN_UNDONE: usize = 20;
 
 /// How much of a by-effect statement's text, and of each parameter in it, is kept.
 pub const SOURCE_CHARACTERS: usize = 2000;
@@ -291,7 +291,7 @@ pub fn statement(
             format!("/* a partition is dropped or detached */ DELETE FROM {table}{predicate}")
         }
         (StatementKind::Truncate, _) => format!("TRUNCATE {table}{predicate}"),
-        (StatementKind::Undo, _) => undo(past, first.map(|body| (body.part, body.statement))),
+        (StatementKind::Undo, _) => undo(past, tracked, first),
         (StatementKind::Mixed, _) => format!("/* a write to {table} */"),
         (StatementKind::Update, Class::ByEffect(_)) if shape.assignments.is_empty() => {
             format!("UPDATE {table} /* the rest is not known */")
@@ -380,29 +380,15 @@ fn insertion(tracked: &TrackedTable, table: &str, summary: &Summary) -> String {
     )
 }
 
-fn undo(past: &HistorySnapshot, statement: Option<(Part, u32)>) -> String {
+fn undo(past: &HistorySnapshot, tracked: &TrackedTable, first: Option<Body>) -> String {
     let own = past.undos().iter().rfind(|undo| {
-        statement.is_some_and(|(part, number)| undo.by == part && undo.order.statement <= number)
+        (first.as_ref())
+            .is_some_and(|it| undo.by == it.part && undo.order.statement <= it.statement)
     });
-    let name = |subject: &Subject| match subject {
-        Subject::Transaction(part) => past.reader.name(*part),
-        Subject::Row(row) => past.row_variable(*row).name(),
-    };
-    let mut names: Vec<String> = own
-        .iter()
-        .flat_map(|undo| &undo.subjects)
-        .take(SHOWN_UNDONE + 1)
-        .map(|subject| quote_literal(&name(subject)))
-        .collect();
-    let more = if names.len() > SHOWN_UNDONE {
-        " /* and more */"
-    } else {
-        ""
-    };
-    names.truncate(SHOWN_UNDONE);
-    names.dedup();
-    format!(
-        "SELECT * FROM prov_undo(prov_without({}{more}))",
-        names.join(", ")
-    )
+    // It may name other tables.
+    let show =
+        |sql: &str| session::owns(tracked.relation).then(|| shortened(sql, SOURCE_CHARACTERS));
+    own.map_or("/* an undo */".into(), |own| {
+        undo_text::call(past, own, show)
+    })
 }

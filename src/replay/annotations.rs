@@ -1,10 +1,16 @@
 //! The annotations of transactions and input rows. One that `u` undid reads as `p - u`.
 
+use super::choices::{Choices, InForce};
+use crate::history::choices::{Choice, Span};
 use crate::history::undos::Subject;
 use crate::history::{Order, Part};
 use crate::past::snapshot::{HistorySnapshot, Undo};
 use rustc_hash::FxHashMap;
+use std::rc::Rc;
 use upprov_algebra::UpdateStructure;
+
+/// Some statements, and the annotation of the undo that left them out, if one did.
+type LeftOut<V> = (Span, Option<V>);
 
 /// Gives the variables their values.
 pub trait Variables<S: UpdateStructure> {
@@ -13,6 +19,11 @@ pub trait Variables<S: UpdateStructure> {
     /// Whether a valuation names this row, which then applies even if a transaction inserted it.
     fn names_row(&self, _row: u64) -> bool {
         false
+    }
+
+    /// What a valuation says beside the values of its variables.
+    fn choices(&self) -> &[Rc<Choice>] {
+        &[]
     }
 }
 
@@ -33,6 +44,10 @@ pub struct Annotations<'a, S: UpdateStructure> {
     variables: &'a dyn Variables<S>,
     /// The annotations of the undos of each subject, newest first.
     undone_by: FxHashMap<Subject, Vec<S::Value>>,
+    /// For each transaction, latest first.
+    left_out: FxHashMap<i64, Vec<LeftOut<S::Value>>>,
+    /// Those of the valuation, and of every undo whose annotation is not 0.
+    pub choices: Choices,
 }
 
 impl<'a, S: UpdateStructure> Annotations<'a, S> {
@@ -47,10 +62,16 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
             structure,
             variables,
             undone_by: FxHashMap::default(),
+            left_out: FxHashMap::default(),
+            choices: Choices::default(),
         };
+        annotations.add_choices(variables.choices(), None, Order::END);
         // Only a later transaction can undo an undo.
         for undo in undos.iter().rev().filter(|undo| undo.order < until) {
             let annotation = annotations.transaction(undo.by);
+            if !annotations.structure.is_zero(&annotation) {
+                annotations.add_choices(&undo.choices, Some(&annotation), undo.order);
+            }
             for subject in &undo.subjects {
                 annotations
                     .undone_by
@@ -62,6 +83,33 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
         annotations
     }
 
+    /// They come latest first. A script goes with what it replaced, if anything later leaves that out.
+    fn add_choices(&mut self, choices: &[Rc<Choice>], undo: Option<&S::Value>, until: Order) {
+        for choice in choices {
+            let is_overruled = matches!(&**choice, Choice::Instead(span, _) if undo.is_some() && self.is_covered(span));
+            if let Some(span) = choice.span() {
+                let spans = self.left_out.entry(span.transaction).or_default();
+                spans.push((*span, undo.cloned()));
+            }
+            if !is_overruled {
+                let choice = Rc::clone(choice);
+                self.choices.0.push(InForce { choice, until });
+            }
+        }
+    }
+
+    fn is_covered(&mut self, span: &Span) -> bool {
+        let part = self.transaction(span.first_part());
+        let mut later = self.left_out.get(&span.transaction).into_iter().flatten();
+        self.structure.is_zero(&part) || later.any(|(other, _)| other.covers(span))
+    }
+
+    /// Whether a choice leaves this statement out.
+    pub fn is_left_out(&self, part: Part, number: u32) -> bool {
+        let mut spans = self.left_out.get(&part.transaction).into_iter().flatten();
+        spans.any(|(span, _)| span.holds(part, number))
+    }
+
     pub fn of(&mut self, subject: Subject) -> S::Value {
         let variable = self.variables.value(&mut self.structure, subject);
         self.unless_undone(subject, variable)
@@ -69,6 +117,19 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
 
     pub fn transaction(&mut self, part: Part) -> S::Value {
         self.of(Subject::Transaction(part))
+    }
+
+    /// That of its transaction, unless its command is left out. `number` may be that of a note.
+    pub fn statement(&mut self, part: Part, number: u32) -> S::Value {
+        let mut annotation = self.transaction(part);
+        let spans = self.left_out.get(&part.transaction).into_iter().flatten();
+        for (_, undo) in spans.rev().filter(|(span, _)| span.holds(part, number)) {
+            annotation = match undo {
+                Some(undo) => self.structure.delete(&annotation, undo),
+                None => self.structure.zero(),
+            };
+        }
+        annotation
     }
 
     /// The annotation under which a transaction annotated `p` inserts `row`.

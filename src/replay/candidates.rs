@@ -49,6 +49,7 @@ pub struct Candidates {
 impl Candidates {
     /// Adds the statements after `order` that ask for the values of `version`.
     pub fn watch(&mut self, timeline: &Timeline, version: &Image, order: Order) {
+        let order = order.max(timeline.start);
         for key in timeline.keys(version) {
             if self.watched.contains(&(key, None)) {
                 continue;

@@ -7,6 +7,7 @@
 pub mod anchors;
 pub mod annotations;
 mod candidates;
+pub mod choices;
 mod drawn;
 pub mod rerun;
 mod row_step;

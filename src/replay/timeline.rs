@@ -1,5 +1,6 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
+use super::choices::Choices;
 use super::drawn::Draws;
 use super::sieve::Sieve;
 use super::supply::Supply;
@@ -55,6 +56,8 @@ pub struct Timeline<'a> {
     moves: Moves,
     draws: RefCell<Draws>,
     from: i64,
+    /// What came before this is taken as it really was.
+    pub(super) start: Order,
     shapes: FxHashMap<i64, KnownShape>,
     key_sets: Vec<Vec<KeyColumn>>,
     cache: RefCell<FxHashMap<i64, Rc<Statements>>>,
@@ -94,11 +97,19 @@ impl<'a> Timeline<'a> {
             draws: Draws::new(Supply::of(past)).into(),
             tracked,
             from,
+            start: Order::start_of(from),
             shapes,
             key_sets,
             cache: RefCell::default(),
             cached_bytes: Cell::new(0),
         }
+    }
+
+    /// Without the history that a world keeps as it really was.
+    pub fn under(mut self, choices: &Choices) -> Self {
+        let kept = choices.kept_until(self.tracked.table.id);
+        self.start = self.start.max(kept.unwrap_or(self.start));
+        self
     }
 
     pub fn shape(&self, id: i64) -> &KnownShape {
@@ -120,6 +131,7 @@ impl<'a> Timeline<'a> {
         let mut changes = (self.past.reader).history(&self.tracked.table, row, self.from);
         self.moves.add_deletions(&mut changes);
         (self.draws.borrow_mut()).supply(&self.tracked, row, &mut changes);
+        changes.retain(|change| change.order >= self.start);
         changes
     }
 

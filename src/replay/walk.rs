@@ -223,7 +223,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
         if let Some(change) = change {
             *self.recorded = change.new_image().cloned();
         }
-        let mut p = self.annotations.transaction(step.part);
+        let mut p = self.annotations.statement(step.part, step.order.statement);
         if !self.versions.is_empty() && self.annotations.structure.is_zero(&p) {
             compare_excluded(
                 self.timeline,

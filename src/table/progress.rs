@@ -45,7 +45,8 @@ impl Progress {
         }
     }
 
-    fn report(&mut self) {
+    /// Work whose steps are slow calls this after each.
+    pub fn report(&mut self) {
         if let Some(task) = self.task.filter(|_| self.last_report.elapsed() >= INTERVAL) {
             let total = self
                 .total

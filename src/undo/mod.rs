@@ -1,15 +1,19 @@
 //! Makes a what-if true.
 
 mod apply;
+mod hints;
 mod locks;
+mod options;
 mod refusals;
 mod sequences;
 mod steps;
 mod triggers;
 
+pub use options::Options;
 pub use steps::Counts;
 
 use crate::capture::command::unobserved;
+use crate::history::choices::{self, Choice};
 use crate::history::undos::{Subject, Undone};
 use crate::history::{Part, Shape, StatementKind, TableId, buffer};
 use crate::past::snapshot::{self, HistorySnapshot};
@@ -20,17 +24,14 @@ use crate::what_if::constraints;
 use crate::what_if::hypothesis::Hypothesis;
 use crate::what_if::outcome::{Outcome, Scope};
 use crate::what_if::run::{self, WhatIf};
+use crate::what_if::script;
+use crate::what_if::valuation::Valuation;
 use refusals::{authorize_lock, count_and_authorize, refuse_caveats};
 use std::collections::{BTreeMap, BTreeSet};
 
-pub struct Options {
-    pub dry_run: bool,
-    pub force: bool,
-}
-
 /// `part` gives the part of the current transaction that the undo is to belong to.
 pub fn undo(
-    valuation: &BTreeMap<String, bool>,
+    valuation: &Valuation,
     options: &Options,
     part: impl FnOnce() -> Part,
 ) -> Vec<(Oid, Counts)> {
@@ -53,7 +54,7 @@ pub fn undo(
         .iter()
         .map(|outcome| (outcome.tracked.relation, count_and_authorize(outcome)))
         .collect::<Vec<_>>();
-    refuse_caveats(&what_if.caveats, options.force);
+    refuse_caveats(&what_if, valuation, *options);
     if options.dry_run {
         apply::rehearse(&past.reader, &what_if.outcomes, &mut progress);
     } else if !what_if.outcomes.is_empty() {
@@ -73,10 +74,23 @@ pub fn undo(
             )
         };
         let statements: Vec<_> = what_if.outcomes.iter().map(begin).collect();
-        Undone::store_all(hypothesis.off.iter().map(|subject| Undone {
+        let to_store = |choice: &Choice| match choice {
+            Choice::Instead(span, own) => Choice::Instead(
+                *span,
+                script::to_store(&past, own, part, statements[0].number).into(),
+            ),
+            other => other.clone(),
+        };
+        let chosen: Vec<_> = hypothesis.choices.iter().map(|own| to_store(own)).collect();
+        let mut subjects: Vec<_> = hypothesis.off.iter().copied().map(Some).collect();
+        if !chosen.is_empty() {
+            choices::store(&chosen, &statements);
+            subjects.push(None);
+        }
+        Undone::store_all(subjects.into_iter().map(|subject| Undone {
             by: part,
             statement: statements[0].number,
-            subject: *subject,
+            subject,
         }));
         (what_if.reruns.iter()).for_each(|rerun| rerun.store(&statements));
         apply::apply(&past.reader, &what_if.outcomes, &statements, &mut progress);
@@ -89,16 +103,15 @@ pub fn undo(
         .collect()
 }
 
-fn resolve(
-    snapshot: Snapshot,
-    valuation: &BTreeMap<String, bool>,
-) -> (HistorySnapshot, Hypothesis) {
+fn resolve(snapshot: Snapshot, valuation: &Valuation) -> (HistorySnapshot, Hypothesis) {
     let past = HistorySnapshot::new(snapshot);
     let hypothesis = Hypothesis::strict(&past, valuation);
-    if buffer::headers()
-        .iter()
-        .any(|own| hypothesis.off.contains(&Subject::Transaction(own.part)))
-    {
+    let is_named = |part: Part| {
+        let mut spans = hypothesis.choices.iter().filter_map(|choice| choice.span());
+        hypothesis.off.contains(&Subject::Transaction(part))
+            || spans.any(|span| span.transaction == part.transaction)
+    };
+    if buffer::headers().iter().any(|own| is_named(own.part)) {
         Error::new(
             State::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
             "a transaction cannot undo its own statements",
@@ -128,7 +141,7 @@ fn notify_of_dropped_writes(tables: &[Oid]) {
 /// Which tables are concerned depends on history, which can grow until they are locked, and on
 /// what the re-runs do.
 fn lock_and_run(
-    valuation: &BTreeMap<String, bool>,
+    valuation: &Valuation,
     progress: &mut Progress,
 ) -> (HistorySnapshot, Hypothesis, WhatIf) {
     let (mut held, mut written) = (BTreeMap::new(), BTreeSet::new());

@@ -1,13 +1,16 @@
 //! What stops an undo before it writes: a missing privilege, another role's code, or a caveat.
 
 use super::Counts;
+use super::hints::Call;
+use super::options::Options;
 use crate::past::snapshot;
 use crate::pg::catalog;
 use crate::pg::catalog::session::{self, Privilege};
 use crate::pg::storage::spi::Query;
 use crate::pg::{Error, Oid, State};
-use crate::what_if::caveat::{Caveat, Kind};
 use crate::what_if::outcome::Outcome;
+use crate::what_if::run::WhatIf;
+use crate::what_if::valuation::Valuation;
 use std::collections::BTreeSet;
 
 /// Nobody may lock a table, or switch off work in it, who could not write it.
@@ -111,27 +114,13 @@ pub fn count_and_authorize(outcome: &Outcome) -> Counts {
     counts
 }
 
-pub fn refuse_caveats(caveats: &[Caveat], force: bool) {
+pub fn refuse_caveats(what_if: &WhatIf, valuation: &Valuation, options: Options) {
+    let (caveats, call) = (&what_if.caveats, Call { valuation, options });
     if let Some((caveat, violation)) = caveats
         .iter()
         .find_map(|caveat| Some((caveat, caveat.violation.as_ref()?)))
     {
         let table = caveat.relation.map(catalog::short_name).unwrap_or_default();
-        let remedies: Vec<String> = violation
-            .remedies
-            .iter()
-            .map(|name| format!("\"{name}\""))
-            .collect();
-        let hint = if let Some(hint) = &violation.hint {
-            hint.clone()
-        } else if remedies.is_empty() {
-            "Change or delete that row first.".into()
-        } else {
-            format!(
-                "Switch off {} as well, or change that row first.",
-                remedies.join(" or ")
-            )
-        };
         Error::new(
             caveat.kind.state(),
             format!(
@@ -140,17 +129,10 @@ pub fn refuse_caveats(caveats: &[Caveat], force: bool) {
             ),
         )
         .detail(caveat.summary())
-        .hint(hint)
+        .hint(call.after_violation(caveat, violation))
         .raise();
     }
-    if let Some(caveat) = caveats.first().filter(|_| !force) {
-        let also = caveat
-            .transaction
-            .as_ref()
-            // A schema caveat names a transaction that is off already.
-            .filter(|_| caveat.kind != Kind::Schema)
-            .map(|name| format!(" Switching off \"{name}\" as well may remove this one."))
-            .unwrap_or_default();
+    if let Some(caveat) = caveats.first().filter(|_| !options.force) {
         let table = caveat
             .relation
             .map(|relation| format!(" on table \"{}\"", catalog::short_name(relation)))
@@ -160,9 +142,7 @@ pub fn refuse_caveats(caveats: &[Caveat], force: bool) {
             format!("the undo is not certain to be exact{table}"),
         )
         .detail(caveat.summary())
-        .hint(format!(
-            "prov_caveats lists the caveats, and force => true accepts them.{also}"
-        ))
+        .hint(call.after_caveat(caveat, !what_if.failed.is_empty()))
         .raise();
     }
 }

@@ -5,10 +5,15 @@
 //! hypothesis starts before an undo, all rows of the undo and of its subjects are looked at again.
 
 use super::hypothesis::Hypothesis;
+use crate::history::choices::{Choice, Span};
 use crate::history::undos::Subject;
-use crate::history::{BEGINNING, Header, TableId};
+use crate::history::{BEGINNING, Header, Order, Part, TableId};
+use crate::past::command::Command;
 use crate::past::row_set::RowSet;
 use crate::past::snapshot::HistorySnapshot;
+use crate::replay::choices::{Choices, InForce};
+use crate::replay::rerun::transaction::Transaction;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 pub struct Rows {
@@ -41,6 +46,10 @@ pub struct AffectedRows {
     pub since: i64,
     /// Everything that matters, and whether it is on in one world and off in the other.
     subjects: BTreeMap<Subject, bool>,
+    /// The parts among them of which only some commands matter.
+    spans: BTreeMap<Part, Vec<Span>>,
+    /// The choices of that world, and of today's.
+    choices: [Choices; 2],
 }
 
 impl AffectedRows {
@@ -53,27 +62,89 @@ impl AffectedRows {
             Subject::Row(_) => BEGINNING,
         };
         let mut subjects: BTreeSet<Subject> = hypothesis.off.iter().copied().collect();
-        let mut from = subjects.iter().map(position).min().unwrap_or(i64::MAX);
+        let mut choices = Vec::from_iter(&hypothesis.choices);
+        let chosen = choices.iter().filter_map(|choice| choice.span());
+        let chosen = chosen.map(|span| Subject::Transaction(span.first_part()));
+        let start = subjects
+            .iter()
+            .copied()
+            .chain(chosen)
+            .map(|own| position(&own))
+            .min();
+        let mut from = start.unwrap_or(i64::MAX);
         let since = from;
         for undo in past.undos().iter().rev() {
-            if undo.order.position >= from && !subjects.is_empty() {
+            if undo.order.position >= from && start.is_some() {
                 subjects.extend(
                     undo.subjects
                         .iter()
                         .copied()
                         .chain([Subject::Transaction(undo.by)]),
                 );
-                from = undo.subjects.iter().map(position).fold(from, i64::min);
+                choices.extend(&undo.choices);
+                from = undo
+                    .concerned()
+                    .map(|own| position(&own))
+                    .fold(from, i64::min);
             }
         }
         let today = Hypothesis::default();
         let mut worlds = [hypothesis, &today].map(|world| world.annotations(past));
         let flips = |subject: Subject| (subject, worlds[0].of(subject) != worlds[1].of(subject));
+        let mut all: BTreeMap<Subject, bool> = subjects.iter().copied().map(flips).collect();
+        let mut spans = BTreeMap::<Part, Vec<Span>>::new();
+        for span in choices.iter().filter_map(|choice| choice.span()) {
+            for Header { part, position, .. } in past.reader.transaction(span.transaction) {
+                let (subject, order) = (Subject::Transaction(part), Order::start_of(position));
+                let [own, today] = worlds.each_ref().map(|world| &world.choices);
+                let differ = !own.agree_on_spans(today, span.transaction, order);
+                *all.entry(subject).or_default() |= differ;
+                if !subjects.contains(&subject) {
+                    spans.entry(part).or_default().push(*span);
+                }
+            }
+        }
         Self {
             from,
             since,
-            subjects: subjects.into_iter().map(flips).collect(),
+            subjects: all,
+            spans,
+            choices: worlds.map(|world| world.choices),
         }
+    }
+
+    /// The choices that hold in the hypothetical world.
+    pub fn choices(&self) -> &Choices {
+        &self.choices[0]
+    }
+
+    /// Where statements are left out from `from` on, latest first, with the script that takes their
+    /// place. Without one, it is listed only if its transaction fired deferred triggers.
+    pub fn agenda(&self, past: &HistorySnapshot) -> Vec<(Order, Option<InForce>)> {
+        let mut all = Vec::new();
+        for own in &self.choices().0 {
+            let Some(span) = own.choice.span() else {
+                continue;
+            };
+            let header = past.reader.header(span.first_part());
+            let Some(position) = header.map(|it| it.position).filter(|it| *it >= self.from) else {
+                continue;
+            };
+            let script = matches!(*own.choice, Choice::Instead(..)).then(|| own.clone());
+            let defers =
+                || (Transaction::at(past, position).commands.iter()).any(Command::fired_deferred);
+            if script.is_some() || defers() {
+                all.push((
+                    Order {
+                        position,
+                        statement: span.first,
+                    },
+                    script,
+                ));
+            }
+        }
+        all.sort_by_key(|(order, _)| Reverse(*order));
+        all
     }
 
     /// The transactions that matter, and whether each one's state flips.
@@ -145,7 +216,11 @@ impl AffectedRows {
             }
             if header.tables.iter().any(|table| wanted.contains(table)) {
                 past.reader.each_record_of(&header, |record| {
-                    if wanted.contains(&record.table) {
+                    let holds = |span: &Span| span.holds(record.part, record.body().statement);
+                    let spans = self.spans.get(&record.part);
+                    if wanted.contains(&record.table)
+                        && spans.is_none_or(|all| all.iter().any(holds))
+                    {
                         let mut rows = past.changes(record).into_iter().map(|change| change.row);
                         add(record.table, flips, &mut rows)
                     }
@@ -155,9 +230,16 @@ impl AffectedRows {
         for (table, row, flips) in self.named_rows(past, hypothesis) {
             add(table, flips, &mut [row].into_iter());
         }
-        found
-            .into_iter()
-            .map(|(table, (flipped, others))| (table, Rows::new(flipped, others, last_flip)))
-            .collect()
+        let rows = |(table, (flipped, others)): (TableId, _)| {
+            let [own, today] = self.choices.each_ref().map(|all| all.kept_until(table));
+            let mut rows = match own {
+                Some(Order::END) => Rows::new(RowSet::default(), RowSet::default(), None),
+                _ => Rows::new(flipped, others, last_flip),
+            };
+            // A timeline then serves only one of the two worlds.
+            rows.incidental.retain(|_| own == today);
+            (table, rows)
+        };
+        found.into_iter().map(rows).collect()
     }
 }

@@ -1,6 +1,6 @@
 //! Why a hypothetical world may be inexact, or could not have arisen.
 
-use crate::history::Order;
+use crate::history::{Order, Part};
 use crate::past::snapshot;
 use crate::pg::{Error, Oid, State, catalog};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -150,6 +150,8 @@ impl Caveat {
 #[derive(Default)]
 pub struct Caveats {
     pub all: Vec<Caveat>,
+    /// The transactions that would have failed.
+    pub failed: FxHashSet<Part>,
     counts: FxHashMap<(Kind, Option<Oid>, bool), usize>,
     seen: FxHashSet<(Kind, Oid, Order)>,
 }

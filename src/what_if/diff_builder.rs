@@ -207,6 +207,9 @@ impl<'a> DiffBuilder<'a> {
         if cause.calls_for_rerun() && spread.commands.want(table, step.order) {
             return;
         }
+        if matches!(cause, CaveatCause::Failed(_) | CaveatCause::Forbidden(_)) {
+            spread.caveats.failed.insert(step.part);
+        }
         let mut note =
             |kind, what: &dyn Fn() -> String| spread.doubt(kind, table, table, step, what);
         match cause {

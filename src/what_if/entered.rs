@@ -4,6 +4,7 @@ use super::caveat::{self, Caveat};
 use super::hypothesis::Hypothesis;
 use super::outcome::Scope;
 use super::run::WhatIf;
+use super::valuation::Valuation;
 use crate::history::inputs::Inputs;
 use crate::history::{Image, Table};
 use crate::past::as_of;
@@ -18,7 +19,6 @@ use crate::table::progress::Progress;
 use crate::table::{TrackedTable, scan};
 use rustc_hash::FxHashMap;
 use std::cell::Cell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// Tables bear on each other, so one what-if fills the layers of all.
@@ -30,7 +30,7 @@ pub struct Hypothetical {
 }
 
 impl Hypothetical {
-    pub fn new(snapshot: &Snapshot, valuation: &BTreeMap<String, bool>) -> Self {
+    pub fn new(snapshot: &Snapshot, valuation: &Valuation) -> Self {
         let past = HistorySnapshot::new(snapshot.clone());
         let hypothesis = Hypothesis::strict(&past, valuation);
         let what_if = WhatIf::run(

@@ -145,7 +145,7 @@ impl<'a> Flows<'a> {
         let since = spread.taint.since(&flow.source);
         if since.is_none_or(|since| since >= note.order()) {
             return false;
-        } else if !world.transaction(body.part) {
+        } else if !world.statement(body.part, body.statement) {
             return true;
         }
         let mut is_consequence = false;

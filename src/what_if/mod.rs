@@ -4,8 +4,10 @@
 //! gives each table an [`outcome`]. Where that may be inexact ([`spread`]) or
 //! breaks [`constraints`], there is a [`caveat`]. A [`world`] keeps one what-if for `prov_eval`.
 
+pub mod aborting;
 mod affected_rows;
 pub mod caveat;
+mod choosing;
 mod commands;
 pub mod constraints;
 mod diff_builder;
@@ -20,6 +22,8 @@ mod passage;
 mod passing_versions;
 mod row_wise;
 pub mod run;
+pub mod script;
 mod spread;
 mod taint;
+pub mod valuation;
 pub mod world;

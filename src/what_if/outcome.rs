@@ -197,6 +197,8 @@ pub enum Scope<'a> {
     Everything,
     /// The same, and which later transactions would have written otherwise.
     Survey,
+    /// Every table, but only to find the transactions that would have failed.
+    Failures,
     /// Everything, to be made true: new rows get real numbers.
     Undo,
     /// Every table, but only which rows differ: no values are kept, and no constraints tested.

@@ -9,7 +9,7 @@ use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
 use super::{constraints, excluded, row_wise};
 use crate::history::reruns::KeptRerun;
-use crate::history::{Header, Order, TableId};
+use crate::history::{Header, Order, Part, TableId};
 use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
@@ -22,6 +22,9 @@ use std::collections::BTreeSet;
 pub struct WhatIf {
     pub outcomes: Vec<Outcome>,
     pub caveats: Vec<Caveat>,
+    /// The transactions that would have failed. A key that the final state breaks hides its own,
+    /// unless the scope is these.
+    pub failed: Vec<Part>,
     /// The position of the first thing that the hypothesis names.
     pub since: i64,
     /// The tables that the hypothesis reaches, but the caller may not read. They have no outcome.
@@ -92,7 +95,7 @@ impl<'a> Question<'a> {
     fn pass(&'a self, concerned: Option<&BTreeSet<TableId>>, progress: &mut Progress) -> Pass<'a> {
         let (past, hypothesis, affected) = (self.past, self.hypothesis, &self.affected);
         let mut flows = Flows::new(past, affected.from);
-        let mut spread = Spread::new(past, concerned.is_none());
+        let mut spread = Spread::new(past, concerned.is_none(), affected.choices());
         for table in &self.hidden {
             spread.assume_uncertain(*table, Order::start_of(affected.from));
         }
@@ -102,7 +105,8 @@ impl<'a> Question<'a> {
         });
         let rest = &self.readable - &spread.commands.followed;
         for (table, rows) in affected.rows(past, hypothesis, &rest) {
-            let timeline = Timeline::new(past, past.tracked(table), affected.from);
+            let timeline =
+                Timeline::new(past, past.tracked(table), affected.from).under(affected.choices());
             let (scope, spread) = (self.scope, &mut spread);
             outcomes.push(row_wise::examine(
                 &timeline, hypothesis, rows, scope, spread, progress,
@@ -111,7 +115,8 @@ impl<'a> Question<'a> {
         outcomes.sort_by_key(|outcome| outcome.tracked.table.id);
         let mut world = hypothesis.annotations(past);
         for (header, _) in affected.transactions(past).filter(|(_, flips)| *flips) {
-            flows.add_flipped(&header, !world.transaction(header.part), &mut spread);
+            let is_off = !world.statement(header.part, u32::MAX);
+            flows.add_flipped(&header, is_off, &mut spread);
             note_missing_history(&header, &mut spread);
         }
         note_schema_changes(&outcomes, affected.from, &mut spread);
@@ -136,8 +141,17 @@ impl WhatIf {
         }
         let question = Question::new(past, hypothesis, scope);
         let mut pass = question.pass(None, progress);
-        let concerned = &pass.spread.commands.wanted | &question.kept.tables;
-        if !concerned.is_empty() {
+        let mut concerned = &pass.spread.commands.wanted | &question.kept.tables;
+        let agenda = question.affected.agenda(past);
+        let parts = agenda
+            .iter()
+            .flat_map(|(order, _)| past.reader.headers_at(order.position));
+        concerned.extend(
+            parts
+                .flat_map(|own| own.tables)
+                .filter(|own| past.may_read(*own)),
+        );
+        if !concerned.is_empty() || !agenda.is_empty() {
             drop(pass);
             pass = question.pass(Some(&concerned), progress);
         }
@@ -162,6 +176,9 @@ impl WhatIf {
             Scope::Everything | Scope::Survey | Scope::Undo => {
                 constraints::check(past, hypothesis, &outcomes, None, &mut caveats)
             }
+            Scope::Failures => {
+                constraints::find_failures(past, hypothesis, &outcomes, &mut caveats)
+            }
             Scope::Verdicts => {}
         }
         (spread.failures.into_iter()).for_each(|failure| caveats.add_if_new(failure));
@@ -172,6 +189,7 @@ impl WhatIf {
         Self {
             outcomes,
             caveats: caveats.all,
+            failed: caveats.failed.into_iter().collect(),
             since: question.affected.since,
             hidden: hidden.map(|table| table.relation).collect(),
             reruns,

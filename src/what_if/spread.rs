@@ -11,6 +11,7 @@ use crate::past::snapshot::HistorySnapshot;
 use crate::past::statements;
 use crate::pg::storage::spi::Query;
 use crate::pg::{Lock, Oid, Relation, catalog};
+use crate::replay::choices::Choices;
 use crate::replay::watcher::Step;
 use crate::table::TrackedTable;
 use crate::table::triggers::is_users;
@@ -37,6 +38,7 @@ type What<'a> = &'a dyn Fn() -> String;
 
 pub struct Spread<'a> {
     pub past: &'a HistorySnapshot,
+    choices: &'a Choices,
     pub caveats: Caveats,
     pub taint: Taint,
     pub commands: Commands<'a>,
@@ -82,6 +84,12 @@ fn reaction(table: TableId) -> Reaction {
     }
 }
 
+/// Whether a change to the table can set off triggers or cascades.
+pub fn has_reaction(table: TableId) -> bool {
+    let shapes = Shape::all_of(table);
+    (shapes.iter()).any(|(_, shape)| shape.runs_user_code || !shape.cascading.is_empty())
+}
+
 /// Whether a difference in `table` after position `from` can matter to another table.
 pub fn can_spread(past: &HistorySnapshot, table: TableId, from: i64) -> bool {
     // A re-run can fail by itself, which concerns all the tables of its transaction.
@@ -94,9 +102,10 @@ pub fn can_spread(past: &HistorySnapshot, table: TableId, from: i64) -> bool {
 }
 
 impl<'a> Spread<'a> {
-    pub fn new(past: &'a HistorySnapshot, is_first_pass: bool) -> Self {
+    pub fn new(past: &'a HistorySnapshot, is_first_pass: bool, choices: &'a Choices) -> Self {
         Self {
             past,
+            choices,
             caveats: Caveats::default(),
             taint: Taint::default(),
             commands: Commands::new(past, is_first_pass),
@@ -121,6 +130,9 @@ impl<'a> Spread<'a> {
         let Some(relation) = past.table(table).map(|table| table.relation) else {
             return;
         };
+        if self.choices.kept_until(table) == Some(Order::END) {
+            return;
+        }
         let leaves_uncertain = matches!(kind, Kind::ByEffect | Kind::Incomplete);
         let is_first = leaves_uncertain && self.warned.insert(table);
         if is_first || table == source && !self.is_spreading {
@@ -186,6 +198,7 @@ impl<'a> Spread<'a> {
         message: &str,
     ) {
         let past = self.past;
+        self.caveats.failed.insert(step.part);
         let (name, statement) = describe(past, &mut self.texts, source, step).unzip();
         let statement = statement.unwrap_or("a statement".into());
         let detail = format!("{statement} would have failed: {message}");
@@ -194,6 +207,21 @@ impl<'a> Spread<'a> {
             if is_first || table.id == source && self.failures.len() < LISTED {
                 let caveat = Caveat::new(kind, Some(table.relation), name.clone(), detail.clone());
                 self.failures.push(caveat);
+            }
+        }
+    }
+
+    /// The SQL that an undo put in place of a command would have failed, or cannot be run again.
+    pub fn script(&mut self, kind: Kind, tables: &BTreeSet<TableId>, step: Step, detail: &str) {
+        let past = self.past;
+        (self.caveats.failed).extend((kind != Kind::ByEffect).then_some(step.part));
+        for table in tables.iter().filter_map(|table| past.table(*table)) {
+            let name = Some(past.reader.name(step.part));
+            self.caveats
+                .add(Caveat::new(kind, Some(table.relation), name, detail.into()));
+            if kind == Kind::ByEffect {
+                self.warned.insert(table.id);
+                self.make_uncertain(table.id, step);
             }
         }
     }

@@ -4,12 +4,12 @@ use super::caveat::{self, Caveat};
 use super::hypothesis::{self, Hypothesis};
 use super::outcome::{Scope, Verdict, Verdicts};
 use super::run::WhatIf;
+use super::valuation::Valuation;
 use crate::history::clock;
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::{Error, Oid, Snapshot, State};
 use crate::replay::anchors;
 use crate::table::progress::Progress;
-use std::collections::BTreeMap;
 use std::ops::Range;
 use upprov_algebra::{Anchor, Booleans, VarRef, prov_value};
 
@@ -39,7 +39,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(valuation: &BTreeMap<String, bool>) -> Self {
+    pub fn new(valuation: &Valuation) -> Self {
         let past = HistorySnapshot::new(Snapshot::active());
         let hypothesis = Hypothesis::lenient(&past, valuation);
         let what_if = WhatIf::run(&past, &hypothesis, Scope::Verdicts, &mut Progress::silent());

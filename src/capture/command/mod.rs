@@ -17,7 +17,7 @@ mod session;
 mod whole;
 
 pub use open::{before_commit, has_secret, is_idle, roll_back, unobserved};
-pub use session::install;
+pub use session::{Session, install};
 
 use crate::history::StatementKind;
 use crate::history::buffer::Statement;

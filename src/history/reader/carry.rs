@@ -64,7 +64,7 @@ impl Reader {
             heap.delete(place);
         });
         let subjects = Undone::load_all(&self.snapshot).into_iter();
-        let undone: FxHashSet<Subject> = (subjects.map(|undone| undone.subject))
+        let undone: FxHashSet<Subject> = (subjects.filter_map(|undone| undone.subject))
             .filter(|subject| matches!(subject, Subject::Row(_)))
             .collect();
         for slot in slots.into_iter().map(|number| self.slot(table, number)) {

@@ -24,6 +24,18 @@ impl Record {
         }
     }
 
+    /// One that history does not hold.
+    pub fn made_up(table: TableId, position: i64, body: &Body) -> Self {
+        let mut bytes = Vec::new();
+        body.put(&mut bytes, false);
+        Self {
+            table,
+            part: body.part,
+            position,
+            body: bytes.into(),
+        }
+    }
+
     pub fn body(&self) -> Body<'_> {
         Body::read(self.part, &self.body)
     }

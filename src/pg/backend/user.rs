@@ -8,6 +8,12 @@ pub fn as_superuser<R>(body: impl FnOnce() -> R) -> R {
     switch(Oid::from(pg_sys::BOOTSTRAP_SUPERUSERID), 0, body)
 }
 
+/// Whether the current rights are not the session's own, as in a `SECURITY DEFINER` function.
+pub fn is_borrowed() -> bool {
+    // SAFETY: both read a global.
+    unsafe { pg_sys::InLocalUserIdChange() || pg_sys::InSecurityRestrictedOperation() }
+}
+
 pub(in crate::pg) fn switch<R>(role: Oid, flags: u32, body: impl FnOnce() -> R) -> R {
     let (mut user, mut context) = (Oid::INVALID, 0);
     // SAFETY: the user is put back below, or by the abort that follows an error.

@@ -338,6 +338,11 @@ pub fn schema_of(relation: Oid) -> Oid {
     unsafe { pg_sys::get_rel_namespace(relation) }
 }
 
+pub fn is_view(relation: Oid) -> bool {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_VIEW }
+}
+
 /// The relation of this name, if there is one.
 pub fn relation_named(name: &str) -> Option<Oid> {
     // SAFETY: the function gets the type that it declares.

@@ -129,6 +129,20 @@ unsafe fn analyse(state: *mut pg_sys::ParseState, raw: *mut pg_sys::Node) -> *mu
     }
 }
 
+/// Raises the parser's error, if these statements have one.
+pub fn check_syntax(sql: &str) {
+    let parse = || {
+        // SAFETY: the parser only reads the string, and its tree is freed unread.
+        crate::pg::scratch(|_| unsafe {
+            pg_sys::raw_parser(c_string(sql), pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
+        })
+    };
+    // The error's own position would be taken for one in the client's query.
+    crate::pg::backend::error::reword(parse, |state, message| {
+        crate::pg::Error::new(state, format!("the SQL does not parse: {message}"))
+    });
+}
+
 /// Analyses `sql`. Nothing that it calls runs yet.
 pub fn parse<'m>(memory: Memory<'m>, sql: &str, types: ParameterTypes) -> Parsed<'m> {
     let mut resolver = Resolver {

@@ -56,6 +56,7 @@ arguments! {
     Jsonb<'c>, "jsonb", VARLENA, |value| Self(value);
     AnyArray<'c>, "anyarray", VARLENA, |value| Self(value);
     Vec<Option<String>>, "text[]", VARLENA, |value| nullable(value, |text| text.as_text());
+    Vec<Option<Regclass>>, "regclass[]", VARLENA, |value| nullable(value, |it| Regclass(it.as_oid()));
     Vec<Option<i64>>, "bigint[]", VARLENA, |value| nullable(value, |it| it.as_integer());
     // SAFETY: a name is a C string.
     Name, "name", 64, |value| Self(unsafe { string_at(value) });

@@ -4,7 +4,7 @@ use super::read::layer::Layer;
 use super::read::row::Row;
 use super::read::stack::Identify;
 use super::timing::{Deferrable, Timing};
-use crate::pg::{Oid, State, Value};
+use crate::pg::{Memory, Oid, State, Value};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
@@ -59,6 +59,12 @@ pub struct Drawn {
     pub value: Vec<u8>,
 }
 
+/// Has the last word on what a run writes.
+pub trait Forcing {
+    /// What to store in a table or partition, in place of a new row or of the first change to an `old` one.
+    fn row<'m>(&self, memory: Memory<'m>, leaf: Oid, old: Option<u64>) -> Option<Vec<Value<'m>>>;
+}
+
 pub struct Job<'a> {
     pub work: Work<'a>,
     /// `current_user`. The run is security-restricted.
@@ -77,6 +83,7 @@ pub struct Job<'a> {
     pub admits: &'a dyn Fn(Met) -> bool,
     /// The value of a source's n-th draw in this run, from 0. For `None` a fresh one is made up.
     pub given: &'a dyn Fn(Draw, usize) -> Option<Vec<u8>>,
+    pub forcing: Option<&'a dyn Forcing>,
     /// For the rows that the run writes.
     pub most_bytes: usize,
 }

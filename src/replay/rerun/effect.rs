@@ -103,6 +103,18 @@ impl Effect {
         self.real_changes().eq(other.real_changes()) && self.new_rows() == other.new_rows()
     }
 
+    /// The same, in one table.
+    pub fn equals_in(&self, other: &Self, table: TableId) -> bool {
+        let changes = |own| Self::real_changes(own).filter(|(row, _)| row.0 == table);
+        let new_rows = |own| Self::new_rows(own).into_iter().filter(|row| row.0 == table);
+        changes(self).eq(changes(other)) && new_rows(self).eq(new_rows(other))
+    }
+
+    /// With repeats.
+    pub fn tables(&self) -> impl Iterator<Item = TableId> {
+        (self.changed.keys().map(|row| row.0)).chain(self.inserted.iter().map(|row| row.table))
+    }
+
     fn real_changes(&self) -> impl Iterator<Item = (&RowKey, &Option<Image>)> {
         let all = self.changed.iter();
         all.filter(|(_, change)| change.new.as_ref() != Some(&change.old.image))

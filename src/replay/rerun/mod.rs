@@ -4,6 +4,7 @@
 mod copy;
 mod draws;
 pub mod effect;
+mod forced;
 mod pairing;
 pub mod rewind;
 pub mod run;
@@ -17,12 +18,15 @@ use crate::past::command::Command;
 use crate::past::environment::Environment;
 use crate::past::snapshot::{self, HistorySnapshot};
 use crate::pg::overlay::{Deferred, Job, Layer, Timing, View, Work};
+use crate::pg::overlay::{Met, Stop};
 use crate::pg::{Oid, scratch};
 use draws::{Giver, Known};
 use effect::{Effect, Inserted};
+use forced::Forced;
 use rewind::Rewind;
 use run::{Halt, MAX_OVERLAY, Run, check_size};
 use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -42,6 +46,10 @@ pub struct Task<'t> {
     pub timing: &'t Both<Timing>,
     /// Whether those triggers run, in place of the command's text.
     pub is_end: bool,
+    /// The worlds in which it runs at all.
+    pub runs: Both<bool>,
+    /// The tables to which it writes, in the hypothetical world, the values that it really wrote.
+    pub forced: &'t [TableId],
 }
 
 pub struct Rerun {
@@ -55,6 +63,10 @@ pub struct Rerun {
     /// Whether it was one query in both worlds, whose triggers and functions ran no others.
     pub is_one_query: bool,
 }
+
+/// What the scripts that the caller gave have met.
+#[derive(Default)]
+pub struct Admitted(pub RefCell<FxHashSet<Met>>);
 
 pub struct Rerunner<'a> {
     past: &'a HistorySnapshot,
@@ -151,7 +163,15 @@ impl<'a> Rerunner<'a> {
             .header(command.part)
             .and_then(|own| own.origin.application);
         settings.push(("application_name".into(), application.unwrap_or_default()));
-        let admits = |met| environment.admits(met);
+        let is_new = command
+            .script
+            .as_ref()
+            .is_some_and(|script| script.is_new());
+        let admitted = past.cache::<Admitted>();
+        let admits = |met| {
+            admitted.0.borrow_mut().extend(is_new.then_some(met));
+            is_new || environment.admits(met)
+        };
         let inserted = [&task.recorded.inserted, task.born].concat();
         let [recorded, mut hypothetical] = scratch(|memory| {
             let sql = match task.is_end {
@@ -161,7 +181,18 @@ impl<'a> Rerunner<'a> {
                     .map_err(Halt::Impossible)?,
             };
             let run_in = |world: usize, inserted: &[Inserted]| {
+                if !task.runs[world] {
+                    let waiting = task.deferred[world]
+                        .iter()
+                        .filter(|_| command.sets_constraints());
+                    return Ok(Run {
+                        deferred: waiting.cloned().collect(),
+                        timing: task.timing[world].clone(),
+                        ..Run::default()
+                    });
+                }
                 let mut run = |given: Giver| {
+                    let forced = Forced::new(task.recorded, task.forced);
                     let (text, parameters, deferred) = (&sql.0, &sql.1, &task.deferred[world][..]);
                     let (work, pending) = match task.is_end {
                         true => (Work::Deferred(deferred), &[][..]),
@@ -178,9 +209,15 @@ impl<'a> Rerunner<'a> {
                         tables: &views[world],
                         admits: &admits,
                         given,
+                        forcing: (world == 1 && !task.forced.is_empty()).then_some(&forced),
                         most_bytes: MAX_OVERLAY.bytes(),
                     };
-                    Ok(Run::from(past.sandbox().run(&job)?))
+                    match past.sandbox().run(&job) {
+                        Err(Stop::Failed { state, message }) if is_new => {
+                            Err(Halt::Failed { state, message })
+                        }
+                        outcome => Ok(Run::from(outcome?)),
+                    }
                 };
                 let known = Known {
                     recorded: task.recorded,
@@ -188,7 +225,10 @@ impl<'a> Rerunner<'a> {
                 };
                 draws::keeping_draws(&mut run, &known, (&Supply::of(past), world == 1), clock[1])
             };
-            let recorded = as_recorded(run_in(0, &task.recorded.inserted), task.recorded)?;
+            let recorded = match run_in(0, &task.recorded.inserted) {
+                run if task.runs[0] => as_recorded(run, task.recorded)?,
+                none => none?,
+            };
             Ok::<_, Halt>([recorded, run_in(1, &inserted)?])
         })?;
         // Both runs had the asker's value of it, so that they agree proves nothing.

@@ -8,6 +8,7 @@ use crate::pg::{Error, Oid, State};
 
 pub static MAX_OVERLAY: SizeSetting = SizeSetting::new(256 << 10);
 
+#[derive(Default)]
 pub struct Run {
     pub effect: Effect,
     pub drawn: Vec<Drawn>,

@@ -181,6 +181,7 @@ impl<'a> Triggers<'a> {
             clock: occasion.clock,
             timing: &Timing::default(),
             pending: None,
+            forcing: None,
             tables: &FxHashMap::default(),
             admits: &|met| matches!(met, Met::Function(_)) && environment.admits(met),
             given: &|source, _| clock.give(source),

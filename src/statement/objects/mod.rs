@@ -11,3 +11,5 @@ mod routines;
 mod tree;
 mod triggers;
 mod words;
+
+pub use words::is_target;

@@ -104,7 +104,7 @@ impl Words {
 }
 
 /// Whether a statement could write the relation that is named here.
-fn is_target(terms: &Terms, at: usize) -> bool {
+pub fn is_target(terms: &Terms, at: usize) -> bool {
     let mut back = -1;
     while terms.near(at, back) == "." {
         back -= 2;

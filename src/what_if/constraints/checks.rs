@@ -145,6 +145,12 @@ pub fn check(past: &HistorySnapshot, outcome: &Outcome, caveats: &mut Caveats) {
     for (each, is_final) in [(passing, false), (lasting, true)] {
         let mut report = |kind: Kind, constraint: &str, version: &Tested| {
             if caveats.has_room(kind, Some(tracked.relation), is_final) {
+                // No transaction is to blame for a value that history lacks.
+                let is_lacking =
+                    |(_, own): (_, &Field)| own.is_excluded && own.attribute.name == constraint;
+                if kind != Kind::NotNull || !tracked.live_fields().any(is_lacking) {
+                    caveats.failed.extend(version.made_by);
+                }
                 caveats.add(caveat(past, tracked, kind, constraint, version));
             }
         };

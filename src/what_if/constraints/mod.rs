@@ -56,3 +56,23 @@ pub fn check(
         );
     });
 }
+
+/// Tests keys only on the way, which tells the command that would have met each.
+pub fn find_failures(
+    past: &HistorySnapshot,
+    hypothesis: &Hypothesis,
+    outcomes: &[Outcome],
+    caveats: &mut Caveats,
+) {
+    past.snapshot().run(|| {
+        (outcomes.iter()).for_each(|outcome| checks::check(past, outcome, caveats));
+        let mut world = hypothesis.annotations(past);
+        passing::check(
+            past,
+            outcomes,
+            None,
+            &mut |part| world.transaction(part),
+            caveats,
+        );
+    });
+}

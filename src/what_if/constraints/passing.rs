@@ -252,6 +252,7 @@ impl Judge<'_> {
             test.constraint,
             (test.describe)(self.later, failure)
         );
+        self.caveats.failed.insert(failure.part);
         self.caveats.add(Caveat {
             referenced: test.referenced,
             ..Caveat::new(test.kind, Some(test.relation), Some(transaction), detail)

@@ -282,8 +282,8 @@ impl<'a> Followed<'a> {
         Rc::clone(layer)
     }
 
-    /// `None` if it has no affected row.
-    pub fn finish(mut self) -> Option<Outcome> {
+    /// `None` if it has no affected row, unless it `is_written` by what the hypothesis names.
+    pub fn finish(mut self, is_written: bool) -> Option<Outcome> {
         let mut rows: Vec<(u64, Row)> = self.rows.into_iter().collect();
         rows.sort_unstable_by_key(|(number, _)| *number);
         (self.builder).expect(rows.iter().map(|(number, _)| *number).collect());
@@ -291,6 +291,6 @@ impl<'a> Followed<'a> {
         for (at, (_, row)) in rows.into_iter().enumerate() {
             (self.builder).conclude(at, row.live, row.walk.version(), row.course);
         }
-        has_rows.then(|| self.builder.finish())
+        (has_rows || is_written).then(|| self.builder.finish())
     }
 }

@@ -4,6 +4,8 @@
 //! could see a difference. If so it is run again, and that overrules the replay.
 
 mod followed;
+mod instead;
+mod keeping;
 mod kept;
 mod turn;
 mod verdict;
@@ -24,6 +26,7 @@ use crate::history::{BEGINNING, Order, TableId, key};
 use crate::past::command::Command;
 use crate::past::snapshot::HistorySnapshot;
 use crate::replay::annotations::Annotations;
+use crate::replay::choices::InForce;
 use crate::replay::rerun::Rerunner;
 use crate::replay::rerun::run::check_size;
 use crate::replay::rerun::transaction::Transaction;
@@ -50,6 +53,10 @@ pub struct Forward<'a, 's> {
     tables: BTreeMap<TableId, Followed<'a>>,
     /// The reads of those tables that lie ahead: under a command's last number, its first and what it read.
     reads: BTreeMap<(Order, TableId), Vec<(u32, Source)>>,
+    /// The reads of kept tables, under their commands' last numbers.
+    kept_reads: BTreeSet<(Order, TableId)>,
+    /// The places ahead at which statements are left out, the next one last.
+    agenda: Vec<(Order, Option<InForce>)>,
     /// Unlike the spread's, it also counts the rows that fare as in today's world.
     taint: Taint,
     rerunner: Rerunner<'a>,
@@ -77,6 +84,8 @@ impl<'a, 's> Forward<'a, 's> {
             kept,
             tables: BTreeMap::new(),
             reads: BTreeMap::new(),
+            kept_reads: BTreeSet::new(),
+            agenda: affected.agenda(past),
             taint: Taint::default(),
             rerunner: Rerunner::new(past),
             births: 0,
@@ -95,11 +104,16 @@ impl<'a, 's> Forward<'a, 's> {
             self.follow(*table, Order::start_of(BEGINNING));
         }
         progress.begin("later transactions replayed".into(), None);
-        while let Some(next) = self.next_order() {
+        while let Some(next) = (self.next_order().into_iter())
+            .chain(self.agenda.last().map(|own| own.0))
+            .min()
+        {
             self.take_transaction(&Transaction::at(self.past, next.position));
             progress.advance();
         }
-        let outcomes = self.tables.into_values().filter_map(Followed::finish);
+        let written = self.affected.tables(self.past, self.hypothesis);
+        let outcomes =
+            (self.tables.into_iter()).filter_map(|(id, own)| own.finish(written.contains(&id)));
         (outcomes.collect(), self.to_keep)
     }
 
@@ -119,7 +133,9 @@ impl<'a, 's> Forward<'a, 's> {
         if !self.spread.commands.followed.insert(id) {
             return;
         }
-        let mut table = Followed::new(Timeline::new(past, past.tracked(id), from), self.scope);
+        let timeline = Timeline::new(past, past.tracked(id), from).under(&self.world.choices);
+        let mut table = Followed::new(timeline, self.scope);
+        let is_kept = self.world.choices.kept_until(id).is_some();
         self.start_rows(&mut table);
         while let Some(order) = table.next_order().filter(|next| *next < point)
             && let Some((row, events)) = table.step(&mut self.world)
@@ -129,9 +145,11 @@ impl<'a, 's> Forward<'a, 's> {
         }
         for note in past.reader.with_key(key::of_reads(id), from) {
             let (body, flow) = (note.body(), self.flows.flow_of(&note, id));
+            self.kept_reads
+                .extend(is_kept.then_some((note.order(), id)));
             if note.order() < point || flow.is_inherited {
                 self.spread.commands.unsettled.insert((id, note.order()));
-            } else if self.world.transaction(body.part) {
+            } else if self.world.statement(body.part, body.statement) {
                 let read = (body.first.unwrap_or(body.statement), flow.source.clone());
                 self.reads.entry((note.order(), id)).or_default().push(read);
             }
@@ -186,17 +204,36 @@ impl<'a, 's> Forward<'a, 's> {
 
     fn take_transaction(&mut self, transaction: &Transaction) {
         let is_triggers = |own: &Command| own.definition.kind == CommandKind::Triggers;
-        let any = |test| transaction.commands.iter().any(test);
+        let has_any = transaction
+            .commands
+            .iter()
+            .any(|own| !self.is_left_out(own));
+        let any = |test| has_any && transaction.commands.iter().any(test);
         let mut deferrals = Deferrals::new(any(Command::fired_deferred as fn(&_) -> _));
-        let is_end_kept = !self.kept.of(transaction.order(END)).is_empty();
+        let is_end_kept = self.kept.of(transaction.order(END)).next().is_some();
         deferrals.are_awaited = is_end_kept || any(Command::sets_constraints);
         let takes_all = deferrals.are_recorded || deferrals.are_awaited;
         let (mut ahead, mut last) = (transaction.commands.iter().peekable(), None);
+        let mut script = None;
         loop {
             let next = self
                 .next_order()
                 .filter(|own| own.position == transaction.position);
             let next = next.map(|order| order.statement);
+            let start = ahead
+                .peek()
+                .filter(|_| takes_all)
+                .map(|own| *own.statements.start());
+            if let Some(due) =
+                self.due_script(transaction.position, next.into_iter().chain(start).min())
+            {
+                let queued = deferrals.events[1].len();
+                let own = self.take_script(transaction, &due, &mut deferrals);
+                if deferrals.events[1].len() > queued || script.is_none() && last.is_none() {
+                    script = Some(own);
+                }
+                continue;
+            }
             let is_due = |own: &&Command| next.is_none_or(|next| *own.statements.start() <= next);
             let command = match takes_all {
                 true => ahead.next_if(is_due),
@@ -208,8 +245,9 @@ impl<'a, 's> Forward<'a, 's> {
             let mut turn = Turn::new(transaction, command, next.unwrap_or_default());
             turn.is_deferred = command.is_some_and(is_triggers);
             self.take_turn(turn, &mut deferrals);
-            last = command.or(last);
+            last = command.filter(|own| !self.is_left_out(own)).or(last);
         }
+        let last = script.as_ref().or(last);
         // Triggers that left no trace when they ran, or that are queued only in this world.
         if deferrals.may_differ && last.is_some() {
             let turn = Turn {
@@ -223,6 +261,11 @@ impl<'a, 's> Forward<'a, 's> {
 
     fn take_turn(&mut self, mut turn: Turn, deferrals: &mut Deferrals) {
         self.replay(&mut turn);
+        let is_left_out = |own: &&Command| own.script.is_none() && self.is_left_out(own);
+        if let Some(command) = turn.command.filter(is_left_out) {
+            self.leave_out(&mut turn, command, deferrals);
+            return self.end_turn(turn);
+        }
         let is_wanted = turn.sees_difference() || turn.may_fire() && deferrals.may_differ;
         let is_queueing = (deferrals.are_recorded || turn.sets_constraints()) && !turn.is_deferred;
         let is_on = |own: &&Command| is_wanted || self.world.transaction(own.part);
@@ -244,6 +287,10 @@ impl<'a, 's> Forward<'a, 's> {
         if !is_settled {
             self.spread.commands.unsettled.extend(&turn.reads);
         }
+        self.end_turn(turn);
+    }
+
+    fn end_turn(&mut self, turn: Turn) {
         let end = turn.end();
         for ((id, row), events) in turn.rows {
             let table = self.tables.get_mut(&id).expect("a table that is followed");

@@ -21,6 +21,8 @@ pub struct Turn<'t> {
     /// The notes of its reads that could have met a difference, and whether it has any at all.
     pub reads: Vec<(TableId, Order)>,
     pub reads_any: bool,
+    /// The kept tables to which it is made to write what it really wrote.
+    pub forced: Vec<TableId>,
 }
 
 fn calls_for_rerun(event: &Event) -> bool {
@@ -37,7 +39,22 @@ impl<'t> Turn<'t> {
             rows: BTreeMap::new(),
             reads: Vec::new(),
             reads_any: false,
+            forced: Vec::new(),
         }
+    }
+
+    /// For a script. It has no statements, and so ends before its start, which is `statement`.
+    pub fn before(transaction: &'t Transaction, script: &'t Command, statement: u32) -> Self {
+        Self {
+            statements: statement..=statement - 1,
+            reads_any: true,
+            ..Self::new(transaction, Some(script), statement)
+        }
+    }
+
+    /// What an undo files its result under.
+    pub fn key(&self) -> Order {
+        self.start().max(self.end())
     }
 
     pub fn start(&self) -> Order {
@@ -111,6 +128,11 @@ impl Deferrals {
             are_recorded,
             ..Self::default()
         }
+    }
+
+    /// Whether a kept result can stand for a command. It does not hold the events that it queued.
+    pub fn is_alone(&self) -> bool {
+        !self.are_recorded && !self.may_differ && !self.are_awaited
     }
 
     pub fn add(&mut self, turn: &Turn, rerun: &mut Rerun, may_differ: bool) {

@@ -7,9 +7,9 @@ use crate::history::reruns::{KeptRerun, Outcome, Sight};
 use crate::history::{Image, TableId, Version, clock};
 use crate::past::command::Command;
 use crate::pg::{Lock, State};
-use crate::replay::rerun::effect::{Effect, RowKey};
+use crate::replay::rerun::effect::{Effect, Inserted, RowKey};
 use crate::replay::rerun::run::{Halt, check_size};
-use crate::replay::rerun::{Rerun, Task};
+use crate::replay::rerun::{Both, Rerun, Task};
 use crate::replay::watcher::{CaveatCause, Event};
 use crate::table::scan;
 use crate::table::triggers::is_users;
@@ -53,8 +53,7 @@ impl Forward<'_, '_> {
         deferrals: &mut Deferrals,
         is_wanted: bool,
     ) -> bool {
-        // A kept result does not hold the events that its command queued.
-        let is_alone = !deferrals.are_recorded && !deferrals.may_differ && !deferrals.are_awaited;
+        let is_alone = deferrals.is_alone();
         if is_alone && self.take_kept(turn, command) {
             return true;
         }
@@ -88,7 +87,7 @@ impl Forward<'_, '_> {
             self.spread.user_code(NO_TABLE, step, &what);
         }
         // The replay does not even give today's rows.
-        let kept = self.kept.of(turn.end()).iter().filter(|_| is_wanted);
+        let kept = self.kept.of(turn.key()).filter(|_| is_wanted);
         let tables = kept.flat_map(|own| &own.rows).map(|row| row.table);
         for table in tables.collect::<BTreeSet<_>>() {
             let what = || "could see other rows than when an undo ran it again".into();
@@ -97,16 +96,24 @@ impl Forward<'_, '_> {
         false
     }
 
-    fn rerun(
+    /// In the worlds where it `runs`. It keeps the identities of the `born` rows too.
+    pub(super) fn rerun_in(
         &mut self,
+        runs: Both<bool>,
         turn: &mut Turn,
         command: &Command,
-        recorded: &Effect,
+        (recorded, born): (&Effect, &[Inserted]),
         deferrals: &Deferrals,
     ) -> Result<Rerun, Halt> {
         let records = turn.transaction.records(self.past, &turn.statements);
         let mut parts = records.iter().map(|own| own.part).chain([command.part]);
-        let hindrance = match parts.all(|part| self.world.transaction(part)) {
+        let is_on = command.script.is_some() || parts.all(|part| self.world.transaction(part));
+        let is_cut = runs[1]
+            && records
+                .iter()
+                .any(|own| self.world.is_left_out(own.part, own.body().statement));
+        let forced = turn.forced.clone();
+        let hindrance = match is_on && !is_cut {
             true => deferrals.hindrance(turn),
             false => Some("is partly switched off".into()),
         };
@@ -118,7 +125,9 @@ impl Forward<'_, '_> {
             start: turn.start(),
             records,
             recorded,
-            born: &self.kept.born(self.past, turn.end()),
+            born,
+            runs,
+            forced: &forced,
             deferred: &deferrals.events,
             timing: &deferrals.timing,
             is_end: turn.is_deferred,
@@ -172,7 +181,7 @@ impl Forward<'_, '_> {
     }
 
     /// Takes what an undo's re-run gave, if that saw the same.
-    fn take_kept(&mut self, turn: &mut Turn, command: &Command) -> bool {
+    pub(super) fn take_kept(&mut self, turn: &mut Turn, command: &Command) -> bool {
         let sees_alike = |kept: &&KeptRerun| {
             kept.sight.as_ref().is_some_and(|then| {
                 let tables = || then.digests.iter().map(|(table, _)| *table);
@@ -181,15 +190,30 @@ impl Forward<'_, '_> {
                     && self.sight(turn, then.is_narrow, tables()) == *then
             })
         };
-        let Some(kept) = self.kept.of(turn.end()).iter().find(sees_alike) else {
+        let alike = (self.kept).made_under(&self.world.choices, command.part, turn.key());
+        let Some(kept) = alike.into_iter().find(sees_alike) else {
             return false;
         };
+        if command.script.is_some() {
+            let seen = kept.sight.iter().flat_map(|sight| &sight.digests);
+            let tables = seen.map(|(table, _)| *table).collect();
+            (self.spread.commands.reruns).push((turn.step(command, 0), tables));
+        }
+        self.apply_kept(turn, command, kept);
+        true
+    }
+
+    pub(super) fn apply_kept(&mut self, turn: &mut Turn, command: &Command, kept: &KeptRerun) {
         let as_recorded = |key: &RowKey| {
             let recorded = self.tables[&key.0].recorded(key.1).cloned();
             (*key, Correction::to(recorded))
         };
         let mut corrections: Corrections = turn.rows.keys().map(as_recorded).collect();
-        for row in &kept.rows {
+        for row in kept
+            .rows
+            .iter()
+            .filter(|row| self.tables.contains_key(&row.table))
+        {
             let correction = Correction {
                 is_born: row.is_born,
                 ..Correction::to(row.version.clone())
@@ -197,14 +221,19 @@ impl Forward<'_, '_> {
             corrections.insert((row.table, row.row), correction);
         }
         self.correct(turn, command, corrections);
-        true
     }
 
-    fn take_rerun(&mut self, turn: &mut Turn, command: &Command, recorded: &Effect, rerun: Rerun) {
+    pub(super) fn take_rerun(
+        &mut self,
+        turn: &mut Turn,
+        command: &Command,
+        recorded: &Effect,
+        rerun: Rerun,
+    ) {
         let is_narrow = rerun.is_one_query && rerun.tables_met.len() == 1 && !turn.reads_any;
         let tables: BTreeSet<TableId> = turn.tables().chain(rerun.tables_met).collect();
         let sight = self.sight(turn, is_narrow, tables.iter().copied());
-        if !rerun.is_one_query {
+        if !rerun.is_one_query || command.script.is_some() {
             (self.spread.commands.reruns).push((turn.step(command, 0), tables));
         }
         for table in rerun.untracked_written {
@@ -280,6 +309,9 @@ impl Forward<'_, '_> {
     fn correct(&mut self, turn: &mut Turn, command: &Command, all: Corrections) -> Vec<Outcome> {
         let mut outcomes = Vec::new();
         for ((id, row), correction) in all {
+            if self.is_kept(id, turn) {
+                continue;
+            }
             let table = self.tables.get_mut(&id).expect("a table that is followed");
             if !table.has(row) {
                 table.join(row, turn.end(), correction.live, correction.is_born);
@@ -327,7 +359,7 @@ impl Forward<'_, '_> {
                 }
             }
             self.to_keep.push(KeptRerun {
-                command: turn.end(),
+                command: turn.key(),
                 sight: Some(sight),
                 rows,
             });

@@ -2,14 +2,15 @@
 //!
 //! The server enters each function with such a relation, and with slots of its layout.
 
-use super::table::{LATEST, Origin};
+use super::table::{LATEST, Origin, Table};
 use super::target::{LEAVING, Target};
 use crate::pg::backend::error::guard;
 use crate::pg::backend::transaction::CommandId;
 use crate::pg::overlay::read::row::Address;
+use crate::pg::overlay::run;
 use crate::pg::overlay::server::{self, UpdateIndexes};
 use crate::pg::storage::tuple::{Slot, Tuple};
-use crate::pg::{Error, Oid, State};
+use crate::pg::{Error, Oid, State, scratch};
 use pgrx::pg_sys::{
     self, IndexFetchTableData, ItemPointer, Relation, Snapshot, TM_FailureData, TM_Result,
     TupleTableSlot,
@@ -75,6 +76,39 @@ unsafe extern "C-unwind" fn satisfies(
     }
 }
 
+/// Lets the job put another row in `slot`.
+///
+/// # Safety
+/// `slot` holds a row for `table`.
+unsafe fn force(
+    table: &Table,
+    slot: *mut TupleTableSlot,
+    origin: Option<Origin>,
+    old: Option<&Tuple>,
+) {
+    run::with(|run| {
+        let (forcing, stack) = run.job.forcing.zip(table.stack.as_ref())?;
+        let number = match (origin, old) {
+            (None, _) => None,
+            (Some(Origin::Old(_, first)), Some(old)) if first == Address::of(old.place().0) => {
+                let in_layer = table.row(first).map(|row| row.number);
+                Some(in_layer.or_else(|| (stack.identify)(old, true))?)
+            }
+            _ => return None,
+        };
+        scratch(|memory| {
+            let values = forcing.row(memory, table.oid, number)?;
+            // SAFETY: the values have the slot's layout, and it copies them before they are freed.
+            unsafe {
+                let own = Slot::new(table.descriptor(), &raw const pg_sys::TTSOpsVirtual);
+                let (from, copy) = (own.fill(&values).0, (*(*slot).tts_ops).copyslot?);
+                pg_sys::ffi::pg_guard_ffi_boundary(|| copy(slot, from));
+            }
+            Some(())
+        })
+    });
+}
+
 /// # Safety
 /// `slot` holds a row for `target`.
 unsafe fn add(
@@ -84,6 +118,8 @@ unsafe fn add(
     origin: Option<Origin>,
     old: Option<&Tuple>,
 ) {
+    // SAFETY: as for this function.
+    unsafe { force(&target.table, slot, origin, old) };
     if let Some(clash) = target.clash(&Tuple(slot), old, |_| true) {
         clash.key.raise_violation(&target.table, &Tuple(slot));
     }
