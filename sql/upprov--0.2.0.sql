@@ -426,6 +426,19 @@ LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_affected';
 COMMENT ON FUNCTION prov_affected IS
     'the later transactions that would have written other rows or values';
 
+CREATE FUNCTION prov_overwrites(valuation jsonb)
+RETURNS TABLE (relation regclass, key jsonb, "column" name, transaction text, kind text,
+               was jsonb, would_be jsonb, written jsonb)
+LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_overwrites';
+COMMENT ON FUNCTION prov_overwrites IS
+    'the cells where a later constant replaced a value that differs in that world';
+
+CREATE FUNCTION prov_ignoring_write_backs(valuation jsonb)
+RETURNS jsonb
+LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE AS 'MODULE_PATHNAME', 'prov_ignoring_write_backs';
+COMMENT ON FUNCTION prov_ignoring_write_backs IS
+    'the valuation in whose world a constant that a column already held left it alone';
+
 CREATE FUNCTION prov_verify(rel regclass)
 RETURNS TABLE (problem text)
 LANGUAGE c STABLE ROWS 10 AS 'MODULE_PATHNAME', 'prov_verify';

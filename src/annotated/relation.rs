@@ -121,6 +121,35 @@ fn warn_of_by_effect(past: &HistorySnapshot, table: &str, part: Part) {
     .warn();
 }
 
+/// Returns whether there was cause to.
+fn warn_of_ignored_write_backs(
+    past: &HistorySnapshot,
+    table: impl FnOnce() -> Rc<TrackedTable>,
+) -> bool {
+    let undos = past
+        .undos()
+        .iter()
+        .filter(|undo| undo.ignores_write_backs());
+    let headers: Vec<_> = undos
+        .filter_map(|undo| past.reader.header(undo.by))
+        .collect();
+    let tracked = (!headers.is_empty()).then(table);
+    let concerns =
+        |it: &Rc<TrackedTable>| headers.iter().find(|own| own.tables.contains(&it.table.id));
+    let Some((header, tracked)) = tracked.as_ref().and_then(concerns).zip(tracked.as_ref()) else {
+        return false;
+    };
+    let (name, undo) = (tracked.table.name(), past.reader.name(header.part));
+    let message = format!("the history of table \"{name}\" holds an undo that ignored write-backs");
+    Error::new(State::ERRCODE_WARNING, message)
+        .detail(format!(
+            "Write-backs count as they do today, whatever a valuation says of {undo}."
+        ))
+        .hint("prov_what_if is exact for every valuation.")
+        .warn();
+    true
+}
+
 /// The annotation of an anchored version in `structure`, with a warning if it may be inexact
 /// and the caller has not been `warned` yet.
 pub fn evaluate<S: UpdateStructure>(
@@ -142,6 +171,7 @@ pub fn evaluate<S: UpdateStructure>(
     {
         lost::warn(&anchors::table_of(past, anchor).table, anchor.row, column);
     }
+    *warned = *warned || warn_of_ignored_write_backs(past, || anchors::table_of(past, anchor));
     result
 }
 
@@ -249,6 +279,7 @@ pub fn relation<S: Symbolic>(
     max_versions: usize,
     emit: &dyn Fn(&Image, Result<Expr, upprov_algebra::Error>),
 ) {
+    warn_of_ignored_write_backs(past, || Rc::clone(&tracked));
     let timeline = Timeline::new(past, tracked, BEGINNING);
     let (tracked, rows) = (&timeline.tracked, rows_with_history(&timeline));
     let mut script = script::<S>(&timeline, &rows, max_versions);

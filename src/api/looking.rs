@@ -4,7 +4,7 @@ use super::valuation;
 use crate::history::record::UNCOMMITTED;
 use crate::history::{Header, TableId};
 use crate::past::changes::Changes;
-use crate::past::json::RowJson;
+use crate::past::json::{self, RowJson};
 use crate::past::names;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::fmgr::call::{Call, sql_functions};
@@ -19,7 +19,7 @@ use crate::what_if::{caveat, later_writes};
 use std::collections::{BTreeMap, BTreeSet};
 use upprov_algebra::Var;
 
-sql_functions![prov_changes, prov_diff_all, prov_affected];
+sql_functions![prov_changes, prov_diff_all, prov_affected, prov_overwrites];
 
 fn warn_of_hidden_tables() {
     let message = "the result leaves out tables whose history you may not read";
@@ -140,6 +140,33 @@ fn prov_affected<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
                 Value::optional(committed_at, Value::integer),
                 Value::oid(own.tracked.relation),
                 Value::integer(own.rows),
+            ])
+        });
+    });
+    rows
+}
+
+fn prov_overwrites<'c>(call: Call<'c>, valuation: Jsonb) -> Sink<'c> {
+    let (rows, past) = (call.rows(), HistorySnapshot::new(Snapshot::active()));
+    let mut tables = BTreeMap::new();
+    ask(&past, &valuation, Scope::Everything).each_overwrite(|outcome, row, own| {
+        let tracked = &outcome.tracked;
+        let table = (tables.entry(tracked.table.id)).or_insert_with(|| RowJson::new(tracked));
+        let Some(column) = table.name(own.column) else {
+            return;
+        };
+        (past.reader).note_position(own.part.transaction, own.order.position);
+        scratch(|memory| {
+            let cell = |at| json::jsonb(memory, &table.cell(own.column, own.cells.cell(at)));
+            rows.push(&[
+                Value::oid(tracked.relation),
+                table.key(row).jsonb(memory),
+                Value::parse(memory, pgrx::pg_sys::NAMEOID, column),
+                Value::text(memory, &past.reader.name(own.part)),
+                Value::text(memory, own.kind()),
+                cell(0),
+                cell(1),
+                cell(2),
             ])
         });
     });

@@ -14,6 +14,7 @@ sql_functions![
     prov_without,
     prov_instead,
     prov_keeping,
+    prov_ignoring_write_backs,
     prov_visible_to,
     prov_trusted
 ];
@@ -72,6 +73,12 @@ fn prov_keeping(tables: Option<Vec<Option<Regclass>>>) -> Json {
         .into_iter()
         .map(entry)
         .collect()
+}
+
+fn prov_ignoring_write_backs(valuation: Jsonb) -> Json {
+    let mut valuation = read(&valuation);
+    valuation.requests.push(Request::IgnoringWriteBacks {});
+    valuation.to_json()
 }
 
 fn prov_visible_to(valuation: Jsonb, member: String) -> Json {

@@ -6,7 +6,7 @@
 use super::definition::{Definition, Kind, Stored};
 use super::key::{self, KeyColumn};
 use super::reason::ByEffectReason;
-use super::{TableId, image};
+use super::{Image, TableId, image};
 use crate::pg::catalog::codec::{Codec, Encoding};
 use serde::{Deserialize, Serialize};
 
@@ -111,9 +111,29 @@ pub struct Shape {
     /// Each excluded column that it computes from other columns, with those.
     #[serde(default, skip_serializing_if = "is_default")]
     pub excluded_from: Vec<(usize, Vec<usize>)>,
+    /// Format 1 does not say.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub given: Given,
     /// Format 1 kept the arguments of pgcrypto's functions, and has no such field.
     #[serde(default = "yes")]
     pub may_hold_secrets: bool,
+}
+
+/// What a statement assigns to existing rows that its client has computed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Given {
+    /// Those that it sets to constants, which need not be the same for all rows. Sorted.
+    pub columns: Vec<usize>,
+    /// The columns of the unique key by which it names its rows, if it does.
+    pub key: Vec<usize>,
+    /// Whether it is an `UPDATE` of several columns with such a key.
+    pub can_write_back: bool,
+}
+
+impl Given {
+    pub fn key_of(&self, row: &Image) -> Image {
+        Image::from_cells(self.key.iter().map(|column| row.cell(*column)))
+    }
 }
 
 /// What a shape would say without its `BEFORE` row triggers.

@@ -37,6 +37,9 @@ pub fn before(tables: &[Table], moment: i64) -> i64 {
     // An undo makes sense only beside the statements that it switched off.
     for undo in past.undos().iter().rev() {
         if undo.order.position >= cutoff {
+            if undo.ignores_write_backs() {
+                cutoff = cutoff.min(past.undos()[0].order.position);
+            }
             let headers = undo.concerned().filter_map(|subject| match subject {
                 Subject::Transaction(part) => past.reader.header(part),
                 Subject::Row(_) => None,

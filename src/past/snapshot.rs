@@ -29,6 +29,11 @@ pub struct Undo {
 }
 
 impl Undo {
+    /// It then also bears on the rows of every undo before it.
+    pub fn ignores_write_backs(&self) -> bool {
+        (self.choices.iter()).any(|own| **own == Choice::IgnoringWriteBacks)
+    }
+
     /// Its subjects, and the transactions of which it left out some statements.
     pub fn concerned(&self) -> impl Iterator<Item = Subject> {
         let spans = self.choices.iter().filter_map(|choice| choice.span());

@@ -5,7 +5,7 @@ use crate::history::choices::{Choice, Span};
 use crate::history::undos::Subject;
 use crate::history::{Order, Part};
 use crate::past::snapshot::{HistorySnapshot, Undo};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use std::rc::Rc;
 use upprov_algebra::UpdateStructure;
 
@@ -18,6 +18,11 @@ pub trait Variables<S: UpdateStructure> {
 
     /// Whether a valuation names this row, which then applies even if a transaction inserted it.
     fn names_row(&self, _row: u64) -> bool {
+        false
+    }
+
+    /// Whether its values tell which undos are on. Otherwise they stand for many worlds at once.
+    fn is_one_world(&self) -> bool {
         false
     }
 
@@ -48,6 +53,8 @@ pub struct Annotations<'a, S: UpdateStructure> {
     left_out: FxHashMap<i64, Vec<LeftOut<S::Value>>>,
     /// Those of the valuation, and of every undo whose annotation is not 0.
     pub choices: Choices,
+    /// Up to where a write-back leaves its column alone.
+    pub write_backs_ignored_until: Option<Order>,
 }
 
 impl<'a, S: UpdateStructure> Annotations<'a, S> {
@@ -64,6 +71,7 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
             undone_by: FxHashMap::default(),
             left_out: FxHashMap::default(),
             choices: Choices::default(),
+            write_backs_ignored_until: None,
         };
         annotations.add_choices(variables.choices(), None, Order::END);
         // Only a later transaction can undo an undo.
@@ -80,7 +88,15 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
                     .push(annotation.clone());
             }
         }
+        annotations.write_backs_ignored_until = match variables.is_one_world() {
+            true => annotations.choices.ignore_write_backs_until(),
+            false => ignored_today(undos, until),
+        };
         annotations
+    }
+
+    pub fn ignores_write_backs(&self, order: Order) -> bool {
+        Some(order) < self.write_backs_ignored_until
     }
 
     /// They come latest first. A script goes with what it replaced, if anything later leaves that out.
@@ -147,4 +163,19 @@ impl<'a, S: UpdateStructure> Annotations<'a, S> {
             self.structure.delete(&annotation, undo)
         })
     }
+}
+
+/// The last undo before `until` that ignores write-backs and had not been undone by then. No
+/// annotation can say that a statement is another one unless an undo is off.
+fn ignored_today(undos: &[Undo], until: Order) -> Option<Order> {
+    let mut undone = FxHashSet::default();
+    for undo in undos.iter().rev().filter(|undo| undo.order < until) {
+        if undone.contains(&Subject::Transaction(undo.by)) {
+            continue;
+        } else if undo.ignores_write_backs() {
+            return Some(undo.order);
+        }
+        undone.extend(undo.subjects.iter().copied());
+    }
+    None
 }

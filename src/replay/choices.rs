@@ -27,9 +27,9 @@ impl Choices {
         (all.find(|own| *own.choice == Choice::Keeping(table))).map(|own| own.until)
     }
 
-    #[expect(dead_code, reason = "no valuation asks for it yet")]
-    pub fn ignore_write_backs(&self, order: Order) -> bool {
-        self.at(order).any(|own| *own == Choice::IgnoringWriteBacks)
+    pub fn ignore_write_backs_until(&self) -> Option<Order> {
+        let mut all = self.0.iter();
+        (all.find(|own| *own.choice == Choice::IgnoringWriteBacks)).map(|own| own.until)
     }
 
     /// Whether the same ones bear on a command of `transaction`, at `order`.

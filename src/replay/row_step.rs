@@ -1,5 +1,6 @@
 //! What one statement does to a version of a row that the table did not hold.
 
+use super::overwrite::Written;
 use super::timeline::{KnownShape, Timeline};
 use super::watcher::{CaveatCause, Step, Watcher};
 use crate::history::conversion::Lack;
@@ -7,6 +8,7 @@ use crate::history::reason::ByEffectReason;
 use crate::history::shape::Departure;
 use crate::history::{Change, Image, Shape, StatementKind};
 use crate::statement::program::Program;
+use std::rc::Rc;
 use upprov_algebra::rules::Move;
 
 /// A statement and one row's recorded fate under it.
@@ -19,6 +21,7 @@ pub struct RowStep<'a> {
     pub before: Option<&'a Image>,
     pub change: Option<&'a Change>,
     pub survives_errors: bool,
+    pub ignores_write_backs: bool,
 }
 
 impl RowStep<'_> {
@@ -90,6 +93,88 @@ impl RowStep<'_> {
         }
     }
 
+    /// The row that it really met in the place of `version`, and the update of that if it made one.
+    fn counterpart(&self, version: &Image) -> Option<(Image, Option<Image>)> {
+        let given = self.timeline.given(self.known);
+        match self.before.filter(|it| !it.differs_in(version, &given.key)) {
+            Some(was) => Some((
+                was.clone(),
+                self.change.and_then(Change::new_image).cloned(),
+            )),
+            None if given.key.is_empty() => None,
+            None => {
+                let Step { part, order, .. } = self.step;
+                let found =
+                    (self.timeline).counterpart(part, order.statement, given.key_of(version));
+                found.map(|(was, stored)| (was, Some(stored)))
+            }
+        }
+    }
+
+    /// What it really did to that row, if it gave a constant to a column that differs in `version`.
+    fn written_over(&self, version: &Image) -> Option<Written> {
+        let given = Some(self.timeline.given(self.known)).filter(|it| !it.columns.is_empty())?;
+        let (was, stored) = (self.counterpart(version))
+            .filter(|(was, _)| was.differs_in(version, &given.columns))?;
+        let before_triggers = || {
+            let (constants, program) = self
+                .constants_for(&was)
+                .zip(self.timeline.program(self.known))?;
+            let set = || {
+                program
+                    .matches(&was, constants)
+                    .then(|| program.set(&was, constants))
+            };
+            Some(self.converted(&was, self.attempt(&program, set).ok()??))
+        };
+        let assigned = (self.known.without_triggers.as_ref()).and_then(|_| before_triggers());
+        Some(Written {
+            order: self.step.order,
+            part: self.step.part,
+            given: Rc::clone(given),
+            assigned: assigned.or(stored.clone())?,
+            stored: stored.unwrap_or(was.clone()),
+            was,
+        })
+    }
+
+    fn has_write_backs_to_ignore(&self) -> bool {
+        self.ignores_write_backs && self.timeline.given(self.known).can_write_back
+    }
+
+    /// The same, in a world where a write-back leaves its column alone.
+    pub fn ignored(&self, version: &Image) -> Option<Written> {
+        (self.has_write_backs_to_ignore() && self.could_match(version))
+            .then(|| self.written_over(version))?
+    }
+
+    /// Whether it may have written back to another row with this key, which a trigger skipped.
+    pub fn may_hide_write_back(&self, version: &Image) -> bool {
+        self.has_write_backs_to_ignore() && self.counterpart(version).is_none()
+    }
+
+    /// Whether it names `version` by a key, and history shows no update of a row that had that key.
+    pub fn lacks_counterpart(&self, version: &Image) -> bool {
+        !self.timeline.given(self.known).key.is_empty() && self.counterpart(version).is_none()
+    }
+
+    /// Tells of each constant that took the place of a difference, as `version` became `target`.
+    pub fn find_overwrites(&self, version: &Image, target: &Image, watcher: &mut impl Watcher) {
+        let Some(written) = self.written_over(version) else {
+            return;
+        };
+        // Of an upsert, only the cells that really changed have been applied.
+        let is_replaced = |column: usize| {
+            target.cell(column) == written.stored.cell(column)
+                || self.known.shape.command == StatementKind::Mixed
+        };
+        let is_left = |column| self.ignores_write_backs && written.is_write_back(column);
+        (written.given.columns.iter().copied())
+            .filter(|column| is_replaced(*column) && !is_left(*column))
+            .filter_map(|column| written.overwrite(&self.timeline.tracked, column, version))
+            .for_each(|overwrite| watcher.overwrite(overwrite));
+    }
+
     pub fn evaluate(&self, version: &Image, watcher: &mut impl Watcher) -> Option<Move<Image>> {
         let ((constants, _), program) = self.constants.zip(self.timeline.program(self.known))?;
         if program.may_read_clock(version, constants) {
@@ -102,10 +187,17 @@ impl RowStep<'_> {
         if !self.timeline.tracked.table.excluded.is_empty() && !program.has_inputs(version) {
             watcher.doubt(self.step, CaveatCause::ByEffect(ByEffectReason::Excluded));
         }
+        let ignored = self.ignored(version);
+        let update = || {
+            let assigned = program.set(version, constants);
+            program.generate(
+                Written::ignore(ignored.as_ref(), version, assigned),
+                constants,
+            )
+        };
         let outcome = self.attempt(&program, || {
             program.matches(version, constants).then(|| {
-                let target = (self.known.shape.command == StatementKind::Update)
-                    .then(|| program.update(version, constants));
+                let target = (self.known.shape.command == StatementKind::Update).then(update);
                 let is_permitted =
                     (target.as_ref()).is_none_or(|it| program.permits(it, constants));
                 (target, is_permitted)
@@ -165,7 +257,9 @@ impl RowStep<'_> {
                         own
                     }
                 });
-                self.converted(version, Image::derived(&[version, new], cells))
+                let target = Image::derived(&[version, new], cells);
+                let target = Written::ignore(self.ignored(version).as_ref(), version, target);
+                self.converted(version, target)
             });
         Some(Move {
             source: Some(version.clone()),

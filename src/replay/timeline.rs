@@ -1,6 +1,7 @@
 //! One table's statements from some position on, found by the values that they ask for.
 
 use super::choices::Choices;
+use super::counterparts::Counterparts;
 use super::drawn::Draws;
 use super::sieve::Sieve;
 use super::supply::Supply;
@@ -8,14 +9,16 @@ use super::triggers::Triggers;
 use crate::history::definition::Definition;
 use crate::history::key::{self, KeyColumn};
 use crate::history::reader::Record;
-use crate::history::{Change, Image, Order, Shape, bytes};
+use crate::history::shape::Given;
+use crate::history::{Change, Image, Order, Part, Shape, bytes};
 use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::transaction;
+use crate::statement::given;
 use crate::statement::program::Program;
 use crate::table::TrackedTable;
 use rustc_hash::FxHashMap;
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 const CACHE_BYTES: usize = 32 << 20;
@@ -34,6 +37,7 @@ pub struct KnownShape {
     pub key_set: Option<usize>,
     /// The outer `None` if it has yet to be compiled.
     program: RefCell<Option<Option<Rc<Program>>>>,
+    given: OnceCell<Rc<Given>>,
 }
 
 impl KnownShape {
@@ -55,6 +59,7 @@ pub struct Timeline<'a> {
     pub triggers: Triggers<'a>,
     moves: Moves,
     draws: RefCell<Draws>,
+    counterparts: RefCell<Counterparts>,
     from: i64,
     /// What came before this is taken as it really was.
     pub(super) start: Order,
@@ -87,6 +92,7 @@ impl<'a> Timeline<'a> {
                     shape,
                     key_set,
                     program: RefCell::default(),
+                    given: OnceCell::new(),
                 },
             );
         }
@@ -95,6 +101,7 @@ impl<'a> Timeline<'a> {
             triggers: Triggers::new(past, &tracked),
             moves: Moves::new(past, &tracked, from),
             draws: Draws::new(Supply::of(past)).into(),
+            counterparts: RefCell::default(),
             tracked,
             from,
             start: Order::start_of(from),
@@ -125,6 +132,18 @@ impl<'a> Timeline<'a> {
             .borrow_mut()
             .get_or_insert_with(compile)
             .clone()
+    }
+
+    pub fn given<'k>(&self, known: &'k KnownShape) -> &'k Rc<Given> {
+        (known.given).get_or_init(|| given::of_shape(&self.tracked, &known.shape).into())
+    }
+
+    /// The row with this `key` that a statement of `part` really updated, before and after.
+    pub fn counterpart(&self, part: Part, statement: u32, key: Image) -> Option<(Image, Image)> {
+        let given = |shape| Rc::clone(self.given(self.shape(shape)));
+        let mut all = self.counterparts.borrow_mut();
+        let updates = all.of((self.past, &self.tracked), part, given);
+        updates.get(&(statement, key)).cloned()
     }
 
     pub fn history(&self, row: u64) -> Vec<Change> {

@@ -29,6 +29,8 @@ pub fn evaluate(
         return None;
     } else if !row_step.matches(version).ok()? {
         return Some(None);
+    } else if row_step.may_hide_write_back(version) {
+        return None;
     }
     let fact = match row_step.change {
         Some(change) => Some((change.new_image().cloned()).map_or(Fate::Deleted, Fate::Updated)),
@@ -36,12 +38,14 @@ pub fn evaluate(
             .filter(|recorded| row_step.could_match(recorded))
             .map(|_| Fate::Skipped),
     };
+    let ignored = row_step.ignored(version);
     let statement = Statement {
         order: row_step.step.order,
         shape_id: known.id,
         shape: &known.shape,
         program: &program,
         constants,
+        ignored: ignored.as_ref(),
     };
     let recorded = row_step.before.zip(fact.as_ref());
     let target = match timeline.triggers.fate(&statement, version, recorded)? {
@@ -49,6 +53,14 @@ pub fn evaluate(
         Fate::Deleted => None,
         Fate::Updated(target) => Some(row_step.converted(version, target)),
     };
+    // Triggers that skip an update which changes nothing leave no trace of a write-back.
+    if let Some(target) = target
+        .as_ref()
+        .filter(|_| row_step.lacks_counterpart(version))
+        && timeline.triggers.fate(&statement, target, None) == Some(Fate::Skipped)
+    {
+        return None;
+    }
     if let Some(target) = target.as_ref().filter(|it| !program.permits(it, constants)) {
         watcher.doubt(row_step.step, CaveatCause::Forbidden(target.clone()));
     }

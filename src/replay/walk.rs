@@ -265,6 +265,7 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
                     step,
                     before: before.as_ref(),
                     survives_errors: W::SURVIVES_ERRORS,
+                    ignores_write_backs: self.annotations.ignores_write_backs(step.order),
                     change,
                 })
             }
@@ -353,6 +354,9 @@ impl<S: UpdateStructure, W: Watcher> Stride<'_, '_, S, W> {
                 (own.as_ref(), row_step.change),
                 self.watcher,
             );
+            if let Some(target) = own.as_ref().and_then(|own| own.target.as_ref()) {
+                row_step.find_overwrites(version, target, self.watcher);
+            }
             moves.extend(own);
         }
         if self.versions.is_empty() && before.is_some() {

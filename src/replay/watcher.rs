@@ -1,5 +1,6 @@
 //! What a walk tells its caller on the way.
 
+use super::overwrite::Overwrite;
 use crate::history::conversion::Lack;
 use crate::history::reason::ByEffectReason;
 use crate::history::{Change, Image, Order, Part};
@@ -78,6 +79,7 @@ pub trait Watcher {
     /// What a statement that is on would do to the row, and what it really did.
     fn wrote(&mut self, _step: Step, _own: Option<&Move<Image>>, _fact: Option<&Change>) {}
     fn doubt(&mut self, _step: Step, _doubt: CaveatCause) {}
+    fn overwrite(&mut self, _overwrite: Overwrite) {}
     /// Before or after this step, the row's versions are not just the recorded one.
     fn apart<V>(
         &mut self,
@@ -100,6 +102,7 @@ pub enum Event {
     Doubt(Step, CaveatCause),
     /// The step wrote the row in only one world, or wrote other values.
     WroteOtherwise(Step),
+    Overwrite(Overwrite),
     Apart {
         step: Step,
         hypothetical: Option<Image>,
@@ -141,6 +144,10 @@ impl Watcher for Vec<Event> {
 
     fn doubt(&mut self, step: Step, cause: CaveatCause) {
         self.push(Event::Doubt(step, cause));
+    }
+
+    fn overwrite(&mut self, overwrite: Overwrite) {
+        self.push(Event::Overwrite(overwrite));
     }
 
     fn apart<V>(&mut self, step: Step, versions: &FxHashMap<Image, V>, recorded: Option<&Image>) {

@@ -1,7 +1,7 @@
 //! From a statement that is being planned to its shape.
 
 use super::shape_builder::ShapeBuilder;
-use super::shape_cache;
+use super::{given, shape_cache};
 use crate::history::StatementKind;
 use crate::history::definition::Definition;
 use crate::history::reason::ByEffectReason;
@@ -52,6 +52,7 @@ fn classify<'m>(tracked: &TrackedTable, statement: &Planned<'m>) -> PlanPayload<
             builder.vet_source(node);
         }
     });
+    builder.shape.given = given::of_statement(tracked, statement);
     let (shape, constants) = builder.finish();
     PlanPayload {
         bytes: shape.to_bytes().into(),

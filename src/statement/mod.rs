@@ -4,6 +4,7 @@ pub mod classify;
 pub mod code;
 pub mod conversion;
 pub mod excluded;
+pub mod given;
 pub mod objects;
 pub mod probe;
 pub mod program;

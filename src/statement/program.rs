@@ -253,10 +253,6 @@ impl Program {
         self.all_hold(&self.checks, row, constants)
     }
 
-    pub fn update(&self, row: &Image, constants: &[u8]) -> Image {
-        self.generate(self.set(row, constants), constants)
-    }
-
     /// The first half of an update, which gives what `BEFORE` triggers see.
     pub fn set(&self, row: &Image, constants: &[u8]) -> Image {
         self.assign(&self.assignments, row, constants)

@@ -4,7 +4,7 @@ use crate::history::Table;
 use crate::history::shape::{KeyDigest, RowChecks};
 use crate::pg::catalog::rows::{self, Index};
 use crate::pg::catalog::{self, Attribute};
-use crate::pg::storage::keys::{self, Key};
+use crate::pg::storage::keys::{self, Demand, Key};
 use crate::pg::{Lock, Oid, Relation};
 use std::collections::BTreeSet;
 use xxhash_rust::xxh3::xxh3_64;
@@ -68,6 +68,18 @@ pub fn enforced(table: &Table, member: &Relation) -> Vec<KeyDigest> {
     let all = of(table, member).into_iter();
     let digests = all.filter_map(|(key, digest)| key.is_enforced.then_some(digest));
     BTreeSet::from_iter(digests).into_iter().collect()
+}
+
+/// The columns of each unique key of `member` that has no expression and no predicate.
+pub fn unique(table: &Table, member: &Relation) -> Vec<Vec<usize>> {
+    let attributes = member.attributes();
+    let column = |number: &i16| {
+        table.column_named(&attributes.iter().find(|own| own.number == *number)?.name)
+    };
+    (keys::of(member).iter())
+        .filter(|key| key.demand == Demand::NoClash && key.is_enforced && key.reads.is_empty())
+        .filter_map(|key| key.columns.iter().map(column).collect())
+        .collect()
 }
 
 /// The columns that any key depends on. A virtual one stands for all, since any may feed it; so

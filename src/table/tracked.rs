@@ -51,6 +51,7 @@ pub struct TrackedTable {
     pub(super) has_unique_key: OnceCell<bool>,
     own_triggers_below: OnceCell<Vec<Oid>>,
     generated_below: OnceCell<bool>,
+    unique_keys: OnceCell<Vec<Vec<usize>>>,
     width: usize,
     keys: Vec<KeyDigest>,
     row_checks: RowChecks,
@@ -189,6 +190,7 @@ impl TrackedTable {
             has_unique_key: OnceCell::new(),
             own_triggers_below: OnceCell::new(),
             generated_below: OnceCell::new(),
+            unique_keys: OnceCell::new(),
             width: relation.width(),
             shapes: RefCell::default(),
         }
@@ -229,6 +231,18 @@ impl TrackedTable {
                    LIMIT 1";
         let find = || Query::new(sql).oid(self.relation).collect(|_| ());
         *(self.generated_below).get_or_init(|| !Snapshot::latest_committed().run(find).is_empty())
+    }
+
+    /// Each list of columns that tells the relation's rows apart.
+    pub fn unique_keys(&self) -> &[Vec<usize>] {
+        let open = || Relation::open(self.relation, Lock::AccessShare);
+        (self.unique_keys).get_or_init(|| keys::unique(&self.table, &open()))
+    }
+
+    /// False for a column that is generated or dropped.
+    pub fn is_assignable(&self, column: usize) -> bool {
+        let attribute = self.fields[column].as_ref().map(|field| &field.attribute);
+        attribute.is_some_and(|it| !it.is_stored_generated && !it.is_virtual)
     }
 
     pub fn live_fields(&self) -> impl Iterator<Item = (usize, &Field)> {

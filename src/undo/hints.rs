@@ -12,7 +12,7 @@ pub struct Call<'a> {
 }
 
 impl Call<'_> {
-    fn with(&self, valuation: &str, force: bool) -> String {
+    pub fn with(&self, valuation: &str, force: bool) -> String {
         let options = [("dry_run", self.options.dry_run), ("force", force)];
         let set = options.iter().filter(|(_, is_set)| *is_set);
         let set: String = set.map(|(name, _)| format!(", {name} => true")).collect();

@@ -4,6 +4,7 @@ mod apply;
 mod hints;
 mod locks;
 mod options;
+mod overwrites;
 mod refusals;
 mod sequences;
 mod steps;
@@ -96,6 +97,13 @@ pub fn undo(
         apply::apply(&past.reader, &what_if.outcomes, &statements, &mut progress);
         transaction::next_command();
     }
+    overwrites::warn(
+        &what_if,
+        &hints::Call {
+            valuation,
+            options: *options,
+        },
+    );
     notify_of_dropped_writes(&what_if.dropped_writes);
     counts
         .into_iter()

@@ -15,6 +15,7 @@ use crate::replay::choices::{Choices, InForce};
 use crate::replay::rerun::transaction::Transaction;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 pub struct Rows {
     /// Sorted.
@@ -46,6 +47,10 @@ pub struct AffectedRows {
     pub since: i64,
     /// Everything that matters, and whether it is on in one world and off in the other.
     subjects: BTreeMap<Subject, bool>,
+    /// Whether the hypothesis names something that has been undone already.
+    pub repeats_undo: bool,
+    /// Whether some write-backs are ignored in one world and not in the other.
+    write_backs_flip: bool,
     /// The parts among them of which only some commands matter.
     spans: BTreeMap<Part, Vec<Span>>,
     /// The choices of that world, and of today's.
@@ -73,8 +78,22 @@ impl AffectedRows {
             .min();
         let mut from = start.unwrap_or(i64::MAX);
         let since = from;
+        // Write-backs may have kept what any earlier undo left out.
+        let first_undo = past
+            .undos()
+            .first()
+            .map_or(i64::MAX, |it| it.order.position);
+        let ignores_write_backs = choices
+            .iter()
+            .any(|own| ***own == Choice::IgnoringWriteBacks);
+        if ignores_write_backs {
+            from = from.min(first_undo);
+        }
         for undo in past.undos().iter().rev() {
-            if undo.order.position >= from && start.is_some() {
+            if undo.order.position >= from && (start.is_some() || ignores_write_backs) {
+                if undo.ignores_write_backs() {
+                    from = from.min(first_undo);
+                }
                 subjects.extend(
                     undo.subjects
                         .iter()
@@ -104,9 +123,15 @@ impl AffectedRows {
                 }
             }
         }
+        let is_todays =
+            |choice: &Rc<Choice>| worlds[1].choices.0.iter().any(|own| own.choice == *choice);
+        let mut named = (hypothesis.choices.iter()).filter(|own| own.span().is_some());
         Self {
+            repeats_undo: hypothesis.off.iter().any(|own| !all[own]) || named.any(is_todays),
             from,
-            since,
+            since: if start.is_some() { since } else { from },
+            write_backs_flip: worlds[0].write_backs_ignored_until
+                != worlds[1].write_backs_ignored_until,
             subjects: all,
             spans,
             choices: worlds.map(|world| world.choices),
@@ -209,7 +234,8 @@ impl AffectedRows {
                 if flips { flipped } else { others }.extend(rows);
             }
         };
-        let (last_undo, mut last_flip) = (past.undos().last().map(|it| it.order.position), None);
+        let last_undo = past.undos().last().map(|it| it.order.position);
+        let mut last_flip = last_undo.filter(|_| self.write_backs_flip);
         for (header, flips) in self.transactions(past) {
             if flips && Some(header.position) <= last_undo {
                 last_flip = last_flip.max(Some(header.position));

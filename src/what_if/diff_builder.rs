@@ -3,6 +3,7 @@
 use super::caveat::{Kind, LISTED};
 use super::constraints;
 use super::outcome::{Difference, Differences, Outcome, Scope, Verdicts};
+use super::overwrites::Overwrites;
 use super::passage::Passage;
 use super::passing_versions::{PassingVersion, PassingVersions, Statement};
 use super::spread::Spread;
@@ -12,6 +13,7 @@ use crate::past::snapshot::HistorySnapshot;
 use crate::past::{lost, statements};
 use crate::pg::storage::rows::Spool;
 use crate::pg::{Oid, Value};
+use crate::replay::overwrite::Overwrite;
 use crate::replay::watcher::{CaveatCause, Event, Step};
 use crate::table::TrackedTable;
 use pgrx::pg_sys::INT8OID;
@@ -33,6 +35,9 @@ pub struct Course {
     pub is_as_today: bool,
     /// Whether a re-run has left it otherwise than the replay did.
     pub is_overruled: bool,
+    /// Whether it has so far fared as in today's world, as far as the re-runs of earlier undos show.
+    pub is_foreseen: bool,
+    overwrites: Vec<Overwrite>,
 }
 
 /// A row as the table holds it today.
@@ -69,6 +74,7 @@ impl Live {
 pub struct DiffBuilder<'a> {
     past: &'a HistorySnapshot,
     keeps_values: bool,
+    lists_overwrites: bool,
     has_checks: OnceCell<bool>,
     passing_bytes: usize,
     outcome: Outcome,
@@ -115,6 +121,7 @@ impl<'a> DiffBuilder<'a> {
         Self {
             past,
             keeps_values,
+            lists_overwrites: scope.lists_overwrites(),
             has_checks: OnceCell::new(),
             passing_bytes: 0,
             outcome: Outcome {
@@ -126,6 +133,7 @@ impl<'a> DiffBuilder<'a> {
                 other_writes: matches!(scope, Scope::Survey).then(|| {
                     Spool::new(&["at", "tx", "part", "id"].map(|it| (it, INT8OID, Oid::INVALID)))
                 }),
+                overwrites: Overwrites::default(),
                 unconverted: Vec::new(),
             },
         }
@@ -147,6 +155,10 @@ impl<'a> DiffBuilder<'a> {
                         .taint
                         .add_difference(table, own, recorded, step.order);
                 }
+            }
+            Event::Overwrite(mut own) => {
+                own.is_known |= course.is_foreseen;
+                (course.overwrites).extend(self.lists_overwrites.then_some(own))
             }
             _ if course.is_as_today => {}
             Event::Moved { step, unheld } => {
@@ -277,7 +289,7 @@ impl<'a> DiffBuilder<'a> {
     }
 
     /// The row at index `at` of those ends as `version`.
-    pub fn conclude(&mut self, at: usize, live: Live, version: Option<&Image>, course: Course) {
+    pub fn conclude(&mut self, at: usize, live: Live, version: Option<&Image>, mut course: Course) {
         let outcome = &mut self.outcome;
         let hypothetical = if course.is_as_today {
             live.actual.as_ref().map(|actual| actual.image.clone())
@@ -295,6 +307,13 @@ impl<'a> DiffBuilder<'a> {
                 let row = outcome.verdicts.rows[at];
                 (outcome.unconverted).push(lacking(table, row, column, lack));
             }
+        }
+        if let Some(row) = hypothetical
+            .as_ref()
+            .filter(|_| !course.overwrites.is_empty())
+        {
+            (course.overwrites.iter_mut()).for_each(|own| own.is_known |= course.is_as_today);
+            outcome.overwrites.push(row, &course.overwrites);
         }
         let difference = Difference {
             row: outcome.verdicts.rows[at],

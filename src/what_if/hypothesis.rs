@@ -35,6 +35,10 @@ impl Variables<Booleans> for Hypothesis {
         self.off.contains(&Subject::Row(row))
     }
 
+    fn is_one_world(&self) -> bool {
+        true
+    }
+
     fn choices(&self) -> &[Rc<Choice>] {
         &self.choices
     }

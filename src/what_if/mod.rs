@@ -18,6 +18,7 @@ mod forward;
 pub mod hypothesis;
 pub mod later_writes;
 pub mod outcome;
+mod overwrites;
 mod passage;
 mod passing_versions;
 mod row_wise;

@@ -1,6 +1,7 @@
 //! How one table differs between today and a hypothetical world.
 
 use super::caveat::Kind;
+use super::overwrites::Overwrites;
 use super::passage::Passage;
 use super::passing_versions::PassingVersions;
 use crate::history::image::cells;
@@ -187,6 +188,7 @@ pub struct Outcome {
     pub verdicts: Verdicts,
     /// In a survey, each step that wrote otherwise: its position `at`, `tx`, `part` and row `id`.
     pub other_writes: Option<Spool>,
+    pub overwrites: Overwrites,
     /// What is wrong with the rows that end up lacking a value.
     pub unconverted: Vec<(Kind, String)>,
 }
@@ -203,4 +205,10 @@ pub enum Scope<'a> {
     Undo,
     /// Every table, but only which rows differ: no values are kept, and no constraints tested.
     Verdicts,
+}
+
+impl Scope<'_> {
+    pub fn lists_overwrites(self) -> bool {
+        matches!(self, Self::Everything | Self::Survey | Self::Undo)
+    }
 }

@@ -9,11 +9,12 @@ use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
 use super::{constraints, excluded, row_wise};
 use crate::history::reruns::KeptRerun;
-use crate::history::{Header, Order, Part, TableId};
+use crate::history::{Header, Image, Order, Part, TableId};
 use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
 use crate::pg::Oid;
+use crate::replay::overwrite::Overwrite;
 use crate::replay::supply::Supply;
 use crate::replay::timeline::Timeline;
 use crate::table::progress::Progress;
@@ -33,6 +34,8 @@ pub struct WhatIf {
     pub reruns: Vec<KeptRerun>,
     /// The untracked tables that re-runs wrote.
     pub dropped_writes: Vec<Oid>,
+    /// Whether the hypothesis names something that has been undone already.
+    repeats_undo: bool,
 }
 
 /// What every pass over history starts from.
@@ -191,9 +194,22 @@ impl WhatIf {
             caveats: caveats.all,
             failed: caveats.failed.into_iter().collect(),
             since: question.affected.since,
+            repeats_undo: question.affected.repeats_undo,
             hidden: hidden.map(|table| table.relation).collect(),
             reruns,
             dropped_writes: (spread.commands.dropped_writes.into_iter().map(Oid::from)).collect(),
+        }
+    }
+
+    /// Shows `visit` each overwrite, with its row as that ends in the hypothetical world. Those that
+    /// an undo has told of are left out, unless the question is about that undo's subject.
+    pub fn each_overwrite(&self, mut visit: impl FnMut(&Outcome, &Image, Overwrite)) {
+        for outcome in &self.outcomes {
+            outcome.overwrites.each(|row, own| {
+                if self.repeats_undo || !own.is_known {
+                    visit(outcome, row, own);
+                }
+            });
         }
     }
 

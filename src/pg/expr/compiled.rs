@@ -263,6 +263,14 @@ impl<'m> Parsed<'m> {
         self.inputs.iter().map(|(number, _)| *number)
     }
 
+    /// The number in the text of the parameter that `node` is.
+    pub fn number_of(&self, node: Node) -> Option<usize> {
+        // SAFETY: the cast follows a check of the tag.
+        let id = (node.tag() == pg_sys::NodeTag::T_Param)
+            .then(|| unsafe { node.cast::<pg_sys::Param>().paramid })?;
+        Some(self.inputs.get(usize::try_from(id - 1).ok()?)?.0)
+    }
+
     /// Checks the caller's right to execute each function.
     pub fn compile(self) -> Formula {
         let memory = OwnMemory::new(c"upprov formula");

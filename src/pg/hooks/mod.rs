@@ -10,3 +10,4 @@ pub mod payload;
 pub mod plan;
 pub mod planner;
 pub mod restraint;
+mod updates;

@@ -28,7 +28,7 @@ pub enum CommandType {
 // The methods only read the planner's state, which is complete at this stage.
 pub struct Planned<'m> {
     root: &'m pg_sys::PlannerInfo,
-    query: &'m pg_sys::Query,
+    pub(super) query: &'m pg_sys::Query,
     target: &'m RangeTblEntry,
     pub verb: CommandType,
     pub memory: Memory<'m>,

@@ -4,6 +4,7 @@ use super::read::layer::Layer;
 use super::read::row::Row;
 use super::read::stack::Identify;
 use super::timing::{Deferrable, Timing};
+use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Memory, Oid, State, Value};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
@@ -65,6 +66,26 @@ pub trait Forcing {
     fn row<'m>(&self, memory: Memory<'m>, leaf: Oid, old: Option<u64>) -> Option<Vec<Value<'m>>>;
 }
 
+/// An update of a row, as no trigger has seen it yet.
+pub struct Assignment<'a> {
+    /// The table or partition whose layout both versions have.
+    pub leaf: Oid,
+    /// `None` if the run has inserted it.
+    pub row: Option<u64>,
+    /// Those that the statement sets, and some generated ones.
+    pub columns: &'a [i16],
+    pub old: &'a Tuple,
+    pub new: &'a Tuple,
+}
+
+#[derive(Clone, Copy)]
+pub struct Assignments<'a> {
+    /// The roots of the tables whose updates are to be shown.
+    pub tables: &'a [Oid],
+    /// Returns the columns that are to keep their old values after all. It must run no query.
+    pub amend: &'a dyn Fn(&Assignment) -> Vec<i16>,
+}
+
 pub struct Job<'a> {
     pub work: Work<'a>,
     /// `current_user`. The run is security-restricted.
@@ -84,6 +105,7 @@ pub struct Job<'a> {
     /// The value of a source's n-th draw in this run, from 0. For `None` a fresh one is made up.
     pub given: &'a dyn Fn(Draw, usize) -> Option<Vec<u8>>,
     pub forcing: Option<&'a dyn Forcing>,
+    pub assignments: Option<Assignments<'a>>,
     /// For the rows that the run writes.
     pub most_bytes: usize,
 }

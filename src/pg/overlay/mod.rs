@@ -38,7 +38,9 @@ pub mod visit;
 mod write;
 
 pub use draws::{draw_sequence, peek_sequence};
-pub use job::{Deferred, Draw, Drawn, Forcing, Job, Met, Stop, View, Work};
+pub use job::{
+    Assignment, Assignments, Deferred, Draw, Drawn, Forcing, Job, Met, Stop, View, Work,
+};
 pub use read::layer::Layer;
 pub use read::stack::Identify;
 pub use report::{Report, RowId};

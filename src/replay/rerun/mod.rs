@@ -1,6 +1,7 @@
 //! Has PostgreSQL run a recorded command again: first in the recorded world, where it must do what
 //! it did, and then in another.
 
+pub mod constants;
 mod copy;
 mod draws;
 pub mod effect;
@@ -10,6 +11,7 @@ pub mod rewind;
 pub mod run;
 pub mod transaction;
 
+use super::overwrite::Overwrite;
 use super::supply::Supply;
 use crate::history::context::CommandKind;
 use crate::history::reader::Record;
@@ -17,11 +19,12 @@ use crate::history::{Order, TableId};
 use crate::past::command::Command;
 use crate::past::environment::Environment;
 use crate::past::snapshot::{self, HistorySnapshot};
-use crate::pg::overlay::{Deferred, Job, Layer, Timing, View, Work};
+use crate::pg::overlay::{Assignment, Assignments, Deferred, Job, Layer, Timing, View, Work};
 use crate::pg::overlay::{Met, Stop};
 use crate::pg::{Oid, scratch};
+use constants::{Constants, Seen};
 use draws::{Giver, Known};
-use effect::{Effect, Inserted};
+use effect::{Effect, Inserted, RowKey};
 use forced::Forced;
 use rewind::Rewind;
 use run::{Halt, MAX_OVERLAY, Run, check_size};
@@ -50,6 +53,8 @@ pub struct Task<'t> {
     pub runs: Both<bool>,
     /// The tables to which it writes, in the hypothetical world, the values that it really wrote.
     pub forced: &'t [TableId],
+    pub lists_overwrites: bool,
+    pub ignores_write_backs: bool,
 }
 
 pub struct Rerun {
@@ -62,6 +67,7 @@ pub struct Rerun {
     pub untracked_written: Vec<Oid>,
     /// Whether it was one query in both worlds, whose triggers and functions ran no others.
     pub is_one_query: bool,
+    pub overwrites: Vec<(RowKey, Overwrite)>,
 }
 
 /// What the scripts that the caller gave have met.
@@ -173,6 +179,10 @@ impl<'a> Rerunner<'a> {
             is_new || environment.admits(met)
         };
         let inserted = [&task.recorded.inserted, task.born].concat();
+        let mut constants = match task.lists_overwrites || task.ignores_write_backs {
+            true => Constants::new(past, task.records),
+            false => Constants::default(),
+        };
         let [recorded, mut hypothetical] = scratch(|memory| {
             let sql = match task.is_end {
                 true => Default::default(),
@@ -180,7 +190,7 @@ impl<'a> Rerunner<'a> {
                     .and_then(|sql| copy::as_insert(memory, past, task.records, sql))
                     .map_err(Halt::Impossible)?,
             };
-            let run_in = |world: usize, inserted: &[Inserted]| {
+            let run_in = |world: usize, inserted: &[Inserted], constants: &Constants| {
                 if !task.runs[world] {
                     let waiting = task.deferred[world]
                         .iter()
@@ -193,6 +203,8 @@ impl<'a> Rerunner<'a> {
                 }
                 let mut run = |given: Giver| {
                     let forced = Forced::new(task.recorded, task.forced);
+                    let updates = RefCell::default();
+                    let amend = |it: &Assignment| self.amend(task, constants, it, &updates);
                     let (text, parameters, deferred) = (&sql.0, &sql.1, &task.deferred[world][..]);
                     let (work, pending) = match task.is_end {
                         true => (Work::Deferred(deferred), &[][..]),
@@ -209,6 +221,10 @@ impl<'a> Rerunner<'a> {
                         tables: &views[world],
                         admits: &admits,
                         given,
+                        assignments: Some(Assignments {
+                            tables: &constants.tables,
+                            amend: &amend,
+                        }),
                         forcing: (world == 1 && !task.forced.is_empty()).then_some(&forced),
                         most_bytes: MAX_OVERLAY.bytes(),
                     };
@@ -216,7 +232,13 @@ impl<'a> Rerunner<'a> {
                         Err(Stop::Failed { state, message }) if is_new => {
                             Err(Halt::Failed { state, message })
                         }
-                        outcome => Ok(Run::from(outcome?)),
+                        outcome => {
+                            let run = Run::from(outcome?);
+                            Ok(Run {
+                                updates: updates.take(),
+                                ..run
+                            })
+                        }
                     }
                 };
                 let known = Known {
@@ -225,11 +247,12 @@ impl<'a> Rerunner<'a> {
                 };
                 draws::keeping_draws(&mut run, &known, (&Supply::of(past), world == 1), clock[1])
             };
-            let recorded = match run_in(0, &task.recorded.inserted) {
+            let mut recorded = match run_in(0, &task.recorded.inserted, &constants) {
                 run if task.runs[0] => as_recorded(run, task.recorded)?,
                 none => none?,
             };
-            Ok::<_, Halt>([recorded, run_in(1, &inserted)?])
+            constants.learn(std::mem::take(&mut recorded.updates));
+            Ok::<_, Halt>([recorded, run_in(1, &inserted, &constants)?])
         })?;
         // Both runs had the asker's value of it, so that they agree proves nothing.
         if hypothetical.reads_unrecorded {
@@ -245,6 +268,12 @@ impl<'a> Rerunner<'a> {
         };
         let met = past.tables.iter().filter(|own| is_met(&own.relation));
         Ok(Rerun {
+            overwrites: constants.overwrites(
+                past,
+                &hypothetical.updates,
+                &hypothetical.effect,
+                task.ignores_write_backs,
+            ),
             tables_met: met.map(|table| table.id).collect(),
             is_one_query: recorded.queries <= 1 && hypothetical.queries <= 1,
             effect: hypothetical.effect,
@@ -253,6 +282,26 @@ impl<'a> Rerunner<'a> {
             untracked_written: [recorded.untracked_written, hypothetical.untracked_written]
                 .concat(),
         })
+    }
+
+    /// Adds an update of a run to its `updates`, and returns the columns that it is to leave alone.
+    fn amend(
+        &self,
+        task: &Task,
+        constants: &Constants,
+        assignment: &Assignment,
+        updates: &RefCell<Vec<Seen>>,
+    ) -> Vec<i16> {
+        let leaf = (self.rewinds.values()).find_map(|own| own.leaves.get(&assignment.leaf));
+        let leaf = leaf.expect("a table that has been provided");
+        let seen = constants.see(leaf, assignment);
+        let left = (constants
+            .write_backs(&seen)
+            .filter(|_| task.ignores_write_backs))
+        .filter_map(|column| Some(leaf.fields[column].as_ref()?.attribute.number))
+        .collect();
+        updates.borrow_mut().push(seen);
+        left
     }
 }
 

@@ -38,7 +38,7 @@ pub struct Rewind {
     /// For a table with excluded columns, what those hold in the rows that have changed.
     excluded: Option<Excluded>,
     reader: Rc<Reader>,
-    leaves: Rc<FxHashMap<Oid, Rc<TrackedTable>>>,
+    pub leaves: Rc<FxHashMap<Oid, Rc<TrackedTable>>>,
 }
 
 /// The cells of excluded columns, for the rows of a layer. No command that is run again reads

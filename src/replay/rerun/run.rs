@@ -1,5 +1,6 @@
 //! One run of a command in one world.
 
+use super::constants::Seen;
 use super::effect::Effect;
 use crate::pg::backend::settings::SizeSetting;
 use crate::pg::catalog::{self, Function};
@@ -18,6 +19,8 @@ pub struct Run {
     pub untracked_written: Vec<Oid>,
     pub queries: usize,
     pub reads_unrecorded: bool,
+    /// Of the tables that the command assigns constants.
+    pub updates: Vec<Seen>,
 }
 
 /// Why a run gave no effect.
@@ -62,6 +65,7 @@ impl From<Report> for Run {
             untracked_written: std::mem::take(&mut report.untracked_written),
             queries: report.queries,
             reads_unrecorded: report.reads_unrecorded,
+            updates: Vec::new(),
         }
     }
 }

@@ -7,6 +7,7 @@ mod clock;
 mod leaves;
 mod occasions;
 
+use super::overwrite::Written;
 use crate::history::{Image, Order, Shape, StatementKind};
 use crate::past::environment::Environment;
 use crate::past::snapshot::HistorySnapshot;
@@ -34,6 +35,8 @@ pub struct Statement<'s> {
     pub shape: &'s Shape,
     pub program: &'s Program,
     pub constants: &'s [u8],
+    /// Its write-backs leave their columns alone.
+    pub ignored: Option<&'s Written>,
 }
 
 /// What becomes of a row that a statement matches.
@@ -185,6 +188,7 @@ impl<'a> Triggers<'a> {
             tables: &FxHashMap::default(),
             admits: &|met| matches!(met, Met::Function(_)) && environment.admits(met),
             given: &|source, _| clock.give(source),
+            assignments: None,
             most_bytes: 1 << 20,
         };
         let report = self.past.sandbox().run(&job).ok()?;
@@ -208,7 +212,7 @@ impl Ready {
                     false => Fate::Skipped,
                 });
             }
-            let assigned = program.set(row, constants);
+            let assigned = Written::ignore(statement.ignored, row, program.set(row, constants));
             let made = self
                 .triggers
                 .update(&values(row), &values(&assigned), |made| {

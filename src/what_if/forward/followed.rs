@@ -149,6 +149,12 @@ impl<'a> Followed<'a> {
         &mut self.rows.entry(row).or_insert(own).course
     }
 
+    /// Says whether a row is still as the re-runs of earlier undos left it.
+    pub fn foresee(&mut self, row: u64, is_foreseen: bool) {
+        let row = self.rows.get_mut(&row).expect("a row that has joined");
+        row.course.is_foreseen = is_foreseen;
+    }
+
     pub fn has(&self, row: u64) -> bool {
         self.rows.contains_key(&row)
     }

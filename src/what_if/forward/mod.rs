@@ -173,16 +173,17 @@ impl<'a, 's> Forward<'a, 's> {
                 untouched.extend((!self.world.of(Subject::Row(row))).then_some(row));
                 continue;
             }
-            let is_as_today = rows.incidental.binary_search(&row).is_ok()
-                && !self.kept.concerns(row)
+            let is_foreseen = rows.incidental.binary_search(&row).is_ok()
                 && fares_alike(
                     &table.timeline,
                     (&mut self.world, &mut today),
                     (row, &changes),
                     rows.last_flip,
                 );
+            let is_as_today = is_foreseen && !self.kept.concerns(row);
             let events =
                 Vec::from_iter(table.start(&mut self.world, (row, changes), None, is_as_today));
+            table.foresee(row, is_foreseen);
             self.taint.add_events(id, &events);
             table.settle(row, start, events, self.spread);
             check_size(held + table.bytes());

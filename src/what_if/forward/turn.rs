@@ -3,6 +3,7 @@
 use crate::history::{Order, TableId};
 use crate::past::command::Command;
 use crate::pg::overlay::{Deferred, Timing};
+use crate::replay::overwrite::Overwrite;
 use crate::replay::rerun::effect::RowKey;
 use crate::replay::rerun::transaction::Transaction;
 use crate::replay::rerun::{Both, Rerun};
@@ -93,6 +94,26 @@ impl<'t> Turn<'t> {
         let read = self.reads.iter().map(|(table, _)| *table);
         let all: BTreeSet<TableId> = met.map(|((table, _), _)| *table).chain(read).collect();
         all.into_iter()
+    }
+
+    /// Those that the replay found.
+    pub fn take_overwrites(&mut self) -> Vec<(RowKey, Overwrite)> {
+        let mut all = Vec::new();
+        for (key, events) in &mut self.rows {
+            for event in events.extract_if(.., |it| matches!(it, Event::Overwrite(_))) {
+                if let Event::Overwrite(own) = event {
+                    all.push((*key, own));
+                }
+            }
+        }
+        all
+    }
+
+    /// A row that differed neither before the command nor after it has none.
+    pub fn add_overwrite(&mut self, key: RowKey, overwrite: Overwrite) {
+        if let Some(events) = self.rows.get_mut(&key) {
+            events.push(Event::Overwrite(overwrite));
+        }
     }
 
     /// Lets the replay stand without doubt.

@@ -131,6 +131,8 @@ impl Forward<'_, '_> {
             deferred: &deferrals.events,
             timing: &deferrals.timing,
             is_end: turn.is_deferred,
+            lists_overwrites: self.scope.lists_overwrites(),
+            ignores_write_backs: self.world.ignores_write_backs(turn.start()),
         };
         loop {
             check_size(self.bytes() + self.rerunner.bytes());
@@ -220,7 +222,17 @@ impl Forward<'_, '_> {
             };
             corrections.insert((row.table, row.row), correction);
         }
+        let overwrites = turn.take_overwrites();
         self.correct(turn, command, corrections);
+        for (key, mut own) in overwrites {
+            let table = &self.tables[&key.0];
+            let cells = [table.version(key.1), table.recorded(key.1)];
+            let [left, recorded] = cells.map(|row| row.map(|it| it.cell(own.column)));
+            own.is_known = true;
+            if left == recorded {
+                turn.add_overwrite(key, own);
+            }
+        }
     }
 
     pub(super) fn take_rerun(
@@ -242,7 +254,25 @@ impl Forward<'_, '_> {
         }
         let corrections = self.corrections(turn, recorded, rerun.effect);
         let rows = self.correct(turn, command, corrections);
+        (rerun.overwrites.into_iter()).for_each(|(key, own)| turn.add_overwrite(key, own));
+        self.compare_with_kept(turn, command, &rows);
         self.keep(turn, sight, rows);
+    }
+
+    /// No undo has told of what becomes of a row that this re-run leaves otherwise than theirs did.
+    fn compare_with_kept(&mut self, turn: &Turn, command: &Command, rows: &[Outcome]) {
+        let kept = (self.kept).made_under(&self.world.choices, command.part, turn.key());
+        let latest = kept.into_iter().take(1).flat_map(|own| &own.rows);
+        let known: BTreeMap<u64, _> = latest.map(|own| (own.row, &own.version)).collect();
+        for own in rows
+            .iter()
+            .filter(|own| known.get(&own.row) != Some(&&own.version))
+        {
+            let table = self.tables.get_mut(&own.table);
+            table
+                .expect("a table that is followed")
+                .foresee(own.row, false);
+        }
     }
 
     /// For every row that either run wrote, or that the replay met.

@@ -82,7 +82,7 @@ impl Target {
                 rd_lockInfo: (*real).rd_lockInfo,
                 rd_rel: server::allocate(class),
                 rd_att: (*real).rd_att,
-                trigdesc: triggers.descriptor,
+                trigdesc: triggers.declared,
                 rd_partcheck: bound,
                 rd_partcheckvalid: true,
                 rd_tableam: if (*real).rd_tableam.is_null() {

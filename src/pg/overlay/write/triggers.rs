@@ -1,5 +1,6 @@
 //! Which of a table's triggers fire in a run, and how.
 
+use super::assignment;
 use super::table::Table;
 use crate::pg::backend::error::guard;
 use crate::pg::backend::unguarded;
@@ -7,7 +8,7 @@ use crate::pg::catalog::Function;
 use crate::pg::overlay::job::Deferred;
 use crate::pg::overlay::read::row::{Address, Row};
 use crate::pg::overlay::timing::Deferrable;
-use crate::pg::overlay::{queue, run};
+use crate::pg::overlay::{queue, run, server};
 use crate::pg::scratch;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Trigger, TriggerData, TriggerDesc};
@@ -20,6 +21,9 @@ const ORDINARY: u32 = pg_sys::F_SUPPRESS_REDUNDANT_UPDATES_TRIGGER;
 pub struct Triggers {
     /// Null if the table has none.
     pub descriptor: *mut TriggerDesc,
+    /// For the relation. It hides the trigger that shows assignments, since beside a `BEFORE` trigger
+    /// the executor counts all generated columns as updated.
+    pub declared: *mut TriggerDesc,
     /// For each, what is called instead of its function.
     replacements: Vec<Option<Code>>,
     pub fire_after: bool,
@@ -34,6 +38,7 @@ impl Triggers {
             let descriptor = pg_sys::CopyTriggerDesc((*table.real).trigdesc);
             let mut kept = Self {
                 descriptor,
+                declared: descriptor,
                 replacements: Vec::new(),
                 fire_after: false,
             };
@@ -61,6 +66,7 @@ impl Triggers {
                 list[kept.replacements.len()] = trigger;
                 kept.replacements.push(replacement);
             }
+            let room = list.len();
             let list = &list[..kept.replacements.len()];
             all.numtriggers = list.len() as i32;
             let timing =
@@ -78,6 +84,17 @@ impl Triggers {
             all.trig_insert_after_row = any_for_rows(after, pg_sys::TRIGGER_TYPE_INSERT);
             all.trig_update_after_row = any_for_rows(after, pg_sys::TRIGGER_TYPE_UPDATE);
             all.trig_delete_after_row = any_for_rows(after, pg_sys::TRIGGER_TYPE_DELETE);
+            // It takes the room of one of upprov's own, which do not fire.
+            if let Some(mut first) = assignment::trigger(table).filter(|_| list.len() < room) {
+                first.tgfoid = ORDINARY.into();
+                let count = list.len();
+                all.triggers.add(1).copy_from(all.triggers, count);
+                all.triggers.write(first);
+                all.numtriggers += 1;
+                kept.replacements.insert(0, Some(assignment::show));
+                kept.declared = server::allocate(*all);
+                all.trig_update_before_row = true;
+            }
             kept
         }
     }
