@@ -204,9 +204,14 @@ impl History {
                  FROM prov_diff(NULL::{table}, {json}) HAVING count(*) > 0"
             ))
         }));
+        let overwrites = (self.db).value(&format!("SELECT count(*) FROM prov_overwrites({json})"));
         for dry_run in [true, false] {
             let undo = format!("SELECT * FROM prov_undo({json}, dry_run => {dry_run})");
             assert_eq!(self.run(&undo), previews, "{undo} against prov_diff");
+            let warnings = self.db.warnings();
+            assert_eq!(warnings.len(), usize::from(overwrites != "0"), "{undo}");
+            let counts = format!("the undo keeps {overwrites} value");
+            assert!(warnings.iter().all(|own| own.mentions(&counts)), "{undo}");
         }
         let entries = self.ledger.entries.iter().enumerate();
         let undone = entries.filter(|(_, entry)| entry.is_switched_off(valuation));
