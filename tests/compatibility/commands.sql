@@ -26,6 +26,18 @@ ALTER TABLE totals ADD note text;
 INSERT INTO totals (total, note) VALUES (1, 'new');
 COMMIT;
 
+-- An undo that ignores a write-back.
+CREATE TABLE members (id int PRIMARY KEY, tier text, note text);
+INSERT INTO members VALUES (1, 'gold');
+SELECT prov_track('members');
+SET upprov.label = 'ban';
+UPDATE members SET tier = 'banned';
+SET upprov.label = 'save';
+UPDATE members SET tier = 'banned', note = 'saved' WHERE id = 1;
+SET upprov.label = 'unban';
+SELECT prov_undo(prov_ignoring_write_backs(prov_without('ban')));
+RESET ALL;
+
 -- An excluded column that is left alone, assigned, computed from another, and read.
 CREATE TABLE logins (id int PRIMARY KEY, password text, visits int);
 INSERT INTO logins VALUES (1, 'one', 1), (2, 'two', 2);

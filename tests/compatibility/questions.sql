@@ -17,6 +17,8 @@ SELECT * FROM prov_annotated(NULL::notes);
 SELECT * FROM prov_undo(prov_without('move'), dry_run => true, force => true);
 SELECT kind, relation, transaction, detail FROM prov_caveats(prov_without('rate'));
 SELECT kind, relation, transaction FROM prov_caveats(prov_without('migration'));
+SELECT * FROM prov_overwrites(prov_without('unban', 'ban'));
+SELECT * FROM prov_diff(prov_without('unban'));
 SELECT relation, excluded FROM prov_tables;
 SELECT * FROM prov_what_if(NULL::logins, prov_without('guess'));
 SELECT kind, relation, transaction FROM prov_caveats(prov_without('visit'));

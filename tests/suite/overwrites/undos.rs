@@ -1,6 +1,6 @@
 //! An undo that ignores write-backs is part of history like any other.
 
-use super::{BOTH, IGNORING, banned};
+use super::{BOTH, IGNORING, OOPS, banned};
 use upprov_tests::release::run_script;
 use upprov_tests::{Db, Tracking, assert_sound};
 
@@ -59,6 +59,32 @@ fn it_reaches_back_to_what_earlier_undos_left_and_keeps_that_from_being_forgotte
             db.what_if("customer", &["note"]),
             ["1|gold|saved", "2|vip|NULL", "3|NULL|NULL"]
         );
+    }
+}
+
+#[test]
+fn a_transaction_that_fails_only_on_the_repaired_value_is_aborted() {
+    for tracking in BOTH {
+        let check = "ALTER TABLE customer ADD CHECK (tier <> 'gold' OR note <> 'owes')";
+        let db = banned(check, tracking);
+        db.run(SAVE);
+        db.labelled("debt", "UPDATE customer SET note = 'owes' WHERE id < 3");
+        let aborts = |valuation| db.value(&format!("SELECT prov_aborting({valuation}) ? 'debt'"));
+        assert_eq!([aborts(OOPS), aborts(IGNORING)], ["f", "t"]);
+        db.labelled(
+            "repair",
+            &format!("SELECT prov_undo(prov_aborting({IGNORING}))"),
+        );
+        assert_eq!(
+            db.live("customer"),
+            ["1|gold|saved", "2|vip|NULL", "3|NULL|NULL"]
+        );
+        db.undo_as("back", &["repair"]);
+        assert_eq!(
+            db.live("customer"),
+            ["1|banned|owes", "2|banned|owes", "3|banned|NULL"]
+        );
+        assert_sound(&db);
     }
 }
 
