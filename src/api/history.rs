@@ -110,7 +110,7 @@ fn prov_history_by_key<'c>(call: Call<'c>, Regclass(relation): Regclass, key: Js
     let json = RowJson::new(&tracked);
     let (key, moves) = (
         RowKey::new(&json, key.0),
-        Moves::new(&past, &tracked, BEGINNING),
+        Moves::new(&past.reader, &tracked, BEGINNING),
     );
     let history = |row: u64| {
         let mut changes = past.reader.history(&tracked.table, row, BEGINNING);

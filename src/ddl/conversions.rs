@@ -1,9 +1,10 @@
 //! Enters in history the columns whose values a command has computed.
 
+use crate::capture::start;
 use crate::history::conversion::{Conversion, Rule};
 use crate::history::inputs::{Checksum, Inputs};
 use crate::history::table::Column;
-use crate::history::{BEGINNING, Image, Reader, Table, exclusions, fills};
+use crate::history::{BEGINNING, Reader, Table, exclusions, fills};
 use crate::past::forget;
 use crate::past::row_set::RowSet;
 use crate::pg::backend::transaction;
@@ -11,7 +12,7 @@ use crate::pg::{Lock, Relation, Snapshot, catalog};
 use crate::table::{TrackedTable, scan};
 use std::rc::Rc;
 
-use super::notices;
+use super::{kept, keys, notices};
 
 /// Appends the column, which takes its name from the one that it replaces.
 pub fn add(table: &mut Table, column: Column, mut conversion: Conversion) {
@@ -76,8 +77,7 @@ pub fn store(before: &Table, mut table: Table) {
         });
     }
     let rows = rows.into_sorted();
-    let has_column = table.key.is_none();
-    let must_forget = !(rows.is_empty() || fills::is_supported() && has_column);
+    let must_forget = !(rows.is_empty() || fills::is_supported());
     if rows.is_empty() || must_forget {
         let marks = table.columns[width..].iter_mut();
         (marks.filter_map(|it| it.conversion.as_mut()))
@@ -89,13 +89,9 @@ pub fn store(before: &Table, mut table: Table) {
         }
     }
     store_columns(&table);
-    if !has_column {
-        if must_forget {
-            forget::all_of(&table);
-            notices::starts_anew(
-                &table,
-                "Without the column prov, it keeps no value that cannot be computed again.",
-            );
+    if table.key.is_some() {
+        if !rows.is_empty() {
+            keep_without_column(table, width);
         }
         return;
     }
@@ -110,15 +106,7 @@ pub fn store(before: &Table, mut table: Table) {
             && let Some(last) = reader.history(before, row, BEGINNING).pop()
             && let Some(old) = last.new_image()
         {
-            // A generated column is computed from the new row, and all others from the old.
-            let cells = old.cells().chain(image.cells().skip(width));
-            let both = Image::derived(&[old], cells);
-            // Where an input is omitted, readers take the value from the row's next version.
-            let has_inputs = |(_, it): &(usize, &Conversion)| !it.has_lost_input(&both);
-            for (column, conversion) in table.conversions().filter(is_kept).filter(has_inputs) {
-                let inputs = conversion.inputs_of(&both);
-                fills::add(table.id, row, column, inputs.bytes(), image.cell(column));
-            }
+            kept::add(table, width, row, old, &image);
         }
     });
     let mut inputs = Inputs::load(table, &Snapshot::COMMITTED);
@@ -132,4 +120,18 @@ pub fn store(before: &Table, mut table: Table) {
         forget::all_of(table);
         notices::starts_anew(table, why);
     }
+}
+
+/// What history holds of a row no longer tells it from its equals, so each is filed anew.
+fn keep_without_column(table: Table, width: usize) {
+    let root = table.relation;
+    if kept::add_by_values(&table, width) {
+        return keys::refile(table);
+    }
+    forget::all_of(&table);
+    let why = "Without the column prov, nothing tells which row has got which value.";
+    notices::starts_anew(&table, why);
+    keys::refile(table);
+    // What this transaction has written is still there.
+    TrackedTable::of(root).inspect(|tracked| start::bypass(tracked, "ALTER TABLE"));
 }

@@ -4,8 +4,9 @@ use super::notices;
 use crate::history::definition::Definition;
 use crate::history::filing::Key;
 use crate::history::inputs::RowLabels;
-use crate::history::{Reader, Shape, Table};
-use crate::past::forget;
+use crate::history::table::Column;
+use crate::history::{Shape, Table};
+use crate::past::{forget, partitions};
 use crate::pg::backend::transaction;
 use crate::pg::catalog::session;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
@@ -22,9 +23,11 @@ pub fn follow(root: Oid) {
     }
     transaction::next_command();
     let relation = Relation::open(root, Lock::AccessShare);
-    let mut columns = table.columns.clone();
-    (table.excluded.iter()).for_each(|column| columns[*column].name = None);
-    let best = identity::key_of(&relation, &columns);
+    let columns = fit_columns(&table);
+    let best = Key {
+        earlier: key.earlier.clone(),
+        ..identity::key_of(&relation, &columns)
+    };
     let is_lost = |column: &usize| columns.get(*column).is_none_or(|own| own.name.is_none());
     let bytes = |key: &Key| -> Vec<usize> {
         key.columns
@@ -42,18 +45,7 @@ pub fn follow(root: Oid) {
             ..best
         }
     } else if key.columns.iter().any(is_lost) {
-        let next = Key {
-            is_unique: best.is_unique && is_unused(),
-            ..best
-        };
-        if Reader::new(Snapshot::latest()).omits_any(&table, &next.columns) {
-            forget::all_of(&table);
-            let why = "Its rows are now known by large values, which history does not hold.";
-            notices::starts_anew(&table, why);
-        }
-        Reader::new(Snapshot::latest()).refile(&table, &next);
-        drop_labels(&table);
-        next
+        return refile(table);
     } else if session::runs_dump() {
         // It adds the keys one by one.
         return;
@@ -84,6 +76,33 @@ pub fn follow_attachment(root: Oid) {
     }
 }
 
+/// Files the rows by today's best key from now on, in new slots. Those that have history are carried
+/// there, and are then found by that key alone.
+pub fn refile(table: Table) {
+    let (relation, key) = (
+        Relation::open(table.relation, Lock::AccessShare),
+        &table.key,
+    );
+    let key = key.as_ref().expect("a table without the column");
+    let next = key.followed_by(identity::telling_key_of(&relation, &fit_columns(&table)));
+    let reader = || partitions::reader(Snapshot::latest());
+    if reader().omits_any(&table, &next.columns) {
+        forget::all_of(&table);
+        let why = "Its rows are now known by large values, which history does not hold.";
+        notices::starts_anew(&table, why);
+    }
+    reader().refile(&table, &next, !relation.holds_rows());
+    drop_labels(&table);
+    store(table, next);
+}
+
+/// The table's columns, with no name on those that a key cannot use.
+fn fit_columns(table: &Table) -> Vec<Column> {
+    let mut columns = table.columns.clone();
+    (table.excluded.iter()).for_each(|column| columns[*column].name = None);
+    columns
+}
+
 fn with_key(root: Oid) -> Option<(Table, Key)> {
     Table::load(root).and_then(|own| Some((own.clone(), own.key?)))
 }
@@ -100,7 +119,7 @@ fn drop_labels(table: &Table) {
     if RowLabels::remove_all(table.id) {
         let message = format!("the rows of table \"{}\" lose their labels", table.name());
         Error::new(State::ERRCODE_SUCCESSFUL_COMPLETION, message)
-            .detail("They were found by a column that has been dropped or changed.")
+            .detail("Their numbers came from values that no longer tell them apart.")
             .notify();
     }
 }

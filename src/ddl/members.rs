@@ -8,8 +8,9 @@ use crate::history::definition::Definition;
 use crate::history::{Shape, Table, gaps, purge};
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
-use crate::pg::backend::transaction;
+use crate::pg::backend::{transaction, user};
 use crate::pg::catalog::{self, session};
+use crate::pg::storage::spi;
 use crate::pg::{Lock, Oid, Relation, Snapshot};
 use crate::table::identity::{self, IDENTITY};
 use crate::table::{TrackedTable, triggers};
@@ -71,6 +72,29 @@ pub fn prepare_attachment(parent: Oid, partition: Oid) {
         objects::alter(partition, &identity::sql_to_add_empty(&name, &upexpr));
         types::follow_row_type(partition, Change::Fields, &tracked_tables());
     }
+}
+
+/// The server makes no view of a table that is marked as having triggers, and only `VACUUM` would
+/// take that mark away. If the command fails, all this is rolled back.
+pub fn prepare_for_view(table: Oid) {
+    if !session::owns(table) {
+        return;
+    }
+    release(table);
+    notices::untracked(table, "It is becoming a view.");
+    transaction::next_command();
+    if Relation::open(table, Lock::AlreadyHeld)
+        .triggers()
+        .is_empty()
+    {
+        let sql = format!(
+            "UPDATE pg_catalog.pg_class SET relhastriggers = false
+             WHERE oid OPERATOR(pg_catalog.=) '{}'::pg_catalog.oid",
+            table.to_u32()
+        );
+        user::as_superuser(|| spi::execute(&sql));
+    }
+    transaction::next_command();
 }
 
 /// The rows of a partition that has been attached become inputs.

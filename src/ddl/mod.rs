@@ -10,6 +10,7 @@ mod conversions;
 mod departures;
 mod drops;
 pub mod exclusions;
+mod kept;
 mod keys;
 mod members;
 mod notices;
@@ -72,6 +73,9 @@ fn before_ddl(event: Event) -> Handled {
             Ddl::Attach { parent, partition } if !tables.is_empty() => {
                 members::prepare_attachment(parent, partition)
             }
+            Ddl::MakeView(relation) if tables.iter().any(|it| it.relation == relation) => {
+                members::prepare_for_view(relation)
+            }
             Ddl::Retype { relation, column } if tables.iter().any(|it| it.relation == relation) => {
                 command
                     .retyped
@@ -111,6 +115,7 @@ fn before_rewrite(event: Event) -> Handled {
 }
 
 fn after_ddl(event: Event) -> Handled {
+    let _held_for_reading = Snapshot::unless_any_is_held();
     let enclosing_renames = command::renames();
     let mut command = command::end(&event);
     command.leaving.drain(..).for_each(departures::record);

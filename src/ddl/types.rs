@@ -22,7 +22,8 @@ pub enum Change<'a> {
 }
 
 pub fn follow_row_type(relation: Oid, change: Change, tables: &[Table]) {
-    if !tables.is_empty() {
+    // `IF EXISTS` names none, and one command can drop a table and a column of it.
+    if !tables.is_empty() && catalog::relation_name(relation).is_some() {
         for member in catalog::family(relation, Lock::AlreadyHeld) {
             follow(catalog::row_type(member), change, tables);
         }

@@ -1,7 +1,7 @@
 //! Older versions of rows, with the columns that the table has got since.
 
 use super::conversion::{Conversion, Converted, Lack, Rule};
-use super::{Cell, Image, Table, fills};
+use super::{Cell, Image, Table, filing, fills};
 
 impl Conversion {
     pub fn has_lost_input(&self, image: &Image) -> bool {
@@ -113,6 +113,15 @@ impl Table {
         })
     }
 
+    /// For a version that was completed when only its slot was known, and not yet its row.
+    pub fn put_kept(&self, row: u64, image: &mut Image) {
+        for (column, conversion) in self.conversions().skip_while(|(_, it)| !it.is_kept) {
+            if image.cell(column + 1) != Cell::Absent {
+                *image = self.converted(row, column, conversion, image);
+            }
+        }
+    }
+
     /// `target` was made from `source` when the table had `width` columns. Brings the columns that
     /// were converted since up to date.
     pub fn reconvert(&self, row: u64, source: &Image, target: Image, width: usize) -> Image {
@@ -156,7 +165,8 @@ impl Table {
     }
 
     fn convert(&self, row: u64, column: usize, how: &Conversion, inputs: &Image) -> Converted {
-        let kept = (how.is_kept).then(|| fills::find(self.id, row, column, inputs.bytes()));
+        let is_kept = how.is_kept && (filing::is_computed(row) || !filing::is_slot(row));
+        let kept = is_kept.then(|| fills::find(self.id, row, column, inputs.bytes()));
         if let Some(Some(value)) = kept {
             return Ok(value);
         }

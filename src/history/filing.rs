@@ -30,7 +30,13 @@ pub struct Key {
     pub columns: Vec<usize>,
     /// Whether no two rows have ever had the same values in them, even within a statement.
     pub is_unique: bool,
+    /// Those that rows were filed by before, oldest first. Each has slots of its own.
+    pub earlier: Vec<Key>,
 }
+
+/// In a stored key, these end an earlier one that was unique, or was not.
+const END_OF_UNIQUE: i32 = -1;
+const END_OF_OTHER: i32 = -2;
 
 /// Where the rows with one key are filed.
 #[derive(Clone, Copy)]
@@ -42,10 +48,67 @@ pub struct Filing {
 }
 
 impl Key {
+    pub fn new(columns: Vec<usize>, is_unique: bool) -> Self {
+        Self {
+            columns,
+            is_unique,
+            earlier: Vec::new(),
+        }
+    }
+
+    /// `next`, with this one as the last of its earlier keys.
+    pub fn followed_by(&self, next: Self) -> Self {
+        let mut earlier = self.earlier.clone();
+        earlier.push(Self::new(self.columns.clone(), self.is_unique));
+        Self { earlier, ..next }
+    }
+
+    pub(super) fn to_numbers(&self) -> Vec<i32> {
+        let mut numbers = Vec::new();
+        for key in self.earlier.iter().chain([self]) {
+            numbers.extend(key.columns.iter().map(|column| *column as i32));
+            numbers.push(match key.is_unique {
+                true => END_OF_UNIQUE,
+                false => END_OF_OTHER,
+            });
+        }
+        numbers.pop();
+        numbers
+    }
+
+    pub(super) fn from_numbers(numbers: &[i32], is_unique: bool) -> Self {
+        let mut key = Self::new(Vec::new(), is_unique);
+        for number in numbers {
+            match usize::try_from(*number) {
+                Ok(column) => key.columns.push(column),
+                Err(_) => {
+                    let columns = std::mem::take(&mut key.columns);
+                    key.earlier
+                        .push(Self::new(columns, *number == END_OF_UNIQUE));
+                }
+            }
+        }
+        key
+    }
+
     /// `rows` are the table's numbers. Neighbouring integers get neighbouring slots.
     pub fn file(&self, rows: &Range<u64>, cells: &[u8]) -> Filing {
+        self.file_as(self.earlier.len(), rows, cells)
+    }
+
+    /// For a version that is stored in `slot`: the key that put it there, and the digest by that.
+    pub fn filed(&self, rows: &Range<u64>, cells: &[u8], slot: u64) -> (&Self, u64) {
+        let today = self.file(rows, cells);
+        let earlier = (self.earlier.iter().enumerate().rev())
+            .take_while(|_| today.slot != slot)
+            .map(|(generation, key)| (key, key.file_as(generation, rows, cells)))
+            .find(|(_, filing)| filing.slot == slot);
+        earlier.map_or((self, today.digest), |(key, filing)| (key, filing.digest))
+    }
+
+    fn file_as(&self, generation: usize, rows: &Range<u64>, cells: &[u8]) -> Filing {
         let (mut wanted, mut last) = (self.columns.iter().peekable(), Cell::Null);
-        let mut others = 0;
+        let mut others = generation as u64;
         for (column, cell) in image::cells(cells).enumerate() {
             if wanted.next_if_eq(&&column).is_some() {
                 others = mix(others, std::mem::replace(&mut last, cell));

@@ -77,9 +77,11 @@ pub fn forget<'a>(
             .get_mut(&record.table)
             .expect("one of those asked for");
         if record.position >= cutoff {
-            let width = table.converted_width();
-            let older = record.body().changes().take_while(|it| it.width() < width);
-            return unconverted.extend(older.map(|change| (table.id, change.row)));
+            let first = record.body().changes().next();
+            if first.is_some_and(|it| it.width() < table.converted_width()) {
+                unconverted.extend(reader.changes(table, record).map(|it| (table.id, it.row)));
+            }
+            return;
         }
         for change in reader.changes(table, record) {
             inputs.checksum.add_change(table, &change, 1);

@@ -133,8 +133,8 @@ impl Table {
         }
         scratch(|memory| {
             let columns = Value::optional(key.as_ref(), |key| {
-                let columns = key.columns.iter().map(|own| Value::integer(*own as i32));
-                Value::array(memory, INT4OID, columns)
+                let numbers = key.to_numbers().into_iter().map(Value::integer);
+                Value::array(memory, INT4OID, numbers)
             });
             let is_unique = Value::optional(key.as_ref(), |key| Value::integer(key.is_unique));
             let [a, b, c, d, e] = row;
@@ -144,10 +144,8 @@ impl Table {
 
     fn read_key(row: &Tuple) -> Option<Key> {
         let columns = (row.width() > 5).then(|| row.get(6).present())??;
-        Some(Key {
-            columns: columns.elements(|column| column.as_integer() as usize),
-            is_unique: row.get(7).is_true(),
-        })
+        let numbers = columns.elements(|column| column.as_integer() as i32);
+        Some(Key::from_numbers(&numbers, row.get(7).is_true()))
     }
 
     /// Numbers for a table without the column that no other has, nor is about to get.
@@ -239,7 +237,7 @@ impl Table {
     /// The tracked tables that pass `wanted`, oldest first. Only those that the caller has locked
     /// are sure to have the right columns.
     fn select(wanted: impl Fn(Oid) -> bool) -> Vec<Self> {
-        let mut tables = Vec::new();
+        let (mut tables, _held) = (Vec::new(), Snapshot::unless_any_is_held());
         scratch(|_| {
             Heap::open(c"tables", Lock::AccessShare)
                 .relation
@@ -301,7 +299,7 @@ impl Table {
     /// For one that was listed, and has been locked since.
     pub fn with_columns(self) -> Self {
         let mut table = self;
-        let mut columns = Vec::new();
+        let (mut columns, _held) = (Vec::new(), Snapshot::unless_any_is_held());
         scratch(|_| {
             let mut cursor =
                 Heap::open(c"columns", Lock::AccessShare).cursor(&[1], &Snapshot::COMMITTED);

@@ -82,7 +82,7 @@ pub fn changed_since(
     }
     warn_of_gap(tracked, has_gap);
     let (mut references, mut doubts) = (References::new(past, tracked), Vec::new());
-    let moves = Moves::new(past, tracked, from);
+    let moves = Moves::new(&past.reader, tracked, from);
     if moves.has_departures() {
         doubts.push("a partition has left since, and the rows that it took are not shown".into());
     } else if moves.are_vague() {

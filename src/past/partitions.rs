@@ -1,11 +1,12 @@
 //! The partitions that came or went with rows. History holds their bounds, and none of those rows.
 
-use super::snapshot::HistorySnapshot;
+use crate::history::by_key::departure;
 use crate::history::definition::Definition;
 use crate::history::reader::Record;
 use crate::history::shape::Departure;
-use crate::history::{Change, Image, Order, Shape, TableId, key};
+use crate::history::{BEGINNING, Change, Image, Order, Reader, Shape, Table, TableId, key};
 use crate::pg::backend::transaction;
+use crate::pg::{Lock, Relation, Snapshot};
 use crate::statement::program::Program;
 use crate::table::TrackedTable;
 use std::rc::Rc;
@@ -36,9 +37,29 @@ pub fn have_moved(table: TableId) -> bool {
     (Shape::all_of(table).iter()).any(|(_, shape)| shape.moves_rows)
 }
 
+/// One that knows when a row of a table without the column has left with its partition.
+pub fn reader(snapshot: Snapshot) -> Reader {
+    Reader::with_departures(snapshot, departures)
+}
+
+fn departures(reader: &Reader, table: &Table) -> Vec<departure::Departure> {
+    let relation = Relation::try_open(table.relation, Lock::AccessShare);
+    let Some(root) = relation.filter(|it| !it.holds_rows()) else {
+        return Vec::new();
+    };
+    let tracked = TrackedTable::new(Rc::new(table.clone()), &root);
+    let describe = |it: Move| departure::Departure {
+        order: it.record.order(),
+        name: (it.record.part.transaction, it.record.order().statement),
+        holds: Box::new(move |row| it.holds(row)),
+    };
+    let moves = Moves::new(reader, &tracked, BEGINNING);
+    moves.departures.into_iter().map(describe).collect()
+}
+
 impl Moves {
     /// Those from position `from` on.
-    pub fn new(past: &HistorySnapshot, tracked: &TrackedTable, from: i64) -> Self {
+    pub fn new(reader: &Reader, tracked: &TrackedTable, from: i64) -> Self {
         let (id, mut moves) = (tracked.table.id, Self::default());
         let mut shapes = Shape::all_of(id);
         shapes.retain(|(_, shape)| shape.moves_rows);
@@ -46,7 +67,7 @@ impl Moves {
             return moves;
         }
         let mut bounds = vec![None; shapes.len()];
-        for record in past.reader.with_key(key::of_values(id, []), from) {
+        for record in reader.with_key(key::of_values(id, []), from) {
             let Some(at) = shapes.iter().position(|(id, _)| *id == record.body().shape) else {
                 continue;
             };

@@ -213,8 +213,9 @@ impl<'a> RowKey<'a> {
         let wanted = |column: usize| self.wanted.iter().find(|own| own.column == column);
         let is_known = |own: &usize| wanted(*own).is_some_and(|it| matches!(it.test, Test::Bytes));
         // Such a key has filed all of the table's history.
-        let filed_by =
-            (table.key.as_ref()).filter(|key| key.is_unique && key.columns.iter().all(is_known));
+        let filed_by = (table.key.as_ref()).filter(|key| {
+            key.is_unique && key.earlier.is_empty() && key.columns.iter().all(is_known)
+        });
         if let Some(key) = filed_by {
             let cells =
                 (0..table.columns.len()).map(|at| wanted(at).map_or(Cell::Null, Wanted::cell));

@@ -1,5 +1,6 @@
 //! The history of all tracked tables under one snapshot, and who may read it.
 
+use super::partitions;
 use crate::history::choices::{self, Choice};
 use crate::history::context::Context;
 use crate::history::definition::Definition;
@@ -116,7 +117,7 @@ impl HistorySnapshot {
         Self {
             _real: RealWorld::default(),
             labels: RowLabels::open(&snapshot, Lock::AccessShare).into(),
-            reader: Rc::new(Reader::new(snapshot).with_live_rows(Finder::default())),
+            reader: Rc::new(partitions::reader(snapshot).with_live_rows(Finder::default())),
             tables: Table::list(),
             undos: OnceCell::new(),
             contexts: RefCell::default(),

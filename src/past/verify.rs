@@ -175,7 +175,7 @@ pub fn verify(past: &HistorySnapshot, tracked: &TrackedTable, report: &mut dyn F
         Some(rows.len()),
     );
     let (moves, has_moved) = (
-        Moves::new(past, tracked, BEGINNING),
+        Moves::new(&past.reader, tracked, BEGINNING),
         partitions::have_moved(table.id),
     );
     for row in &rows {

@@ -99,7 +99,7 @@ impl<'a> Timeline<'a> {
         Self {
             past,
             triggers: Triggers::new(past, &tracked),
-            moves: Moves::new(past, &tracked, from),
+            moves: Moves::new(&past.reader, &tracked, from),
             draws: Draws::new(Supply::of(past)).into(),
             counterparts: RefCell::default(),
             tracked,

@@ -3,7 +3,9 @@
 
 use crate::history::filing::Key;
 use crate::history::table::Column;
+use crate::pg::catalog::Attribute;
 use crate::pg::catalog::codec::Encoding;
+use crate::pg::storage::reference;
 use crate::pg::storage::tuple::Tuple;
 use crate::pg::{Memory, Oid, Relation, Value, catalog};
 use upprov_algebra::{Anchor, prov_value};
@@ -59,6 +61,21 @@ pub fn recorded_columns(relation: &Relation, has_column: bool) -> Vec<Column> {
 /// What is best to file the rows of a table without the column by. Without a key, that is all
 /// values whose bytes no rename can change.
 pub fn key_of(relation: &Relation, columns: &[Column]) -> Key {
+    key_among(relation, columns, |_, own| own.encoding != Encoding::Text)
+}
+
+/// The same, but it also tells apart the rows that differ only in values whose renames history follows.
+pub fn telling_key_of(relation: &Relation, columns: &[Column]) -> Key {
+    key_among(relation, columns, |attribute, _| {
+        reference::Shape::of(attribute.type_oid).is_none()
+    })
+}
+
+fn key_among(
+    relation: &Relation,
+    columns: &[Column],
+    is_lasting: fn(&Attribute, &Column) -> bool,
+) -> Key {
     let mut attributes = relation.attributes();
     attributes.retain(|own| !own.is_virtual);
     let declared = relation.identifying_columns();
@@ -72,17 +89,15 @@ pub fn key_of(relation: &Relation, columns: &[Column]) -> Key {
             .as_ref()
             .is_none_or(|(key, _)| key.contains(&own.number))
     });
-    let mut chosen: Vec<usize> = in_key.filter_map(|own| place(&own.name)).collect();
-    let is_lasting = |column: &usize| columns[*column].encoding != Encoding::Text;
-    if declared.is_none() && chosen.iter().any(is_lasting) {
-        chosen.retain(is_lasting);
+    let mut chosen: Vec<(usize, bool)> = in_key
+        .filter_map(|own| place(&own.name).map(|at| (at, is_lasting(own, &columns[at]))))
+        .collect();
+    if declared.is_none() && chosen.iter().any(|(_, is_lasting)| *is_lasting) {
+        chosen.retain(|(_, is_lasting)| *is_lasting);
     }
     chosen.sort_unstable();
     let is_unique = declared.is_some_and(|(key, is_strict)| is_strict && key.len() == chosen.len());
-    Key {
-        columns: chosen,
-        is_unique,
-    }
+    Key::new(chosen.into_iter().map(|(at, _)| at).collect(), is_unique)
 }
 
 /// SQL that gives each row of `table` its first identity. `label` is an expression over the row.

@@ -243,7 +243,7 @@ fn note_schema_changes(outcomes: &[Outcome], from: i64, spread: &mut Spread) {
         for (kind, detail) in &outcome.unconverted {
             (spread.caveats).add(Caveat::new(*kind, Some(relation), None, detail.clone()));
         }
-        if Moves::new(spread.past, &outcome.tracked, from).are_vague() {
+        if Moves::new(&spread.past.reader, &outcome.tracked, from).are_vague() {
             let detail = "a partition came or went with rows, and its bound cannot be evaluated";
             spread.incomplete(Some(table), Order::start_of(from), detail);
         }

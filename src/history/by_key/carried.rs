@@ -1,8 +1,9 @@
 //! What readers must know of a slot that its records no longer tell: `upprov.carried_rows`.
 
+use super::departure::Whereabouts;
 use super::mark::Site;
-use crate::history::TableId;
-use crate::history::bytes::{Input, check_format, corrupt, put_number};
+use crate::history::bytes::{Input, check_format, corrupt, put_bytes, put_number};
+use crate::history::{Image, TableId};
 use crate::pg::backend::transaction;
 use crate::pg::storage::heap::{Bound, Cursor, Heap};
 use crate::pg::storage::tuple::{Place, Tuple};
@@ -20,13 +21,15 @@ const FORMAT: u64 = 1;
 const BATCH: usize = 1 << 16;
 const PER_ROW: usize = 256;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum Carried {
     /// A row that is in the slot before its first record.
     Row {
         anchor: Anchor,
         site: Site,
         key: u64,
+        /// In a partitioned table, if it has earlier records in another slot.
+        whereabouts: Option<Whereabouts>,
     },
     /// A number with this home that no other row may get, and a slot where its row may be.
     Taken { row: u64, slot: u64 },
@@ -37,12 +40,21 @@ pub enum Carried {
 }
 
 impl Carried {
-    fn put(self, out: &mut Vec<u8>) {
+    fn put(&self, out: &mut Vec<u8>) {
         let mut put = |numbers: &[u64]| numbers.iter().for_each(|own| put_number(out, *own));
-        match self {
-            Self::Row { anchor, site, key } => {
-                let storage = site.storage.into();
-                put(&[0, anchor.row, anchor.version, storage, site.place, key])
+        match *self {
+            Self::Row {
+                anchor,
+                site,
+                key,
+                ref whereabouts,
+            } => {
+                let (kind, storage) = (whereabouts.as_ref().map_or(0, |_| 4), site.storage.into());
+                put(&[kind, anchor.row, anchor.version, storage, site.place, key]);
+                if let Some(Whereabouts { key, after }) = whereabouts {
+                    put(&[after.0 as u64, after.1.into()]);
+                    put_bytes(out, key.bytes());
+                }
             }
             Self::Taken { row, slot } => put(&[1, row, slot]),
             Self::Count(count) => put(&[2, count]),
@@ -52,7 +64,7 @@ impl Carried {
 
     fn read(input: &mut Input) -> Self {
         match input.number() {
-            0 => Self::Row {
+            kind @ (0 | 4) => Self::Row {
                 anchor: Anchor {
                     row: input.number(),
                     version: input.number(),
@@ -62,6 +74,10 @@ impl Carried {
                     place: input.number(),
                 },
                 key: input.number(),
+                whereabouts: (kind == 4).then(|| Whereabouts {
+                    after: (input.number() as i64, input.number() as u32),
+                    key: Image::new(input.bytes()),
+                }),
             },
             1 => Self::Taken {
                 row: input.number(),
@@ -138,7 +154,7 @@ impl Finder {
         }
         let own = &self.entries[self.entries.partition_point(|(own, _)| *own < slot)..];
         let own = own.iter().take_while(move |(own, _)| *own == slot);
-        own.map(|(_, entry)| *entry)
+        own.map(|(_, entry)| entry.clone())
     }
 }
 
@@ -166,7 +182,15 @@ impl Writer {
     /// Also tells the row's home where it is.
     pub fn add_row(&mut self, slot: u64, anchor: Anchor, site: Site, key: u64) {
         let (row, home) = (anchor.row, crate::history::filing::home(anchor.row));
-        self.add(slot, Carried::Row { anchor, site, key });
+        self.add(
+            slot,
+            Carried::Row {
+                anchor,
+                site,
+                key,
+                whereabouts: None,
+            },
+        );
         if home != slot {
             self.add(home, Carried::Taken { row, slot });
         }

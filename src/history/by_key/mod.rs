@@ -6,5 +6,6 @@
 
 pub(super) mod cache;
 pub mod carried;
+pub mod departure;
 pub mod mark;
 pub(super) mod slot;

@@ -1,8 +1,9 @@
 //! The changes that are filed under one slot, strung together.
 
 use crate::history::by_key::carried::Carried;
+use crate::history::by_key::departure::{Departure, Whereabouts};
 use crate::history::by_key::mark::{Link, Mark, Site};
-use crate::history::filing::{self, Key};
+use crate::history::filing;
 use crate::history::{BEGINNING, Change, Image, Order, Table};
 use crate::pg::backend::error;
 use crate::pg::{Error, State};
@@ -33,7 +34,10 @@ pub struct Stay {
     pub state: Presence,
     /// The state that it was carried in.
     carried: Option<Presence>,
+    pub whereabouts: Option<Whereabouts>,
     pub is_open: bool,
+    /// The position at which it left with its partition.
+    left_at: Option<i64>,
 }
 
 /// What a row in the slot is recognised by.
@@ -44,6 +48,8 @@ pub struct Presence {
     /// A digest of its values, or of its key if it was carried or a value is omitted.
     pub content: u64,
     since: i64,
+    /// Whether no other row can have its key.
+    is_unique: bool,
 }
 
 #[derive(Default)]
@@ -68,13 +74,16 @@ pub struct Slot {
 }
 
 impl Presence {
-    pub fn of(table: &Table, key: &Key, image: &Image, site: Site, since: i64) -> Self {
-        let key = key.file(&table.first_rows, image.bytes()).digest;
+    /// Of a version that is filed under `slot`.
+    pub fn of(table: &Table, slot: u64, image: &Image, site: Site, since: i64) -> Self {
+        let key = table.key.as_ref().expect("a table without the column");
+        let (key, digest) = key.filed(&table.first_rows, image.bytes(), slot);
         Self {
             site,
-            key,
+            key: digest,
+            is_unique: key.is_unique,
             content: match image.has_lost() {
-                true => key,
+                true => digest,
                 false => xxh3_64(table.visible(image).bytes()),
             },
             since,
@@ -109,7 +118,9 @@ impl Stay {
             events: Vec::new(),
             state,
             carried: None,
+            whereabouts: None,
             is_open: true,
+            left_at: None,
         }
     }
 }
@@ -130,8 +141,8 @@ impl Slot {
         number: u64,
         carried: impl Iterator<Item = Carried>,
         changes: Vec<Change>,
+        departures: &[Departure],
     ) -> Self {
-        let key = table.key.as_ref().expect("a table without the column");
         let mut slot = Self {
             number,
             ..Self::default()
@@ -140,10 +151,16 @@ impl Slot {
         carried.for_each(|entry| slot.carry(entry, &mut contents));
 
         slot.sort(changes);
+        let mut due = (0..departures.len()).peekable();
         for at in 0..slot.events.len() {
             error::check_interrupts();
-            slot.apply(table, key, at, &mut contents);
+            let order = slot.events[at].change.order;
+            while let Some(next) = due.next_if(|next| departures[*next].order < order) {
+                slot.depart(&departures[next..], &mut contents);
+            }
+            slot.apply(table, at, &mut contents);
         }
+        due.for_each(|next| slot.depart(&departures[next..], &mut contents));
         slot.by_content = contents.into_iter().collect();
         slot.give_numbers(table);
         slot
@@ -151,15 +168,22 @@ impl Slot {
 
     fn carry(&mut self, entry: Carried, contents: &mut Contents) {
         match entry {
-            Carried::Row { anchor, site, key } => {
+            Carried::Row {
+                anchor,
+                site,
+                key,
+                whereabouts,
+            } => {
                 let state = Presence {
                     site,
                     key,
                     content: key,
                     since: BEGINNING,
+                    is_unique: false,
                 };
                 self.stays.push(Stay {
                     carried: Some(state),
+                    whereabouts,
                     ..Stay::new(Some(anchor), state)
                 });
                 self.enter(self.stays.len() - 1, state, contents);
@@ -224,6 +248,27 @@ impl Slot {
         contents.remove(&(state.content, state.site.storage, stay));
     }
 
+    /// Ends the stays that the first of `departures` took along. An equal row that comes is another.
+    fn depart(&mut self, departures: &[Departure], contents: &mut Contents) {
+        let departure = &departures[0];
+        let is_taken = |stay: &usize| {
+            error::check_interrupts();
+            let stay = &self.stays[*stay];
+            let image = match stay.events.last() {
+                Some(last) => self.events[*last].change.new_image(),
+                None => (stay.whereabouts.as_ref())
+                    .filter(|own| departures.iter().all(|later| later.name != own.after))
+                    .map(|own| &own.key),
+            };
+            image.is_some_and(&departure.holds)
+        };
+        let taken: Vec<usize> = contents.iter().map(|own| own.2).filter(is_taken).collect();
+        for stay in taken {
+            self.leave(stay, contents);
+            self.stays[stay].left_at = Some(departure.order.position);
+        }
+    }
+
     /// The stay that lies exactly there.
     pub fn at_site(&self, site: Site, key: u64) -> Option<usize> {
         let found = self.by_site.get(&site).copied();
@@ -231,7 +276,7 @@ impl Slot {
     }
 
     /// The stay of the row that a change found, unless that is one that history has not met.
-    fn find(&self, key: &Key, old: &Presence, contents: &Contents) -> Option<usize> {
+    fn find(&self, old: &Presence, contents: &Contents) -> Option<usize> {
         let storage = old.site.storage;
         // In the same file, an equal row at another site is another row.
         let elsewhere = |content| {
@@ -254,15 +299,15 @@ impl Slot {
             .or_else(|| elsewhere(old.content))
             .or_else(|| elsewhere(old.key))
             .or_else(|| (old.content == old.key).then(with_any_content)?)
-            .or_else(|| key.is_unique.then(by_key)?)
+            .or_else(|| old.is_unique.then(by_key)?)
     }
 
-    fn apply(&mut self, table: &Table, key: &Key, at: usize, contents: &mut Contents) {
+    fn apply(&mut self, table: &Table, at: usize, contents: &mut Contents) {
         let Event { change, marks, .. } = &self.events[at];
         let state = |image: Option<&Image>, mark: Option<Mark>| {
             Some(Presence::of(
                 table,
-                key,
+                self.number,
                 image?,
                 mark?.site,
                 change.order.position,
@@ -271,8 +316,7 @@ impl Slot {
         let old = state(change.old_image(), marks[0]);
         let new = state(change.new_image(), marks[1]);
         let given = marks[0].or(marks[1]).and_then(|mark| mark.anchor);
-        let found =
-            (old.filter(|_| given.is_none())).and_then(|old| self.find(key, &old, contents));
+        let found = (old.filter(|_| given.is_none())).and_then(|old| self.find(&old, contents));
         let stay = found.unwrap_or_else(|| {
             let first = old.or(new).expect("an event has a version");
             self.stays.push(Stay::new(given, first));
@@ -367,7 +411,9 @@ impl Slot {
 
     /// A stay just before `cutoff`, if it was open then, and by how many versions it was ahead.
     pub fn state_before(&self, table: &Table, stay: &Stay, cutoff: i64) -> Option<(Presence, u64)> {
-        let key = table.key.as_ref()?;
+        if stay.left_at.is_some_and(|position| position < cutoff) {
+            return None;
+        }
         let is_before = |at: &usize| self.events[*at].change.order.position < cutoff;
         match stay.events[..stay.events.partition_point(is_before)].last() {
             Some(last) => {
@@ -378,7 +424,10 @@ impl Slot {
                     ..
                 } = &self.events[*last];
                 let (image, site) = (change.new_image()?, marks[1]?.site);
-                Some((Presence::of(table, key, image, site, BEGINNING), *ahead))
+                Some((
+                    Presence::of(table, self.number, image, site, BEGINNING),
+                    *ahead,
+                ))
             }
             None => Some((stay.carried?, 0)),
         }

@@ -1,10 +1,12 @@
 //! Keeps the numbers and versions of a table without the column when its records go, or its key does.
 
 use crate::history::by_key::carried::{self, Carried, Writer};
+use crate::history::by_key::departure::Whereabouts;
+use crate::history::by_key::mark::Site;
 use crate::history::by_key::slot::Slot;
 use crate::history::filing::{self, Key};
 use crate::history::undos::{Subject, Undone};
-use crate::history::{Reader, Table};
+use crate::history::{BEGINNING, Cell, Image, Reader, Table};
 use crate::pg::Lock;
 use crate::pg::storage::heap::Heap;
 use rustc_hash::FxHashSet;
@@ -94,8 +96,18 @@ impl Reader {
                 let is_plain = version == 0
                     && slot.stays.len() == 1
                     && filing.is_some_and(|filing| filing.first_row() == start.row);
-                if goes_on || !is_plain {
-                    writer.add_row(number, Anchor { version, ..start }, state.site, state.key);
+                let last = stay.events.last().map(|last| &slot.events[*last]);
+                let is_refiled = last.is_some_and(|last| last.change.order.position < cutoff)
+                    && filing.is_some_and(|filing| filing.slot != number);
+                if (goes_on || !is_plain) && !is_refiled {
+                    let entry = Carried::Row {
+                        anchor: Anchor { version, ..start },
+                        site: state.site,
+                        key: state.key,
+                        whereabouts: stay.whereabouts.clone(),
+                    };
+                    writer.add(number, entry);
+                    self.tell_home(table, start.row, number, cutoff, writer);
                 }
             }
         }
@@ -114,26 +126,64 @@ impl Reader {
         }
     }
 
-    /// Lets each row that has records go on in its slot under `key`.
-    pub fn refile(&self, table: &Table, key: &Key) {
-        let mut writer = Writer::new(table.id);
+    /// A row that a new key has put in `slot` may get its number from a record that stays.
+    fn tell_home(&self, table: &Table, row: u64, slot: u64, cutoff: i64, writer: &mut Writer) {
+        let home = filing::home(row);
+        if home != slot {
+            let entry = match self.slot(table, home).taken.get(&row) {
+                Some(since) if *since >= cutoff => Carried::Return { row, slot },
+                _ => Carried::Taken { row, slot },
+            };
+            writer.add(home, entry);
+        }
+    }
+
+    /// Shows `visit` the last version of each row that has records, and that the table still holds.
+    pub fn each_live_row(&self, table: &Table, mut visit: impl FnMut(Anchor, Site, &Image)) {
+        let mut rows = Vec::new();
         for number in self.slots_before(table, i64::MAX).into_iter() {
             let slot = self.slot(table, number);
-            for (.., at) in &slot.by_content {
-                let (stay, end) = (&slot.stays[*at], self.end_of(table, &slot, *at));
-                let changes = self.history(table, end.row, crate::history::BEGINNING);
-                let last = changes.last().filter(|last| last.version == end.version);
-                if let Some(image) = last.and_then(|last| last.new_image()) {
-                    let filing = key.file(&table.first_rows, table.visible(image).bytes());
-                    if filing.slot != number {
-                        let (row, slot) = (end.row, filing.slot);
-                        let (anchor, site, key) = (end, stay.state.site, filing.digest);
-                        writer.add(slot, Carried::Row { anchor, site, key });
-                        writer.add(filing::home(row), Carried::Return { row, slot });
-                    }
-                }
+            let open = slot.by_content.iter();
+            rows.extend(open.map(|own| self.start_of(table, &slot, own.2).row));
+        }
+        rows.sort_unstable();
+        rows.dedup();
+        for row in rows {
+            if let Some((version, Some(site))) = self.last_of(table, row)
+                && let Some(last) = self.history(table, row, BEGINNING).last()
+                && let Some(image) = last.new_image()
+            {
+                visit(Anchor { row, version }, site, image);
             }
         }
+    }
+
+    /// Lets each of those go on in its slot under `key`.
+    pub fn refile(&self, table: &Table, key: &Key, is_partitioned: bool) {
+        let mut writer = Writer::new(table.id);
+        let after = self.departures(table).last().map_or((0, 0), |own| own.name);
+        let in_key = |image: &Image| {
+            let cells = image.cells().enumerate();
+            Image::from_cells(cells.map(|(at, cell)| match key.columns.contains(&at) {
+                true => cell,
+                false => Cell::Absent,
+            }))
+        };
+        self.each_live_row(table, |anchor, site, image| {
+            let filing = key.file(&table.first_rows, image.bytes());
+            let (row, slot) = (anchor.row, filing.slot);
+            let entry = Carried::Row {
+                anchor,
+                site,
+                key: filing.digest,
+                whereabouts: is_partitioned.then(|| Whereabouts {
+                    key: in_key(image),
+                    after,
+                }),
+            };
+            writer.add(slot, entry);
+            writer.add(filing::home(row), Carried::Return { row, slot });
+        });
         writer.finish();
     }
 }

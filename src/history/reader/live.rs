@@ -56,7 +56,7 @@ impl Reader {
         }
         let mut stay = None;
         if !key.is_unique && !slot.by_content.is_empty() {
-            let own = Presence::of(table, key, &image(), site, BEGINNING);
+            let own = Presence::of(table, slot.number, &image(), site, BEGINNING);
             let claims = &mut self.slots.borrow_mut().claims;
             stay = [own.content, own.key].into_iter().find_map(|content| {
                 let claimed = claims.stays.get(&(slot.number, content)).map_or(0, |n| *n);

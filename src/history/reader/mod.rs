@@ -11,6 +11,7 @@ mod slots;
 mod writers;
 
 use super::by_key::cache::Cache;
+use super::by_key::departure::Departure;
 use super::directory::{Fingerprint, Search};
 use super::inline_records::Locator;
 use super::record::UNCOMMITTED;
@@ -53,6 +54,8 @@ pub struct Reader {
     positions: RefCell<FxHashMap<i64, i64>>,
     block: RefCell<Block>,
     slots: RefCell<Cache>,
+    find_departures: fn(&Self, &Table) -> Vec<Departure>,
+    departures: RefCell<FxHashMap<TableId, Rc<[Departure]>>>,
     /// The numbers of each table without the column.
     ranges: OnceCell<Vec<(Range<u64>, TableId)>>,
     live_rows: Option<Box<dyn LiveRows>>,
@@ -62,7 +65,16 @@ pub struct Reader {
 }
 
 impl Reader {
+    /// To this one, a row of a table without the column never leaves with its partition.
     pub fn new(snapshot: Snapshot) -> Self {
+        Self::with_departures(snapshot, |_, _| Vec::new())
+    }
+
+    /// `find_departures` gives a table's, in order. Their bounds cannot be evaluated here.
+    pub fn with_departures(
+        snapshot: Snapshot,
+        find_departures: fn(&Self, &Table) -> Vec<Departure>,
+    ) -> Self {
         let journal = Heap::open(overflow::HEAP, Lock::AccessShare);
         let transactions = Heap::open(header::HEAP, Lock::AccessShare);
         let (mut own_records, mut own_index) = (Vec::new(), BTreeSet::new());
@@ -81,6 +93,8 @@ impl Reader {
             positions: RefCell::default(),
             block: RefCell::default(),
             slots: RefCell::default(),
+            find_departures,
+            departures: RefCell::default(),
             ranges: OnceCell::new(),
             live_rows: None,
             histories: RefCell::default(),

@@ -1,6 +1,7 @@
 //! One row of a table without the column, from slot to slot.
 
 use crate::history::by_key::carried::Finder;
+use crate::history::by_key::departure::Departure;
 use crate::history::by_key::mark::{Link, Site};
 use crate::history::by_key::slot::{self, Event, Slot};
 use crate::history::filing::{self, Filing};
@@ -21,14 +22,32 @@ fn ahead(start: Anchor, versions: u64) -> Anchor {
 }
 
 impl Reader {
+    pub(super) fn departures(&self, table: &Table) -> Rc<[Departure]> {
+        if let Some(known) = self.departures.borrow().get(&table.id) {
+            return Rc::clone(known);
+        }
+        let found: Rc<[Departure]> = (self.find_departures)(self, table).into();
+        self.departures
+            .borrow_mut()
+            .insert(table.id, Rc::clone(&found));
+        found
+    }
+
     pub(super) fn slot(&self, table: &Table, number: u64) -> Rc<Slot> {
         if let Some(known) = self.slots.borrow_mut().get(number) {
             return known;
         }
         let changes = self.filed_under(table, number, BEGINNING);
+        let departures = self.departures(table);
         let mut cache = self.slots.borrow_mut();
         let carried = (cache.carried).get_or_insert_with(|| Finder::new(&self.snapshot));
-        let slot = Rc::new(Slot::new(table, number, carried.of(number), changes));
+        let slot = Rc::new(Slot::new(
+            table,
+            number,
+            carried.of(number),
+            changes,
+            &departures,
+        ));
         cache.keep(&slot);
         slot
     }
@@ -112,6 +131,7 @@ impl Reader {
                 for (own, behind) in [(&mut change.old, 1), (&mut change.new, 0)] {
                     if let Some(own) = own {
                         let version = change.version - behind;
+                        table.put_kept(row, &mut own.image);
                         own.prov_value.clear();
                         prov_value::bare(&mut own.prov_value, Anchor { row, version });
                     }

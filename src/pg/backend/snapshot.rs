@@ -94,6 +94,16 @@ impl Snapshot {
         unsafe { Self::register(pg_sys::GetLatestSnapshot()) }
     }
 
+    /// To be held while stored values are read, which may be out of line. A commit and the end of a
+    /// concurrent command have no snapshot. This one does not become the transaction's.
+    pub fn unless_any_is_held() -> Option<Self> {
+        // SAFETY: the second returns a valid snapshot inside a transaction.
+        unsafe {
+            (!pg_sys::HaveRegisteredOrActiveSnapshot())
+                .then(|| Self::register(pg_sys::GetCatalogSnapshot(pg_sys::RelationRelationId)))
+        }
+    }
+
     unsafe fn register(snapshot: pg_sys::Snapshot) -> Self {
         // SAFETY: the callers pass a valid snapshot.
         Self(View::Real(Rc::new(unsafe {

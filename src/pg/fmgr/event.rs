@@ -63,6 +63,8 @@ pub enum Ddl {
         to: String,
     },
     CreateTable,
+    /// A rule `ON SELECT`, by which PostgreSQL 15 makes a view of an empty table.
+    MakeView(Oid),
     DropTable(Oid),
     DropIndex(Oid),
     DropSchema(Oid),
@@ -206,6 +208,13 @@ impl Event<'_> {
                 NodeTag::T_CreateStmt
                 | NodeTag::T_CreateForeignTableStmt
                 | NodeTag::T_CreateSchemaStmt => vec![Ddl::CreateTable],
+                NodeTag::T_RuleStmt
+                    if cfg!(feature = "pg15")
+                        && node.cast::<pg_sys::RuleStmt>().event == pg_sys::CmdType::CMD_SELECT =>
+                {
+                    let name = node.cast::<pg_sys::RuleStmt>().relation;
+                    vec![Ddl::MakeView(find(name))]
+                }
                 NodeTag::T_AlterEnumStmt
                     if !node.cast::<pg_sys::AlterEnumStmt>().oldVal.is_null() =>
                 {

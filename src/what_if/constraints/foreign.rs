@@ -96,9 +96,9 @@ impl ForeignKey {
         let mut last: BTreeMap<&Image, Option<(Order, Part)>> =
             keys.values().map(|key| (key, None)).collect();
         past.reader.each_record(parent.table.id, |record, _| {
-            for (old, new) in record
-                .body()
-                .changes()
+            for (old, new) in past
+                .reader
+                .changes(&parent.table, record)
                 .map(|change| change.images(&parent.table))
             {
                 let [old, new] =

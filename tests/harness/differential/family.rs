@@ -26,6 +26,8 @@ pub struct Idiom {
     pub untracked_reads: &'static [&'static str],
     /// Early writes that are likely to change what its commands do.
     pub accidents: &'static [&'static str],
+    /// Schema changes, which happen in every world. Each must make sense after any others.
+    pub migrations: &'static [&'static str],
 }
 
 impl Idiom {
@@ -40,6 +42,7 @@ impl Idiom {
             commands,
             untracked_reads: &[],
             accidents: &[],
+            migrations: &[],
         }
     }
 
@@ -57,7 +60,7 @@ impl Idiom {
 
 pub struct Family {
     pub name: &'static str,
-    /// Seeds take these in turn. A family without any mixes those of all the others.
+    /// Seeds take these in turn. A family without any mixes those of the others that have no migrations.
     pub idioms: &'static [Idiom],
     /// Whether a caveat is a fault, unless a later transaction would have failed.
     pub is_exact: bool,
@@ -72,9 +75,16 @@ impl Family {
         }
     }
 
+    pub(super) fn migrates(&self) -> bool {
+        self.idioms.iter().any(|idiom| !idiom.migrations.is_empty())
+    }
+
     pub fn forbids(&self, verdict: Verdict) -> bool {
         match verdict {
-            Verdict::Right | Verdict::WouldFail | Verdict::ReadsUntracked => false,
+            Verdict::Right
+            | Verdict::WouldFail
+            | Verdict::ReadsUntracked
+            | Verdict::CrossesMigration => false,
             Verdict::FalseAlarm | Verdict::WrongWithCaveat => self.is_exact,
             Verdict::PassingClash
             | Verdict::Inconsistent

@@ -17,6 +17,8 @@ const JOINT_WHAT_IFS: usize = 2;
 /// The chances after each transaction of an episode, from the third on.
 const UNDO: f64 = 0.25;
 const FORGET: f64 = 0.08;
+/// The chance of a migration after any transaction, if an idiom has some.
+const MIGRATION: f64 = 0.35;
 /// That an undo names the one before it, if there is one.
 const UNDO_OF_UNDO: f64 = 0.6;
 /// That a transaction rolls back to a savepoint, and that it releases one.
@@ -54,6 +56,7 @@ pub fn generate(family: &Family, idioms: &[&Idiom], seed: u64) -> Script {
         refills: texts(|idiom| vec![idiom.refill]),
         commands: texts(|idiom| idiom.commands.to_vec()),
         accidents: texts(|idiom| idiom.accidents.to_vec()),
+        migrations: texts(|idiom| idiom.migrations.to_vec()),
         number: 0,
     };
     let setup = generator.expand(&texts(|idiom| vec![idiom.setup, idiom.refill]));
@@ -73,6 +76,7 @@ struct Generator {
     refills: Vec<String>,
     commands: Vec<String>,
     accidents: Vec<String>,
+    migrations: Vec<String>,
     /// Of the latest step.
     number: usize,
 }
@@ -145,6 +149,13 @@ impl Generator {
         self.transaction(&templates, rolled_back)
     }
 
+    fn migration(&mut self) -> Step {
+        let template = self.migrations.choose(&mut self.grammar.rng).cloned();
+        let commands = self.commands(template.as_slice());
+        let prelude = Vec::new();
+        self.step(Action::Migrate(Transaction { prelude, commands }))
+    }
+
     fn undo(&mut self, steps: &[Step]) -> Step {
         let numbers = |is_wanted: fn(&Action) -> bool| -> Vec<usize> {
             let wanted = steps.iter().filter(|step| is_wanted(&step.action));
@@ -176,6 +187,9 @@ impl Generator {
         let mut steps = Vec::new();
         for place in 0..TRANSACTIONS {
             steps.push(self.write(&special, place));
+            if !self.migrations.is_empty() && self.chance(MIGRATION) {
+                steps.push(self.migration());
+            }
             if place >= 2 && self.chance(UNDO) {
                 steps.push(self.undo(&steps));
             }
@@ -185,7 +199,7 @@ impl Generator {
         }
         let named = steps
             .iter()
-            .filter(|s| !matches!(s.action, Action::Forget(_)));
+            .filter(|s| matches!(s.action, Action::Write(_) | Action::Undo(_)));
         let numbers: Vec<usize> = named.map(|step| step.number).collect();
         let mut what_ifs: Vec<Vec<usize>> = numbers.iter().map(|&number| vec![number]).collect();
         for _ in 0..JOINT_WHAT_IFS {

@@ -36,9 +36,9 @@ const RULES: &[(&str, &str)] = &[
     (
         "plain",
         "UPDATE {table} SET {set} WHERE {where}|UPDATE {table} SET {set} WHERE {where}|\
-         UPDATE {table} SET {set} WHERE {where}|INSERT INTO {table} VALUES {row}|\
+         UPDATE {table} SET {set} WHERE {where}|INSERT INTO {table} (id, k, v) VALUES {row}|\
          DELETE FROM {table} WHERE {id = {id}|k = {k}|{where}}|\
-         {INSERT INTO {table} VALUES {row}|UPDATE {table} SET id = {id} WHERE id = {id}}",
+         {INSERT INTO {table} (id, k, v) VALUES {row}|UPDATE {table} SET id = {id} WHERE id = {id}}",
     ),
     (
         "write_t",

@@ -113,7 +113,9 @@ impl<'a> Run<'a> {
         self.done.clear();
         for step in &episode.steps {
             match &step.action {
-                Action::Write(transaction) => self.write(step, transaction),
+                Action::Write(transaction) | Action::Migrate(transaction) => {
+                    self.write(step, transaction)
+                }
                 Action::Undo(undone) => self.undo(step, undone)?,
                 Action::Forget(first) => {
                     self.outcome.mix.forgettings += self.recording.forget(*first..step.number);
@@ -125,6 +127,7 @@ impl<'a> Run<'a> {
         for off in self.askable(&episode.what_ifs) {
             self.ask(last, off, &live);
         }
+        self.verify(last)?;
         for (number, transaction) in happening(&self.done, &[]) {
             if let Err(report) = replay::commit(&self.lab.copy, transaction) {
                 self.diverged(last, &format!("only untracked, p{number} has {report:?}"));
@@ -134,6 +137,26 @@ impl<'a> Run<'a> {
             self.diverged(last, &format!("only tracked, the tables end as {live:?}"));
         }
         ControlFlow::Continue(())
+    }
+
+    /// A migration can part history from the table without changing any of these answers.
+    fn verify(&mut self, after: usize) -> ControlFlow<()> {
+        let migrates = |step: &Step| matches!(step.action, Action::Migrate(_));
+        let problems = match self.script.steps().any(migrates) {
+            true => self.recording.problems(),
+            false => Vec::new(),
+        };
+        if problems.is_empty() {
+            return ControlFlow::Continue(());
+        }
+        self.outcome.trials.push(Trial {
+            after,
+            off: Vec::new(),
+            verdict: Verdict::Inconsistent,
+            explanation: format!("prov_verify gives {problems:?}"),
+            matters: true,
+        });
+        ControlFlow::Break(())
     }
 
     fn diverged(&self, last: usize, how: &str) -> ! {
@@ -213,7 +236,9 @@ impl<'a> Run<'a> {
     /// The verdict that it returns makes no allowance for untracked tables.
     fn ask(&mut self, after: usize, off: Vec<usize>, live: &World) -> (Verdict, Replayed) {
         let replayed = replay::explore(&self.lab.copy, &self.tables, &happening(&self.done, &off));
-        let (verdict, explanation) = judge(&self.recording.ask(&off), &replayed, &self.keys);
+        let answer = self.recording.ask(&off);
+        let (verdict, explanation) = judge(&answer, &replayed, &self.keys);
+        let is_demanded = verdict.is_measured() && self.migrates(&off) && answer.blames_migration();
         let is_excused = verdict.is_measured() && self.reads_untracked(&off);
         let mut tracked = self.recording.tables.iter();
         self.outcome.trials.push(Trial {
@@ -221,6 +246,8 @@ impl<'a> Run<'a> {
             off,
             verdict: if is_excused {
                 Verdict::ReadsUntracked
+            } else if is_demanded {
+                Verdict::CrossesMigration
             } else {
                 verdict
             },
@@ -230,14 +257,24 @@ impl<'a> Run<'a> {
         (verdict, replayed)
     }
 
-    /// Whether a command does, once that world or the live one has parted from what first happened.
-    fn reads_untracked(&self, off: &[usize]) -> bool {
-        let is_named = |number: &usize| {
+    /// The steps since that world or the live one has parted from what first happened.
+    fn later(&self, off: &[usize]) -> impl Iterator<Item = &&'a Step> {
+        let is_named = move |number: &usize| {
             let undoes = |s: &&Step| matches!(&s.action, Action::Undo(u) if u.contains(number));
             off.contains(number) || self.done.iter().any(undoes)
         };
-        let mut later = self.done.iter().skip_while(|step| !is_named(&step.number));
-        later.any(|step| match &step.action {
+        self.done
+            .iter()
+            .skip_while(move |step| !is_named(&step.number))
+    }
+
+    fn migrates(&self, off: &[usize]) -> bool {
+        self.later(off)
+            .any(|step| matches!(step.action, Action::Migrate(_)))
+    }
+
+    fn reads_untracked(&self, off: &[usize]) -> bool {
+        self.later(off).any(|step| match &step.action {
             Action::Write(transaction) => {
                 let sql = transaction.for_replay();
                 self.script.untracked_reads.iter().any(|t| sql.contains(t))

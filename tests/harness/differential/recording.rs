@@ -138,6 +138,11 @@ impl<'a> Recording<'a> {
         numbers.map(|n| n.parse().expect("a number")).collect()
     }
 
+    pub fn problems(&self) -> Vec<String> {
+        self.db
+            .rows("SELECT relation, problem FROM prov_tables, prov_verify(relation)")
+    }
+
     pub fn ask(&self, off: &[usize]) -> Answer {
         let valuation = self.valuation(off);
         self.db.notices();

@@ -80,7 +80,7 @@ impl Script {
             for Step { number, action } in &episode.steps {
                 let begin = format!("BEGIN; SET LOCAL upprov.label = 'p{number}'");
                 match action {
-                    Action::Write(transaction) => {
+                    Action::Write(transaction) | Action::Migrate(transaction) => {
                         let commands = transaction.commands.iter().map(Command::for_psql);
                         lines.extend(transaction.prelude.iter().cloned());
                         lines.push(format!("{begin}; {}COMMIT", commands.collect::<String>()));

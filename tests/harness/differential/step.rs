@@ -76,6 +76,8 @@ impl Transaction {
 #[derive(Clone, Debug)]
 pub enum Action {
     Write(Transaction),
+    /// A transaction that nothing switches off.
+    Migrate(Transaction),
     /// Of these steps, and never forced: it is left out unless its what-if is right.
     Undo(Vec<usize>),
     /// Of all that came before this step.
@@ -95,7 +97,9 @@ pub fn happening<'a>(done: &[&'a Step], off: &[usize]) -> Vec<(usize, &'a Transa
     for step in done.iter().rev() {
         match &step.action {
             _ if off.contains(&step.number) => {}
-            Action::Write(transaction) => on.push((step.number, transaction)),
+            Action::Write(transaction) | Action::Migrate(transaction) => {
+                on.push((step.number, transaction))
+            }
             Action::Undo(undone) => off.extend(undone),
             Action::Forget(_) => {}
         }

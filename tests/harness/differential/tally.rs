@@ -5,12 +5,13 @@ use super::lab::{Mix, Outcome};
 use super::verdict::Verdict;
 use std::collections::{BTreeMap, BTreeSet};
 
-const COLUMNS: [(Verdict, &str); 9] = [
+const COLUMNS: [(Verdict, &str); 10] = [
     (Verdict::Right, "right"),
     (Verdict::FalseAlarm, "false alarm"),
     (Verdict::WrongWithCaveat, "wrong, caveat"),
     (Verdict::WouldFail, "would fail, caveat"),
     (Verdict::ReadsUntracked, "reads untracked"),
+    (Verdict::CrossesMigration, "crosses migration"),
     (Verdict::PassingClash, "passing clash"),
     (Verdict::Inconsistent, "inconsistent"),
     (Verdict::BadUndo, "bad undo"),

@@ -16,6 +16,8 @@ pub enum Verdict {
     WouldFail,
     /// One of the first three, in a history with a command that reads a table without history.
     ReadsUntracked,
+    /// Only caveats that the manual foretells, for what a later migration has put out of reach.
+    CrossesMigration,
     /// A later transaction fails on a unique or foreign key, and there is no caveat.
     PassingClash,
     /// `prov_caveats` disagrees with the warnings, or a question raised an error that no command can.
@@ -48,6 +50,26 @@ pub struct Caveat {
 pub struct Answer {
     pub tables: Vec<TableAnswer>,
     pub caveats: Result<Vec<Caveat>, Box<Report>>,
+}
+
+/// A part of the detail of each such caveat.
+const LOST_TO_MIGRATIONS: &[&str] = &[
+    "otherwise in the partition that it detached",
+    "which has changed since",
+    "which may mean something else since",
+    "that has since been renamed or dropped",
+    "fails on the recorded rows: null value in column \"n\"",
+];
+
+impl Answer {
+    pub fn blames_migration(&self) -> bool {
+        let blames = |own: &Caveat| {
+            LOST_TO_MIGRATIONS
+                .iter()
+                .any(|text| own.detail.contains(text))
+        };
+        (self.caveats.as_ref()).is_ok_and(|all| !all.is_empty() && all.iter().all(blames))
+    }
 }
 
 /// Whether generated commands are meant to fail in this way: by a constraint, a policy, a check

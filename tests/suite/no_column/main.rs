@@ -4,5 +4,6 @@ mod copies;
 mod first_write;
 mod identity;
 mod migrations;
+mod odd_ddl;
 mod schemas;
 mod tracking;

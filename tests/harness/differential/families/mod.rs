@@ -1,6 +1,7 @@
 //! The list of families.
 
 mod cascades;
+mod migrations;
 mod routines;
 mod schemas;
 mod statements;
@@ -40,6 +41,7 @@ static FAMILIES: &[Family] = &[
     Family::new("partitions", schemas::PARTITIONS),
     Family::new("copy", schemas::COPY),
     Family::new("untracked", untracked::UNTRACKED),
+    Family::new("migrations", migrations::MIGRATIONS),
     Family::new("mixed", &[]),
 ];
 
@@ -64,7 +66,8 @@ pub fn idioms_for(family: &Family, seed: u64) -> Vec<&'static Idiom> {
         return vec![&family.idioms[turn as usize]];
     }
     let mut rng = seeded(seed);
-    let others = FAMILIES.choose_multiple(&mut rng, MIXED_IDIOMS);
+    let steady: Vec<&Family> = FAMILIES.iter().filter(|own| !own.migrates()).collect();
+    let others = steady.choose_multiple(&mut rng, MIXED_IDIOMS);
     let idioms = others.filter_map(|other| other.idioms.choose(&mut rng));
     idioms.collect()
 }
