@@ -149,17 +149,19 @@ fn add_generated(table: &mut Table, root: &Relation, all: Vec<(Attribute, Column
     if all.is_empty() {
         return;
     }
-    let mut whole = table.clone();
+    let (mut whole, width) = (table.clone(), table.columns.len());
     for (_, column, replaces) in &all {
         replaces.inspect(|old| whole.columns[*old].name = None);
         whole.columns.push(column.clone());
     }
     let tracked = TrackedTable::new(Rc::new(whole), root);
     for (attribute, column, replaces) in all {
-        let conversion = scratch(|memory| {
+        let mut conversion = scratch(|memory| {
             let value = root.default_of(memory, &attribute);
             conversion::computed(memory, &tracked, value.expect("a generated column"))
         });
+        // Reading `tableoid` counts as reading every column, but older rows lack the new ones.
+        conversion.inputs.retain(|input| *input < width);
         if (conversion.inputs.iter()).any(|input| table.excluded.contains(input)) {
             conversions::add_excluded(table, column, replaces);
             continue;

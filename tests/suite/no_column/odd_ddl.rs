@@ -38,6 +38,14 @@ fn a_very_long_key_is_read_where_the_server_holds_no_snapshot() {
 }
 
 #[test]
+fn rows_keep_a_column_that_is_generated_from_their_tables_oid() {
+    let db = tracked_schema();
+    db.run("INSERT INTO other VALUES (1), (2)");
+    db.run("ALTER TABLE other ADD home regclass GENERATED ALWAYS AS (tableoid) STORED");
+    db.assert_consistent("other");
+}
+
+#[test]
 fn a_rule_can_make_a_view_of_a_table() {
     let db = tracked_schema();
     if db.major_version() > 15 {
