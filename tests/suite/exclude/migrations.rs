@@ -62,7 +62,11 @@ fn rows_are_no_longer_filed_by_it() {
     s.run("SELECT prov_exclude('t', 'word')");
     s.commit("bad", "UPDATE t SET n = 0");
     s.commit("change", "UPDATE t SET word = 'c', n = n + 1 WHERE id = 1");
-    assert_eq!(s.rows("SELECT key FROM upprov.tables"), ["{0}", "{0}"]);
+    // The key that was used before comes first, up to the negative number.
+    assert_eq!(
+        s.rows("SELECT key FROM upprov.tables"),
+        ["{0}", "{0,1,2,-2,0}"]
+    );
     s.assert_exact_without(&["bad"]);
     s.assert_undoes(&["bad"]);
 }
