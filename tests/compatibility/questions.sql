@@ -23,3 +23,7 @@ SELECT relation, excluded FROM prov_tables;
 SELECT * FROM prov_what_if(NULL::logins, prov_without('guess'));
 SELECT kind, relation, transaction FROM prov_caveats(prov_without('visit'));
 SELECT kind, relation, transaction FROM prov_caveats(prov_without('password'));
+SELECT * FROM prov_what_if(NULL::stock, prov_without('sell'));
+SELECT * FROM prov_what_if(NULL::sales, prov_without('sell'));
+SELECT * FROM prov_what_if(NULL::sales, prov_without('recount'));
+SELECT id, prov(stock) FROM stock;

@@ -51,12 +51,14 @@ fn releases() -> Vec<PathBuf> {
 
 fn write_current_release() {
     let db = with_history();
+    let records = db.rows(&pinned("records.sql"));
+    run_script(&db, &pinned("no_column.sql"));
     let questions = pinned("questions.sql");
     fs::create_dir_all(current_release()).unwrap();
     for (name, lines) in [
         ("expressions.txt", expressions()),
         ("interface.txt", interface()),
-        ("records.txt", db.rows(&pinned("records.sql"))),
+        ("records.txt", records),
         ("answers.txt", answers(&db, questions.lines())),
         ("dump.sql", portable_dump(&db)),
     ] {
