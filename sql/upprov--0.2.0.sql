@@ -420,6 +420,12 @@ LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_diff_all';
 COMMENT ON FUNCTION prov_diff(jsonb) IS
     'what would turn all tracked tables into their what-ifs';
 
+CREATE FUNCTION prov_report(valuation jsonb)
+RETURNS text
+LANGUAGE c STABLE COST 10000 AS 'MODULE_PATHNAME', 'prov_report';
+COMMENT ON FUNCTION prov_report IS
+    'one self-contained HTML page on that repair';
+
 CREATE FUNCTION prov_affected(valuation jsonb)
 RETURNS TABLE (transaction text, committed_at timestamptz, relation regclass, rows bigint)
 LANGUAGE c STABLE ROWS 100 AS 'MODULE_PATHNAME', 'prov_affected';

@@ -4,6 +4,7 @@
 //! | module | job |
 //! | --- | --- |
 //! | [`api`] | the SQL functions: arguments, privileges, errors |
+//! | [`report`] | one HTML page on a repair |
 //! | [`annotated`] | the annotated relation |
 //! | [`undo`] | makes a what-if true |
 //! | [`what_if`] | hypotheses, diffs, caveats and constraints |
@@ -45,6 +46,7 @@ mod install_script;
 mod past;
 mod pg;
 mod replay;
+mod report;
 mod statement;
 mod table;
 mod tracking;

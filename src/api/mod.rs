@@ -7,6 +7,7 @@ mod history;
 mod looking;
 mod own_structure;
 mod prov;
+mod report;
 mod tracking;
 mod upexpr;
 mod valuation;

@@ -1,10 +1,12 @@
 //! Seeing what happened, and showing a repair to others.
 
 mod affected;
+mod browser;
 mod by_key;
 mod by_name;
 mod changes;
 mod diff;
+mod report;
 mod rights;
 
 use upprov_tests::{Db, Tracking};
