@@ -1,13 +1,14 @@
 //! What the hypothesis means for later transactions, and what casts doubt on it.
 
-use super::{culprits, rows};
 use super::html::{Html, List, Omissions, at_most, counted, html, time};
 use super::timeline::{Mark, Timeline};
+use super::{culprits, rows};
 use crate::past::json::RowJson;
 use crate::past::snapshot::HistorySnapshot;
 use crate::pg::catalog;
 use crate::what_if::caveat::{Caveat, LISTED};
 use crate::what_if::later_writes::{self, Affected};
+use crate::what_if::outcome::Outcome;
 use crate::what_if::run::WhatIf;
 use std::collections::BTreeMap;
 
@@ -17,15 +18,18 @@ pub struct Section {
     pub html: Html,
 }
 
-fn affected_line(past: &HistorySnapshot, own: &Affected) -> Html {
-    let header = past.reader.header(own.part).filter(|it| culprits::is_visible(past, it));
+fn affected_line(past: &HistorySnapshot, own: &Affected, table: &str) -> Html {
+    let header = past
+        .reader
+        .header(own.part)
+        .filter(|it| culprits::is_visible(past, it));
     let who = header.map(|it| it.origin.actor.unwrap_or(it.origin.role.to_string()));
     html!(
         "<tr><th scope=row><bdi>{}</bdi> <bdi class=note>{}</bdi></th><td>{}<td>{}<td class=number>{}</tr>\n",
         past.reader.name(own.part),
         who.as_deref().unwrap_or_default(),
         time(own.position),
-        catalog::visible_name(own.tracked.relation),
+        table,
         own.rows as usize
     )
 }
@@ -38,21 +42,31 @@ pub fn affected(
     omissions: &mut Omissions,
 ) -> Section {
     let (mut lines, mut last, mut count, mut shown) = (List::new(12, 60), None, 0, 0);
+    // Under the caller's search path, which the list's query does not have.
+    let name = |own: &Outcome| {
+        (
+            own.tracked.table.id,
+            catalog::visible_name(own.tracked.relation),
+        )
+    };
+    let tables: BTreeMap<_, _> = what_if.outcomes.iter().map(name).collect();
     later_writes::each(what_if, |own| {
         count += usize::from(last.replace(own.part) != Some(own.part));
         (timeline.iter_mut()).for_each(|it| it.mark(own.position, Mark::Affected));
-        if lines.add(|| affected_line(past, &own)) {
+        if lines.add(|| affected_line(past, &own, &tables[&own.tracked.table.id])) {
             shown = count;
         }
     });
     if shown == count && lines.shown < lines.total {
-        (omissions.0).push(html!("Some tables of an affected transaction. <code>prov_affected</code> has them all."));
+        (omissions.0).push(html!(
+            "Some tables of an affected transaction. <code>prov_affected</code> has them all."
+        ));
     }
     let html = match count {
         0 => html!("<p class=note>Every later transaction would have written the same.</p>"),
         _ => html!(
             "<p>These would have written other rows or values. The repair has what they would have written.</p>\n\
-             <table class=stack><thead><tr><th>Transaction<th>Committed<th>Table<th class=number>Rows</tr></thead>\n\
+             <table class=\"stack later\"><thead><tr><th>Transaction<th>Committed<th>Table<th class=number>Rows</tr></thead>\n\
              <tbody>{}</tbody></table>{}",
             lines.html,
             omissions.rest(shown, count, "affected transaction", "prov_affected")
@@ -97,7 +111,7 @@ pub fn overwrites(past: &HistorySnapshot, what_if: &WhatIf, omissions: &mut Omis
         }),
         (write_backs.total > 0).then(|| {
             let count = counted(write_backs.total, "write-back");
-            html!("<li>{} only repeated it. <code>prov_ignoring_write_backs</code> repairs that too.", count)
+            html!("<li>{} only repeated the damage. <code>prov_ignoring_write_backs</code> repairs that too.", count)
         }),
     ];
     let html = match count {
@@ -109,7 +123,12 @@ pub fn overwrites(past: &HistorySnapshot, what_if: &WhatIf, omissions: &mut Omis
             advice.into_iter().flatten().collect::<Html>(),
             others.html,
             write_backs.html,
-            omissions.rest(others.shown + write_backs.shown, count, "overwritten cell", "prov_overwrites")
+            omissions.rest(
+                others.shown + write_backs.shown,
+                count,
+                "overwritten cell",
+                "prov_overwrites"
+            )
         ),
     };
     Section { count, html }
@@ -118,13 +137,18 @@ pub fn overwrites(past: &HistorySnapshot, what_if: &WhatIf, omissions: &mut Omis
 /// Those that stop even a forced undo come first.
 pub fn caveats(caveats: &[&Caveat], omissions: &mut Omissions) -> Section {
     let mut list = List::new(20, 100);
-    let (breaking, others): (Vec<&Caveat>, _) = caveats.iter().partition(|own| own.violation.is_some());
+    let (breaking, others): (Vec<&Caveat>, _) =
+        caveats.iter().partition(|own| own.violation.is_some());
     for own in breaking.iter().chain(&others) {
         let table = |oid| html!(" on <bdi>{}</bdi>", catalog::visible_name(oid));
         list.add(|| {
             html!(
                 "<li><span class=\"badge {}\">{}</span>{}{}: <bdi>{}</bdi>\n",
-                if own.violation.is_some() { "bad" } else { "warn" },
+                if own.violation.is_some() {
+                    "bad"
+                } else {
+                    "warn"
+                },
                 own.kind.name(),
                 own.relation.map(table),
                 (own.transaction.as_ref()).map(|name| html!(" in transaction <bdi>{}</bdi>", name)),
@@ -133,11 +157,18 @@ pub fn caveats(caveats: &[&Caveat], omissions: &mut Omissions) -> Section {
         });
     }
     if caveats.len() >= LISTED {
-        (omissions.0).push(html!("Caveats of one kind for one table are counted only up to {}.", LISTED));
+        (omissions.0).push(html!(
+            "Caveats of one kind for one table are counted only up to {}.",
+            LISTED
+        ));
     }
     let html = match caveats.len() {
         0 => html!("<p class=note>None. Nothing in history casts doubt on this result.</p>"),
-        _ => html!("<ul>{}</ul>{}", list.html, omissions.rest(list.shown, list.total, "caveat", "prov_caveats")),
+        _ => html!(
+            "<ul>{}</ul>{}",
+            list.html,
+            omissions.rest(list.shown, list.total, "caveat", "prov_caveats")
+        ),
     };
     Section {
         count: caveats.len(),

@@ -36,10 +36,13 @@ pub fn is_visible(past: &HistorySnapshot, header: &Header) -> bool {
 
 /// What history would not keep does not go on a ticket either. Ask after the what-if has run it.
 pub fn could_hold_secret(past: &HistorySnapshot, script: &Script) -> bool {
-    script::to_store(past, script, Part::NOBODY, 0).sql.is_empty()
+    script::to_store(past, script, Part::NOBODY, 0)
+        .sql
+        .is_empty()
 }
 
-fn facts(past: &HistorySnapshot, header: &Header) -> Html {
+/// `is_whole` says that they are about this part, and no more or less.
+fn facts(past: &HistorySnapshot, header: &Header, is_whole: bool) -> Html {
     let origin = &header.origin;
     let mut facts = vec![("Committed", Some(time(header.position)))];
     if !header.tables.is_empty() && is_visible(past, header) {
@@ -48,11 +51,18 @@ fn facts(past: &HistorySnapshot, header: &Header) -> Html {
             ("Role", text(Some(&origin.role))),
             ("Actor", text(origin.actor.as_deref())),
             ("Application", text(origin.application.as_deref())),
-            ("Rows written", Some(html!("{}", header.rows as usize))),
+            (
+                "Rows written",
+                is_whole.then(|| html!("{}", header.rows as usize)),
+            ),
         ]);
     }
-    let fact = |(term, own): (&str, Option<Html>)| Some(html!("<div><dt>{}<dd>{}</div>", term, own?));
-    html!("<dl>{}</dl>", facts.into_iter().filter_map(fact).collect::<Html>())
+    let fact =
+        |(term, own): (&str, Option<Html>)| Some(html!("<div><dt>{}<dd>{}</div>", term, own?));
+    html!(
+        "<dl>{}</dl>",
+        facts.into_iter().filter_map(fact).collect::<Html>()
+    )
 }
 
 impl Culprit<'_> {
@@ -61,24 +71,36 @@ impl Culprit<'_> {
     }
 
     pub fn name(&self, past: &HistorySnapshot) -> String {
-        (self.span()).map_or_else(|| past.reader.name(self.part), |own| spans::name_of(past, own))
+        (self.span()).map_or_else(
+            || past.reader.name(self.part),
+            |own| spans::name_of(past, own),
+        )
     }
 
     /// Its first statements, with one more than is shown if it has more.
     fn statements(&self, past: &HistorySnapshot) -> BTreeMap<u32, Summary> {
-        let holds = |part, number| self.span().map_or(part == self.part, |own| own.holds(part, number));
+        let holds = |part, number| {
+            self.span()
+                .map_or(part == self.part, |own| own.holds(part, number))
+        };
         let (first, mut all) = (self.span().map_or(1, |own| own.first), BTreeMap::new());
         let parts = past.reader.transaction(self.part.transaction);
         for header in parts.iter().filter(|own| holds(own.part, first)) {
             let own = statements::first_summaries(past, header, first as usize + SHOWN_STATEMENTS);
-            all.extend(own.into_iter().filter(|(number, _)| holds(header.part, *number)));
+            all.extend(
+                own.into_iter()
+                    .filter(|(number, _)| holds(header.part, *number)),
+            );
         }
         all
     }
 
     /// Also returns whether any statement is left out.
     fn html(&self, past: &HistorySnapshot) -> (Html, bool) {
-        let header = past.reader.header(self.part).expect("it was there just now");
+        let header = past
+            .reader
+            .header(self.part)
+            .expect("it was there just now");
         let (mut ran, all) = (List::new(SHOWN_STATEMENTS, 40), self.statements(past));
         for (number, summary) in all.iter().filter(|(_, own)| past.may_read(own.table)) {
             ran.add(|| statement(past, (self.part.transaction, *number), summary));
@@ -88,14 +110,22 @@ impl Culprit<'_> {
             fate = "replaced";
             let is_secret = could_hold_secret(past, own);
             for sql in &own.sql {
-                let sql = if is_secret { "/* could hold a secret */" } else { sql };
+                let sql = if is_secret {
+                    "/* could hold a secret */"
+                } else {
+                    sql
+                };
                 instead.add(|| html!("<pre class=then>{}</pre>", at_most(sql, SQL_CHARACTERS)));
             }
         }
-        let is_cut = all.len() > SHOWN_STATEMENTS || ran.shown < ran.total || instead.shown < instead.total;
+        let is_cut =
+            all.len() > SHOWN_STATEMENTS || ran.shown < ran.total || instead.shown < instead.total;
         let (name, id) = (self.name(past), format!("tx#{}", self.part.transaction));
         let other_name = match self.span().is_some_and(|own| own.last != u32::MAX) {
-            true => Some(html!("a command of <bdi>{}</bdi>", header.variable().name())),
+            true => Some(html!(
+                "a command of <bdi>{}</bdi>",
+                header.variable().name()
+            )),
             false => (name != id).then(|| html!("{}", id)),
         };
         let html = html!(
@@ -103,7 +133,7 @@ impl Culprit<'_> {
             name,
             other_name,
             fate,
-            facts(past, &header),
+            facts(past, &header, self.choice.is_none()),
             ran.html,
             (instead.total > 0).then(|| html!("<p class=note>In its place</p>{}", instead.html)),
             is_cut.then(|| html!("<p class=note>Later statements are not shown.</p>"))
@@ -122,7 +152,10 @@ fn statement(past: &HistorySnapshot, (transaction, number): (i64, u32), summary:
         counted(summary.rows as usize, "row"),
         catalog::visible_name(tracked.relation),
         cause,
-        at_most(&statements::statement(past, &tracked, &shape, summary), SQL_CHARACTERS)
+        at_most(
+            &statements::statement(past, &tracked, &shape, summary),
+            SQL_CHARACTERS
+        )
     )
 }
 
@@ -132,11 +165,13 @@ impl<'a> Culprits<'a> {
             Subject::Transaction(part) => Some((*part, None)),
             Subject::Row(_) => None,
         });
-        let chosen = (hypothesis.choices.iter()).filter_map(|own| Some((own.span()?.first_part(), Some(&**own))));
+        let chosen = (hypothesis.choices.iter())
+            .filter_map(|own| Some((own.span()?.first_part(), Some(&**own))));
         let culprit = |(part, choice)| {
             error::check_interrupts();
             let header = past.reader.header(part)?;
-            let is_known = header.tables.is_empty() || header.tables.iter().any(|own| past.may_read(*own));
+            let is_known =
+                header.tables.is_empty() || header.tables.iter().any(|own| past.may_read(*own));
             is_known.then_some(Culprit {
                 position: header.position,
                 part,
@@ -148,7 +183,12 @@ impl<'a> Culprits<'a> {
         Self { all }
     }
 
-    pub fn html(&self, past: &HistorySnapshot, hypothesis: &Hypothesis, omissions: &mut Omissions) -> Html {
+    pub fn html(
+        &self,
+        past: &HistorySnapshot,
+        hypothesis: &Hypothesis,
+        omissions: &mut Omissions,
+    ) -> Html {
         let (mut list, mut is_any_cut) = (List::new(10, 120), false);
         for culprit in &self.all {
             list.add(|| {
@@ -158,13 +198,33 @@ impl<'a> Culprits<'a> {
             });
         }
         if is_any_cut {
-            (omissions.0).push(html!("Some statements. <code>prov_statements</code> has them all."));
+            (omissions.0).push(html!(
+                "Some statements. <code>prov_statements</code> has them all."
+            ));
         }
-        let rest = omissions.rest(list.shown, list.total, "switched-off transaction", "prov_transactions");
+        let rest = omissions.rest(
+            list.shown,
+            list.total,
+            "switched-off transaction",
+            "prov_transactions",
+        );
         let mut rows = List::new(20, 20);
-        for (table, row) in hypothesis.rows.iter().filter(|(table, _)| past.may_read(*table)) {
-            let (name, table) = (|| past.row_variable(*row).name(), || past.table_name(*table));
-            rows.add(|| html!("<li><bdi>{}</bdi>, a row of <bdi>{}</bdi>, is left out.", name(), table()));
+        for (table, row) in hypothesis
+            .rows
+            .iter()
+            .filter(|(table, _)| past.may_read(*table))
+        {
+            let (name, table) = (
+                || past.row_variable(*row).name(),
+                || past.table_name(*table),
+            );
+            rows.add(|| {
+                html!(
+                    "<li><bdi>{}</bdi>, a row of <bdi>{}</bdi>, is left out.",
+                    name(),
+                    table()
+                )
+            });
         }
         let more = omissions.rest(rows.shown, rows.total, "switched-off row", "the valuation");
         let rows = (rows.total > 0).then(|| html!("<ul>{}</ul>{}", rows.html, more));

@@ -128,7 +128,8 @@ impl List {
     /// Returns whether it is shown.
     pub fn add(&mut self, item: impl FnOnce() -> Html) -> bool {
         let has_room = self.shown == self.total && self.shown < self.most;
-        let item = (has_room.then(item)).filter(|own| self.html.0.len() + own.0.len() <= self.bytes);
+        let item =
+            (has_room.then(item)).filter(|own| self.html.0.len() + own.0.len() <= self.bytes);
         self.total += 1;
         self.shown += usize::from(item.is_some());
         item.map(|own| self.html.0 += &own.0).is_some()
@@ -146,7 +147,12 @@ impl Omissions {
             return Html::default();
         }
         let all = counted(total, noun);
-        (self.0).push(html!("{} of {}. <code>{}</code> has them all.", (total - shown), all, source));
+        (self.0).push(html!(
+            "{} of {}. <code>{}</code> has them all.",
+            (total - shown),
+            all,
+            source
+        ));
         html!("<p class=note>{} of {} shown.</p>", shown, all)
     }
 }

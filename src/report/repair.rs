@@ -64,26 +64,59 @@ impl Standing<'_> {
     }
 
     pub fn html(&self) -> Html {
-        let size = html!("It changes {} in {}", counted(self.rows, "row"), counted(self.tables, "table"));
-        let (verdict, why) = if let Some(own) = self.caveats.iter().find_map(|own| own.violation.as_ref()) {
-            let names = own.remedies.iter().take(5).map(|name| html!("<bdi>{}</bdi>", name));
-            let remedy = (!own.remedies.is_empty()).then(|| html!(", or switch off {} as well", joined(names, " or ")));
-            let why = html!("It would break {}. Change the offending row first{}.", own.constraint, remedy);
-            ("This repair would be refused.", why)
-        } else if self.is_partial {
-            let why = html!("The repair also reaches tables that this role may not read. {} among the others.", size);
-            ("This is only a part.", why)
-        } else if !self.caveats.is_empty() {
-            let why = html!("{}, but has {}, and so needs <code>force</code>.", size, counted(self.caveats.len(), "caveat"));
-            ("This repair may be inexact.", why)
-        } else if self.overwrites > 0 {
-            let why = html!("{}, but keeps {} written over the damage.", size, counted(self.overwrites, "value"));
-            ("Check the overwrites first.", why)
-        } else if self.rows == 0 {
-            ("There is nothing to repair.", html!("The tracked tables would hold just what they hold now."))
-        } else {
-            ("Ready to apply.", html!("{}, and has no caveats or overwrites.", size))
-        };
-        html!("<p class=\"verdict {}\"><strong>{}</strong> {}</p>", self.tone(), verdict, why)
+        let size = html!(
+            "The repair changes {} in {}",
+            counted(self.rows, "row"),
+            counted(self.tables, "table")
+        );
+        let (verdict, why) =
+            if let Some(own) = self.caveats.iter().find_map(|own| own.violation.as_ref()) {
+                let names = own
+                    .remedies
+                    .iter()
+                    .take(5)
+                    .map(|name| html!("<bdi>{}</bdi>", name));
+                let remedy = (!own.remedies.is_empty())
+                    .then(|| html!(", or switch off {} as well", joined(names, " or ")));
+                let why = html!(
+                    "It would break {}. Change the offending row first{}.",
+                    own.constraint,
+                    remedy
+                );
+                ("This repair would be refused.", why)
+            } else if self.is_partial {
+                let why = html!("{} that this role may read, and also reaches others.", size);
+                ("This is only a part.", why)
+            } else if !self.caveats.is_empty() {
+                let why = html!(
+                    "{}, but has {}, and so needs <code>force</code>.",
+                    size,
+                    counted(self.caveats.len(), "caveat")
+                );
+                ("The result may be inexact.", why)
+            } else if self.overwrites > 0 {
+                let why = html!(
+                    "{}, but keeps {} written over the damage.",
+                    size,
+                    counted(self.overwrites, "value")
+                );
+                ("Check the overwrites first.", why)
+            } else if self.rows == 0 {
+                (
+                    "There is nothing to repair.",
+                    html!("The tracked tables would hold just what they hold now."),
+                )
+            } else {
+                (
+                    "Ready to apply.",
+                    html!("{}, and has no caveats or overwrites.", size),
+                )
+            };
+        html!(
+            "<p class=\"verdict {}\"><strong>{}</strong> {}</p>",
+            self.tone(),
+            verdict,
+            why
+        )
     }
 }

@@ -21,24 +21,46 @@ pub fn values<const N: usize>(jsons: [Option<&str>; N]) -> [Html; N] {
     let mut present = texts.iter().flatten();
     let first = present.next();
     let alike = |other: &String| {
-        let pairs = first.into_iter().flat_map(|own| own.chars()).zip(other.chars());
+        let pairs = first
+            .into_iter()
+            .flat_map(|own| own.chars())
+            .zip(other.chars());
         pairs.take_while(|(own, other)| own == other).count()
     };
-    let common = present.filter(|own| Some(*own) != first).map(alike).min().unwrap_or(0);
-    let skipped = if common > SHOWN_CHARACTERS / 2 { common - 20 } else { 0 };
+    let common = present
+        .filter(|own| Some(*own) != first)
+        .map(alike)
+        .min()
+        .unwrap_or(0);
+    let skipped = if common > SHOWN_CHARACTERS / 2 {
+        common - 20
+    } else {
+        0
+    };
     texts.map(|text| match text {
         None => html!("<span class=none>no row</span>"),
         Some(text) if text == "null" => html!("<span class=none>NULL</span>"),
         Some(text) => {
-            let rest: String = text.chars().skip(skipped).take(SHOWN_CHARACTERS + 1).collect();
-            html!("<code>{}{}</code>", (skipped > 0).then(|| html!("&hellip;")), rest)
+            let rest: String = text
+                .chars()
+                .skip(skipped)
+                .take(SHOWN_CHARACTERS + 1)
+                .collect();
+            html!(
+                "<code>{}{}</code>",
+                (skipped > 0).then(|| html!("&hellip;")),
+                rest
+            )
         }
     })
 }
 
 pub fn key(key: &Object) -> Html {
     let part = |(name, json): &(_, String)| format!("{name} = {}", readable(json));
-    html!("<code>{}</code>", key.0.iter().map(part).collect::<Vec<_>>().join(", "))
+    html!(
+        "<code>{}</code>",
+        key.0.iter().map(part).collect::<Vec<_>>().join(", ")
+    )
 }
 
 fn sample(change: &RowChange) -> Html {
@@ -59,7 +81,10 @@ fn sample(change: &RowChange) -> Html {
     };
     let mut lines: Vec<Html> = (0..columns.len().min(SHOWN_COLUMNS)).map(line).collect();
     if let more @ 1.. = columns.len() - lines.len() {
-        lines.push(html!("<td colspan=3 class=\"none wide\">and {}</td>", counted(more, "more column")));
+        lines.push(html!(
+            "<td colspan=3 class=\"none wide\">and {}</td>",
+            counted(more, "more column")
+        ));
     }
     let fate = match change.kind {
         "insert" => Some(html!(" <span class=\"badge then\">inserted</span>")),
@@ -120,7 +145,11 @@ impl Rows {
         self.total += total;
         let table = catalog::visible_name(outcome.tracked.relation);
         let column = |(column, count): (&usize, &usize)| {
-            Some(html!("{}&nbsp;<span class=none>({})</span>", json.name(*column)?, count))
+            Some(html!(
+                "{}&nbsp;<span class=none>({})</span>",
+                json.name(*column)?,
+                count
+            ))
         };
         let more = (columns.len().checked_sub(SHOWN_COLUMNS)).filter(|more| *more > 0);
         let named = columns.iter().filter_map(column).take(SHOWN_COLUMNS);

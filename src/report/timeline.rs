@@ -42,7 +42,9 @@ fn duration(microseconds: i64) -> Html {
         (1_000_000, "second"),
         (1000, "millisecond"),
     ];
-    let unit = units.into_iter().find(|(length, _)| microseconds >= 2 * length);
+    let unit = units
+        .into_iter()
+        .find(|(length, _)| microseconds >= 2 * length);
     let (length, name) = unit.unwrap_or((1, "microsecond"));
     counted(((microseconds + length / 2) / length) as usize, name)
 }
@@ -54,7 +56,8 @@ impl Timeline {
         let hidden: BTreeSet<TableId> = tables.filter(|own| !past.may_read(*own)).collect();
         let each = |from: i64, visit: &mut dyn FnMut(&Header)| {
             past.reader.each_header(from, |own| {
-                let is_hidden = own.tables.is_empty() || own.tables.iter().any(|it| hidden.contains(it));
+                let is_hidden =
+                    own.tables.is_empty() || own.tables.iter().any(|it| hidden.contains(it));
                 if !is_hidden && own.position != UNCOMMITTED {
                     visit(own);
                 }
@@ -87,7 +90,8 @@ impl Timeline {
         let mut counted = None;
         each(timeline.bars[0].from, &mut |own| {
             if let Some(bar) = timeline.bar_at(own.position) {
-                bar.transactions += usize::from(counted.replace(own.position) != Some(own.position));
+                bar.transactions +=
+                    usize::from(counted.replace(own.position) != Some(own.position));
                 bar.rows += own.rows as usize;
             }
         });
@@ -108,32 +112,56 @@ impl Timeline {
 
     /// The first culprit is flagged with `name`.
     pub fn html(&self, name: &Html) -> Html {
-        let most = self.bars.iter().map(|own| own.rows).max().unwrap_or(0).max(10);
+        let most = self
+            .bars
+            .iter()
+            .map(|own| own.rows)
+            .max()
+            .unwrap_or(0)
+            .max(10);
         // One row still has some height, and none has less.
         let height = |rows: usize| match rows {
             0 => 2,
             _ => (8.0 + 92.0 * (rows as f64).ln() / (most as f64).ln()) as usize,
         };
         let powers = (0..=most.ilog10()).step_by(1 + most.ilog10() as usize / 4);
-        let line = |rows: usize| html!("<b style=\"bottom:{}%\"><span>{}</span></b>", height(rows), rows);
+        let line = |rows: usize| {
+            html!(
+                "<b style=\"bottom:{}%\"><span>{}</span></b>",
+                height(rows),
+                rows
+            )
+        };
         let flagged = self.bars.iter().position(|own| own.mark == Mark::Culprit);
         let bar = |(at, own): (usize, &Bar)| {
             let class = ["other", "affected", "culprit"][own.mark as usize];
-            let side = if 2 * at < self.bars.len() { "left" } else { "right" };
-            let flag = (flagged == Some(at)).then(|| html!("<span class=\"flag {}\">{}</span>", side, name));
+            let side = if 2 * at < self.bars.len() {
+                "left"
+            } else {
+                "right"
+            };
+            let flag = (flagged == Some(at))
+                .then(|| html!("<span class=\"flag {}\">{}</span>", side, name));
             html!(
                 "<div class={} title=\"{} in {}\">{}<i style=\"height:{}%\"></i></div>",
                 class,
                 counted(own.rows, "row"),
                 counted(own.transactions, "transaction"),
                 flag,
-                if own.transactions == 0 { 0 } else { height(own.rows) },
+                if own.transactions == 0 {
+                    0
+                } else {
+                    height(own.rows)
+                },
             )
         };
         let transactions: usize = self.bars.iter().map(|own| own.transactions).sum();
         let summary = html!(
             "Rows written {}, on a logarithmic scale: {} over {}.",
-            self.step.map_or(html!("by each transaction"), |own| html!("in each {}", duration(own))),
+            self.step.map_or(html!("by each transaction"), |own| html!(
+                "in each {}",
+                duration(own)
+            )),
             counted(transactions, "transaction"),
             duration(self.last - self.bars[0].from),
         );
@@ -144,7 +172,9 @@ impl Timeline {
              <span class=\"key affected\">affected later</span> \
              <span class=\"key other\">other writes</span><p class=note>{}</p></figcaption></figure>",
             summary,
-            powers.map(|power| line(10_usize.pow(power))).collect::<Html>(),
+            powers
+                .map(|power| line(10_usize.pow(power)))
+                .collect::<Html>(),
             self.bars.iter().enumerate().map(bar).collect::<Html>(),
             time(self.bars[0].from),
             time(self.last),

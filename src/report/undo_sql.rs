@@ -1,10 +1,10 @@
 //! The SQL that applies the repair. It is shown whole or not at all, and survives a clipboard.
 
 use super::culprits::could_hold_secret;
-use crate::past::snapshot::HistorySnapshot;
 use super::html::{Html, Omissions, at_most, counted, html, is_unprintable};
 use super::repair::Standing;
 use crate::history::choices::{Choice, Script};
+use crate::past::snapshot::HistorySnapshot;
 use crate::pg::backend::quoting::{quote_literal, quote_name};
 use crate::pg::backend::{settings, text};
 use crate::pg::storage::spi::Query;
@@ -46,20 +46,41 @@ fn preamble(script: &Script) -> String {
     let sql = "SELECT name FROM pg_settings WHERE source IN ('session', 'client', 'user', 'database user')";
     let personal = Query::new(sql).collect(|row| row.get(1).as_text());
     let is_wanted = |name: &str| {
-        (ALWAYS_SET.into_iter().chain(personal.iter().map(String::as_str))).any(|own| own.eq_ignore_ascii_case(name))
+        (ALWAYS_SET
+            .into_iter()
+            .chain(personal.iter().map(String::as_str)))
+        .any(|own| own.eq_ignore_ascii_case(name))
     };
-    let built_in = script.context.settings.iter().filter(|own| is_wanted(&own.0)).cloned();
-    let custom = (script.context.recorded_settings.iter()).filter_map(|own| Some((own.clone(), settings::find(own)?)));
+    let built_in = script
+        .context
+        .settings
+        .iter()
+        .filter(|own| is_wanted(&own.0))
+        .cloned();
+    let custom = (script.context.recorded_settings.iter())
+        .filter_map(|own| Some((own.clone(), settings::find(own)?)));
     let set = |(name, value): (String, String)| {
-        format!("set_config({}, {}, true)", quote_literal(&name), quote_literal(&value))
+        format!(
+            "set_config({}, {}, true)",
+            quote_literal(&name),
+            quote_literal(&value)
+        )
     };
     let calls: Vec<String> = built_in.chain(custom).map(set).collect();
     let role = quote_name(&script.context.role);
-    format!("BEGIN;\nSELECT {};\nSET LOCAL ROLE {role};\n", calls.join(",\n       "))
+    format!(
+        "BEGIN;\nSELECT {};\nSET LOCAL ROLE {role};\n",
+        calls.join(",\n       ")
+    )
 }
 
 /// `schema` is the extension's, if its functions need that before their names.
-fn statements(valuation: &Valuation, script: Option<&Script>, force: bool, schema: Option<&str>) -> String {
+fn statements(
+    valuation: &Valuation,
+    script: Option<&Script>,
+    force: bool,
+    schema: Option<&str>,
+) -> String {
     let force = if force { ", force => true" } else { "" };
     let undo = format!("SELECT * FROM prov_undo({}{force});", valuation.to_sql());
     let qualify = |(_, token): (_, &str)| match schema {
@@ -85,13 +106,19 @@ pub fn html(
     omissions: &mut Omissions,
 ) -> Html {
     let scripts = || {
-        hypothesis.choices.iter().filter_map(|choice| match &**choice {
-            Choice::Instead(_, script) => Some(&**script),
-            _ => None,
-        })
+        hypothesis
+            .choices
+            .iter()
+            .filter_map(|choice| match &**choice {
+                Choice::Instead(_, script) => Some(&**script),
+                _ => None,
+            })
     };
     let force = !standing.caveats.is_empty() && !standing.is_refused();
-    let sql = at_most(&statements(valuation, scripts().next(), force, schema), usize::MAX);
+    let sql = at_most(
+        &statements(valuation, scripts().next(), force, schema),
+        usize::MAX,
+    );
     let why_not = match scripts().any(|own| could_hold_secret(past, own)) {
         true => Some("could hold a secret"),
         false => (sql.0.len() > MOST_BYTES).then_some("is too long for this page"),
@@ -104,12 +131,19 @@ pub fn html(
         );
     }
     let warning = if standing.is_refused() {
-        html!("<p>This fails, and changes nothing, for as long as the result would break a constraint.</p>")
+        html!(
+            "<p>This fails, and changes nothing, for as long as the result would break a constraint.</p>"
+        )
     } else if standing.is_partial {
-        html!("<p>This takes a role that may read and write every table concerned. Have that role make the report again first.</p>")
+        html!(
+            "<p>This takes a role that may read and write every table concerned. Have that role make the report again first.</p>"
+        )
     } else if force {
         let caveats = counted(standing.caveats.len(), "caveat");
-        html!("<p><code>force</code> accepts the {} above, and any that have arisen since.</p>", caveats)
+        html!(
+            "<p><code>force</code> accepts the {} above, and any that have arisen since.</p>",
+            caveats
+        )
     } else {
         Html::default()
     };

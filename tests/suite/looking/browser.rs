@@ -49,9 +49,14 @@ pub fn load(pages: &[String]) -> Vec<Value> {
     chromium.args(FLAGS);
     // It does not start as root without this.
     chromium.args(geteuid().is_root().then_some("--no-sandbox"));
-    chromium.arg(format!("--user-data-dir={}", folder.path().join("profile").display()));
+    chromium.arg(format!(
+        "--user-data-dir={}",
+        folder.path().join("profile").display()
+    ));
     let output = output_of(chromium.arg(format!("file://{}", file.display())));
-    let answer = output.split_once("<body>seen:").and_then(|own| own.1.split_once(":end"));
+    let answer = output
+        .split_once("<body>seen:")
+        .and_then(|own| own.1.split_once(":end"));
     let hex = answer.unwrap_or_else(|| panic!("no answer in {output}")).0;
     let byte = |at: usize| u8::from_str_radix(&hex[at..at + 2], 16).unwrap();
     let bytes: Vec<u8> = (0..hex.len()).step_by(2).map(byte).collect();

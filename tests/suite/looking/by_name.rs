@@ -72,6 +72,11 @@ fn a_name_is_looked_up_without_reading_the_other_transactions() {
             "SELECT sql FROM prov_transactions JOIN prov_statements ON name = transaction WHERE name = 'tx#8'",
             1,
         ),
+        (
+            "SELECT sql FROM prov_statements
+             WHERE transaction = ANY (ARRAY(SELECT 'tx#' || generate_series(7, 9))) AND sql LIKE 'INSERT%'",
+            3,
+        ),
         ("SELECT * FROM prov_changes('job')", 2),
         ("SELECT * FROM prov_changes('tx#80')", 1),
     ] {
