@@ -12,7 +12,7 @@ pub const SHOWN_CHARACTERS: usize = 200;
 #[derive(Clone, Default)]
 pub struct Html(pub(super) String);
 
-/// Like `format!`, but whatever is not [`Html`] already is escaped.
+/// Like `format!`, but whatever is not `Html` already is escaped.
 macro_rules! html {
     ($markup:literal $(, $part:expr)* $(,)?) => {{
         #[allow(unused_imports, reason = "there may be no part")]

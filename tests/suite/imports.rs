@@ -87,7 +87,7 @@ fn read(directory: &Path, module: &Module, files: &mut BTreeMap<Module, File>) {
         let own = [&module[..], &[name][..usize::from(!is_folders_own)]].concat();
         if path.is_dir() {
             read(&path, &own, files);
-        } else {
+        } else if path.extension().is_some_and(|own| own == "rs") {
             let source = std::fs::read_to_string(&path).unwrap();
             let mut file = File::default();
             file.visit_file(&syn::parse_file(&source).unwrap());
