@@ -60,6 +60,8 @@ make_conda_environment() {
 from_conda_forge() {
     local -A pinned=([15]=15.18 [16]=16.14 [17]=17.10 [18]=18.6)
     make_conda_environment "$target/postgresql/$1" "postgresql=${pinned[$1]}"
+    # It was built with a glibc that still had this header, and its own headers ask for it.
+    echo '#include <locale.h>' >"$target/postgresql/$1/include/server/xlocale.h"
 }
 
 # These builds are a third party's, so they are the last resort.
