@@ -1,3 +1,4 @@
 //! The annotated relation: every tuple that a table could hold, with its expression.
 
+mod choices;
 pub mod relation;

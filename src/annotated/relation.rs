@@ -3,6 +3,7 @@
 //! Each row is walked alone to learn which tuples each statement moves. The rules are then applied
 //! to the set of all tuples, so that equal rows merge as they do in the paper.
 
+use super::choices;
 use crate::history::undos::Subject;
 use crate::history::{BEGINNING, Change, Image, Order, Part};
 use crate::past::lost;
@@ -170,6 +171,8 @@ pub fn evaluate<S: UpdateStructure>(
         && !std::mem::replace(warned, true)
     {
         lost::warn(&anchors::table_of(past, anchor).table, anchor.row, column);
+    } else if !*warned && past.undos().iter().any(|undo| !undo.choices.is_empty()) {
+        *warned = choices::warn(past, &anchors::table_of(past, anchor).table);
     }
     *warned = *warned || warn_of_ignored_write_backs(past, || anchors::table_of(past, anchor));
     result
@@ -282,6 +285,7 @@ pub fn relation<S: Symbolic>(
     warn_of_ignored_write_backs(past, || Rc::clone(&tracked));
     let timeline = Timeline::new(past, tracked, BEGINNING);
     let (tracked, rows) = (&timeline.tracked, rows_with_history(&timeline));
+    choices::warn(past, &tracked.table);
     let mut script = script::<S>(&timeline, &rows, max_versions);
 
     // A row without history needs no memory, unless it equals another tuple.

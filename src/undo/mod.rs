@@ -50,6 +50,12 @@ pub fn undo(
     for table in &what_if.hidden {
         snapshot::require_reader(*table);
     }
+    // Later undos leave a kept table alone too.
+    for choice in &hypothesis.choices {
+        if let Choice::Keeping(table) = **choice {
+            authorize_lock(past.tracked(table).relation);
+        }
+    }
     let counts = what_if
         .outcomes
         .iter()

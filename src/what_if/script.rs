@@ -63,7 +63,7 @@ fn is_write(statement: &str) -> bool {
 }
 
 /// The relations that a statement's own text writes.
-fn targets(statement: &str) -> Vec<Oid> {
+pub(super) fn targets(statement: &str) -> Vec<Oid> {
     let terms = Terms::of_statement(statement);
     let is_last = |at: &usize| terms.0[*at].is_name() && terms.near(*at, 1) != ".";
     let named = (0..terms.0.len()).filter(|at| is_last(at) && objects::is_target(&terms, *at));

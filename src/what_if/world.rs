@@ -116,23 +116,27 @@ impl World {
             None | Some(Verdict::Same) => true,
             Some(Verdict::Differs) => false,
             Some(Verdict::NotLive) => {
-                self.warn_of_rerun(anchor);
                 let past = HistorySnapshot::new(Snapshot::active());
+                self.warn_of_rerun(&past, anchor);
                 anchors::annotation(&past, Booleans, &self.hypothesis, anchor, &mut ()).1
             }
         }
     }
 
     /// An earlier version is judged by the replay alone.
-    fn warn_of_rerun(&mut self, anchor: Anchor) {
+    fn warn_of_rerun(&mut self, past: &HistorySnapshot, anchor: Anchor) {
         let has_row = |own: &Verdicts| own.overruled.binary_search(&anchor.row).is_ok();
-        if !self.has_warned_of_rerun && self.verdicts.iter().any(has_row) {
+        let is_kept = || {
+            let choices = self.hypothesis.annotations(past).choices;
+            (choices.kept_until(anchors::table_of(past, anchor).table.id)).is_some()
+        };
+        if !self.has_warned_of_rerun && (self.verdicts.iter().any(has_row) || is_kept()) {
             self.has_warned_of_rerun = true;
             let message = format!("the evaluation of anchor {anchor} may be inexact");
             Error::new(State::ERRCODE_WARNING, message)
                 .detail(
-                    "It names an earlier version of a row. No command is run again for that, \
-                     and one would have changed this row otherwise.",
+                    "It names an earlier version of a row. No command is run again and no table \
+                     is kept for that, which could have left this row otherwise.",
                 )
                 .warn();
         }

@@ -50,3 +50,25 @@ UPDATE logins SET password = 'new' || visits WHERE id = 1;
 SET upprov.label = 'guess';
 UPDATE logins SET visits = 0 WHERE id = 1 AND password = 'new2';
 RESET ALL;
+
+-- And an undo with each kind of choice.
+CREATE TABLE prices (id int PRIMARY KEY, price int);
+CREATE TABLE receipts (amount int);
+INSERT INTO prices VALUES (1, 10), (2, 20);
+SELECT prov_track('prices'), prov_track('receipts');
+SET upprov.label = 'rise';
+UPDATE prices SET price = price + 1;
+SET upprov.label = 'cut';
+BEGIN;
+UPDATE prices SET price = 1;
+DELETE FROM prices WHERE id = 2;
+COMMIT;
+SET upprov.label = 'receipt';
+INSERT INTO receipts SELECT sum(price) FROM prices;
+RESET ALL;
+SELECT min(command_name) AS replaced, max(command_name) AS left_out
+FROM prov_statements WHERE transaction = 'cut' \gset
+SET upprov.label = 'choices';
+SELECT prov_undo(prov_instead(:'replaced', 'UPDATE prices SET price = price - 5 WHERE id = 1')
+                 || prov_without(:'left_out') || prov_keeping('receipts'));
+RESET ALL;

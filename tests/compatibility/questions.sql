@@ -27,3 +27,6 @@ SELECT * FROM prov_what_if(NULL::stock, prov_without('sell'));
 SELECT * FROM prov_what_if(NULL::sales, prov_without('sell'));
 SELECT * FROM prov_what_if(NULL::sales, prov_without('recount'));
 SELECT id, prov(stock) FROM stock;
+SELECT * FROM prov_diff(prov_without('rise'));
+SELECT * FROM prov_diff(prov_without('choices'));
+SELECT DISTINCT sql FROM prov_statements WHERE transaction = 'choices';

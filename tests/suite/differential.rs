@@ -118,3 +118,17 @@ fn every_family_of_sql_is_exact() {
     println!("{}", differential::table(&tallies));
     assert!(faults.is_empty(), "{}", faults.join("\n"));
 }
+
+/// `UPPROV_SHOW=1` also prints each needless caveat.
+#[test]
+fn the_other_hypotheses_are_exact_in_every_family() {
+    let results = differential::choices::run(seeds(1), 1);
+    println!("compared, and right with no caveat: {:#?}", results.counts);
+    assert!(results.faults.is_empty(), "{}", results.faults.join("\n\n"));
+    if std::env::var_os("UPPROV_FAMILY").is_none() {
+        assert_eq!(results.counts.len(), 12, "a kind of question is missing");
+        for (kind, (all, right)) in results.counts {
+            assert!(right * 10 >= all * 8, "{kind}: only {right} of {all}");
+        }
+    }
+}

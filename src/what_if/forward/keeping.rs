@@ -3,11 +3,12 @@
 use super::Forward;
 use super::turn::{Deferrals, Turn};
 use crate::history::TableId;
+use crate::history::choices::Script;
 use crate::past::command::Command;
 use crate::replay::rerun::Rerun;
 use crate::replay::rerun::effect::Effect;
 use crate::replay::rerun::run::Halt;
-use crate::what_if::spread;
+use crate::what_if::{script, spread};
 use rustc_hash::FxHashSet;
 use std::collections::BTreeSet;
 
@@ -45,13 +46,38 @@ impl Forward<'_, '_> {
         }
         for table in astray {
             if spread::has_reaction(table) || self.kept_reads.contains(&(turn.end(), table)) {
-                let name = self.past.table_name(table);
-                self.spread.user_code(table, turn.step(command, 0), &|| {
-                    format!("would have written other rows of the kept table {name}, and ran code that depends on those")
-                });
+                self.doubt_what_followed(turn, command, table);
             }
         }
         Ok(rerun)
+    }
+
+    /// A script's writes to a kept table are dropped, but its triggers and later statements saw them.
+    pub(super) fn doubt_dropped_writes(
+        &mut self,
+        turn: &Turn,
+        command: &Command,
+        script: &Script,
+        effect: &Effect,
+    ) {
+        let earlier = script.sql.iter().rev().skip(1);
+        let named: Vec<_> = earlier.flat_map(|own| script::targets(own)).collect();
+        for table in effect.tables().collect::<BTreeSet<_>>() {
+            let is_named = || named.contains(&self.past.tracked(table).relation);
+            if self.is_kept(table, turn) && (spread::has_reaction(table) || is_named()) {
+                self.doubt_what_followed(turn, command, table);
+            }
+        }
+    }
+
+    fn doubt_what_followed(&mut self, turn: &Turn, command: &Command, table: TableId) {
+        let name = self.past.table_name(table);
+        self.spread.user_code(table, turn.step(command, 0), &|| {
+            format!(
+                "would have written other rows of the kept table {name}, \
+                 and ran code that depends on those"
+            )
+        });
     }
 
     /// Only a row's last version can be put in place of a write.

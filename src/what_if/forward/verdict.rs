@@ -6,6 +6,7 @@ use crate::history::flow::{NO_TABLE, Untracked};
 use crate::history::reruns::{KeptRerun, Outcome, Sight};
 use crate::history::{Image, TableId, Version, clock};
 use crate::past::command::Command;
+use crate::past::snapshot;
 use crate::pg::{Lock, State};
 use crate::replay::rerun::effect::{Effect, Inserted, RowKey};
 use crate::replay::rerun::run::{Halt, check_size};
@@ -149,6 +150,10 @@ impl Forward<'_, '_> {
                 }
                 outcome => return outcome,
             };
+            let is_callers = command.script.as_ref().is_some_and(|own| own.is_new());
+            if is_callers && self.past.tables.iter().any(|own| own.relation == relation) {
+                snapshot::require_reader(relation);
+            }
             let provided = self.rerunner.provide(relation, task.start, self.bytes());
             if let Some(table) = provided.map_err(Halt::Impossible)? {
                 self.follow(table, task.start);

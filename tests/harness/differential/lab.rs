@@ -51,8 +51,8 @@ pub struct Outcome {
 }
 
 pub struct Lab {
-    db: Db,
-    copy: Db,
+    pub db: Db,
+    pub copy: Db,
     scripts: usize,
 }
 
@@ -69,8 +69,7 @@ impl Lab {
         }
     }
 
-    /// Stops at an undo that leaves the wrong rows, since no replay could follow it.
-    pub fn run(&mut self, script: &Script) -> Outcome {
+    pub fn set_up(&mut self, script: &Script) {
         if self.scripts == SCRIPTS_PER_DATABASE {
             *self = Self::new();
         }
@@ -80,6 +79,11 @@ impl Lab {
             let setup = script.setup.join(";");
             db.run(&format!("{CREATE_SCHEMAS}; {setup}; {GRANT}"));
         }
+    }
+
+    /// Stops at an undo that leaves the wrong rows, since no replay could follow it.
+    pub fn run(&mut self, script: &Script) -> Outcome {
+        self.set_up(script);
         let recording = Recording::start(&self.db, script.tracking);
         let mut run = Run {
             lab: self,

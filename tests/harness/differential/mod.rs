@@ -10,6 +10,7 @@
 //! and how many needless caveats, each family cuts down to a short script: one of each by default.
 //! With 0 it only prints what is wrong with each, which is much quicker.
 
+pub mod choices;
 mod families;
 mod family;
 mod generator;

@@ -17,6 +17,9 @@ pub enum Fate {
     Read,
 }
 
+/// Is called after each command, inside its transaction.
+type Watch<'a> = &'a mut dyn FnMut(&Command);
+
 pub struct Recording<'a> {
     db: &'a Db,
     pub tables: Vec<String>,
@@ -39,7 +42,7 @@ impl<'a> Recording<'a> {
         }
     }
 
-    fn label(&self, number: usize) -> String {
+    pub fn label(&self, number: usize) -> String {
         format!("{}_{number}", self.prefix)
     }
 
@@ -55,8 +58,12 @@ impl<'a> Recording<'a> {
     }
 
     pub fn undo(&self, number: usize, undone: &[usize]) -> Result<(), Box<Report>> {
+        self.undo_to(number, &self.valuation(undone))
+    }
+
+    pub fn undo_to(&self, number: usize, valuation: &str) -> Result<(), Box<Report>> {
         self.begin(number);
-        let undo = format!("SELECT prov_undo({}); COMMIT", self.valuation(undone));
+        let undo = format!("SELECT prov_undo({valuation}); COMMIT");
         let outcome = self.db.try_run(&undo);
         if outcome.is_err() {
             self.db.run("ROLLBACK");
@@ -90,14 +97,24 @@ impl<'a> Recording<'a> {
     }
 
     pub fn run(&self, number: usize, transaction: &Transaction) -> Fate {
-        self.try_run(number, transaction).unwrap_or_else(|report| {
-            assert!(!report.code.is_empty(), "lost the server: {report:#?}");
-            self.db.run("ROLLBACK");
-            Fate::Failed(report)
-        })
+        self.run_watching(number, transaction, &mut |_| {})
     }
 
-    fn try_run(&self, number: usize, transaction: &Transaction) -> Result<Fate, Box<Report>> {
+    pub fn run_watching(&self, number: usize, transaction: &Transaction, watch: Watch) -> Fate {
+        self.try_run(number, transaction, watch)
+            .unwrap_or_else(|report| {
+                assert!(!report.code.is_empty(), "lost the server: {report:#?}");
+                self.db.run("ROLLBACK");
+                Fate::Failed(report)
+            })
+    }
+
+    fn try_run(
+        &self,
+        number: usize,
+        transaction: &Transaction,
+        watch: Watch,
+    ) -> Result<Fate, Box<Report>> {
         let Transaction { prelude, commands } = transaction;
         for sql in prelude {
             self.db.run(sql);
@@ -106,7 +123,10 @@ impl<'a> Recording<'a> {
         let selects = kept.any(|sql| sql.starts_with("SELECT"));
         let before = selects.then(|| self.versions());
         self.begin(number);
-        commands.iter().try_for_each(|command| self.send(command))?;
+        for command in commands {
+            self.send(command)?;
+            watch(command);
+        }
         let wrote_nothing = before.is_some_and(|before| before == self.versions());
         // Beside writes that met no row, it is left open whether a `SELECT` counts as a read.
         if wrote_nothing && commands.len() > 1 {
@@ -144,7 +164,10 @@ impl<'a> Recording<'a> {
     }
 
     pub fn ask(&self, off: &[usize]) -> Answer {
-        let valuation = self.valuation(off);
+        self.ask_about(&self.valuation(off))
+    }
+
+    pub fn ask_about(&self, valuation: &str) -> Answer {
         self.db.notices();
         let ask = |table: &String| {
             let sql = format!("SELECT id, k, v FROM prov_what_if(NULL::{table}, {valuation})");

@@ -5,7 +5,7 @@ use super::tables::{self, World};
 use crate::{Db, Report};
 
 /// Fires the deferred triggers, as a commit would. Every deferrable one is initially deferred.
-const AS_IF_COMMITTED: &str = "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED";
+pub const AS_IF_COMMITTED: &str = "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED";
 
 pub struct Replayed {
     pub world: World,
