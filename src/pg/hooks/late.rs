@@ -93,6 +93,17 @@ unsafe fn plan_again(portal: &pg_sys::PortalData, real: &PlannedStmt) -> Option<
         let [query] = pointers::<pg_sys::Query>(queries).collect::<Vec<_>>()[..] else {
             return None;
         };
+        // An earlier parse may have read a literal under other settings. A generic plan has no
+        // values for its parameters.
+        let is_fresh = portal.cplan.is_null() && (*all).length == 1;
+        let gives_real = |values| {
+            let copy = pg_sys::copyObjectImpl(query.cast()).cast();
+            let plan = payload::bare(|| pg_sys::pg_plan_query(copy, text, 0, values));
+            plan.as_ref().is_some_and(|it| Plan(it).equals(Plan(real)))
+        };
+        if !is_fresh && ![parameters, null_mut()].into_iter().any(gives_real) {
+            return None;
+        }
         let plan = pg_sys::pg_plan_query(query, text, 0, parameters).as_mut()?;
         (plan.stmt_location, plan.stmt_len) = (real.stmt_location, real.stmt_len);
         let targets = |plan| Plan(plan).targets().map(|own| own.relation);

@@ -60,6 +60,9 @@ pub(in crate::pg) unsafe fn attach(
     target: Oid,
     note: &PlanPayload,
 ) {
+    if IS_BARE.get() {
+        return;
+    }
     // SAFETY: new nodes of their tags. The subplan's own root has an empty range table, so it adds
     // nothing to the plan's.
     unsafe {
@@ -252,6 +255,20 @@ pub fn trigger_depth() -> usize {
 
 thread_local! {
 static OUTER_COMMAND: Cell<Option<CommandId>> = const { Cell::new(None) };
+static IS_BARE: Cell<bool> = const { Cell::new(false) };
+}
+
+/// What `body` plans carries no note, as before the library was loaded.
+pub(super) fn bare<R>(body: impl FnOnce() -> R) -> R {
+    struct Leave;
+    impl Drop for Leave {
+        fn drop(&mut self) {
+            IS_BARE.set(false);
+        }
+    }
+    IS_BARE.set(true);
+    let _leave = Leave;
+    body()
 }
 
 /// From a trigger: runs `body` as if its statement, which is `command`, were only starting. A plan

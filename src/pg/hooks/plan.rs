@@ -172,6 +172,29 @@ impl<'a> Plan<'a> {
         !self.0.invalItems.is_null()
     }
 
+    /// Whether two plans differ in nothing but estimates and places in the text.
+    pub(super) fn equals(self, other: Plan) -> bool {
+        const IGNORED: [&[u8]; 8] = [
+            b":startup_cost",
+            b":total_cost",
+            b":per_call_cost",
+            b":plan_rows",
+            b":plan_width",
+            b":numGroups",
+            b":rows_total",
+            b":location",
+        ];
+        let words = |tree: *const std::ffi::c_void| {
+            // SAFETY: see the type; a node, a list or null gives a C string in the current context.
+            let text = unsafe { CStr::from_ptr(pg_sys::nodeToString(tree)) }.to_bytes();
+            let mut follows_ignored = false;
+            text.split(|byte| b" {}()".contains(byte))
+                .filter(move |word| !std::mem::replace(&mut follows_ignored, IGNORED.contains(word)))
+        };
+        let all = |plan: Plan| words(plan.0.planTree.cast()).chain(words(plan.0.subplans.cast()));
+        all(self).eq(all(other))
+    }
+
     pub fn is_parallel(self) -> bool {
         self.0.parallelModeNeeded
     }

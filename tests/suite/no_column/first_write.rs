@@ -56,3 +56,33 @@ fn one_inside_a_routine_is_exact_or_warned_of() {
     s.commit_in(&s.connect(), "block", block);
     s.assert_exact_or_warned();
 }
+
+#[test]
+fn one_that_was_parsed_under_other_settings_is_not_misread() {
+    let writes = [
+        "UPDATE t SET v = extract(epoch FROM timestamptz '2020-01-01 00:00')",
+        // No constant is left in the plan.
+        "UPDATE t SET v = CASE WHEN timestamptz '2020-01-01 00:00' < '2020-01-01 00:00Z' THEN v ELSE id END",
+    ];
+    for write in writes {
+        let s = accident();
+        s.run("DELETE FROM t WHERE id = 1; SET upprov.label = 'gone'; DELETE FROM t; RESET upprov.label");
+        s.run("INSERT INTO t VALUES (3, 30)");
+        let session = s.connect();
+        session.run(&format!("SET timezone = 'UTC'; PREPARE p AS {write}"));
+        session.run("SET timezone = 'Asia/Tokyo'; SET upprov.label = 'first'");
+        session.run("EXECUTE p");
+        assert_eq!(s.caveats(&["gone"]), ["by-effect|t|first"]);
+    }
+}
+
+#[test]
+fn one_with_a_generic_plan_is_exact() {
+    let s = accident();
+    s.connect().run(
+        "SET plan_cache_mode = force_generic_plan;
+         PREPARE p AS UPDATE t SET v = v * $1 WHERE v > 15; EXECUTE p (2)",
+    );
+    assert_eq!(s.what_if("t", &["bad"]), ["1|10", "2|40"]);
+    assert_eq!(s.caveats(&["bad"]), [""; 0]);
+}
