@@ -740,6 +740,8 @@ FROM (SELECT coalesce(label COLLATE "default", 'tx#' || id) AS name, *
       FROM (SELECT * FROM upprov.transactions UNION ALL SELECT * FROM upprov.own_transaction()) t) t
 WHERE tables <> '' AND ((SELECT upprov.hidden_tables() = '{}')
                         OR NOT upprov.table_ids(tables) && (SELECT upprov.hidden_tables()))
+  AND (NOT EXISTS (SELECT FROM upprov.tables WHERE end_row = 0)
+       OR NOT upprov.table_ids(tables) <@ ARRAY(SELECT d.id::integer FROM upprov.tables d WHERE end_row = 0))
   AND (NOT upprov.is_asked_for(name, name) OR committed_at IS NULL
        OR committed_at = ANY (upprov.positions_of(upprov.wanted_names(name, name))));
 

@@ -23,6 +23,17 @@ pub struct Retyped {
     conversion: Option<Conversion>,
 }
 
+impl Retyped {
+    /// For a table that was not yet tracked when the command began.
+    pub fn unplanned(relation: Oid, column: &str) -> Self {
+        Self {
+            relation,
+            column: column.into(),
+            conversion: None,
+        }
+    }
+}
+
 pub fn rename_column(relation: Oid, from: &str, to: Option<String>) {
     if let Some((column, mut table)) =
         Table::load(relation).and_then(|table| Some((table.column_named(from)?, table)))
@@ -51,10 +62,8 @@ pub fn plan(event: &Event, root: Oid, column: String) -> Retyped {
             Some(conversion::computed(memory, &tracked, value))
         })
     };
-    let conversion = session::owns(root).then(|| {
-        Lock::AccessExclusive.take(root);
-        Snapshot::active().run(|| transaction::attempt(plan))?
-    });
+    let conversion =
+        session::owns(root).then(|| Snapshot::active().run(|| transaction::attempt(plan))?);
     Retyped {
         relation: root,
         conversion: conversion.flatten(),

@@ -16,9 +16,13 @@ pub struct Command {
     /// The relations whose row types it has given other fields.
     pub reshaped: Vec<Oid>,
     pub leaving: Vec<Leaving>,
+    /// The table that it attaches, if its rows were numbered beforehand.
+    pub numbered: Option<Oid>,
+    /// The tables that were untracked to make way for it.
+    pub released: Vec<Oid>,
     /// The unlogged relation that it makes logged.
     pub logged: Option<Oid>,
-    /// The other partitions that it could drop, with their tracked roots.
+    /// The other partitions that it could drop, with their roots.
     pub guarded: Vec<(Oid, Oid)>,
     /// A relation's column, and its new name.
     pub renamed: Option<(Oid, String, String)>,

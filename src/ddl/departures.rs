@@ -22,12 +22,28 @@ pub struct Leaving {
     draft: Option<Draft>,
 }
 
+/// A partition's bound is read under a weak lock on all above it. Called before the command locks
+/// the parent, since others lock from the top down.
+pub fn lock_above_parent(ddl: &Ddl) {
+    let parent = match *ddl {
+        Ddl::DropTable(it) if session::may_drop(it) => catalog::partition_parent(it),
+        Ddl::Attach { parent, .. } | Ddl::Detach { parent, .. } if session::owns(parent) => {
+            Some(parent)
+        }
+        _ => None,
+    };
+    let line = std::iter::successors(parent, |it| catalog::partition_parent(*it));
+    let above: Vec<Oid> = line.skip(1).collect();
+    if above.last().is_some_and(|root| has_objects(*root)) {
+        (above.into_iter().rev()).for_each(|it| Lock::AccessShare.take(it));
+    }
+}
+
 /// Called before the command, while the partitions still have their bounds.
 pub fn plan(ddl: &Ddl, tables: &[Table]) -> Vec<Leaving> {
     let is_partition = |it: Oid| root_among(tables, it).is_some_and(|root| root.relation != it);
     let leaving = match *ddl {
-        Ddl::DropTable(partition) if is_partition(partition) && session::owns(partition) => {
-            Lock::AccessExclusive.take(catalog::partition_root(partition));
+        Ddl::DropTable(partition) if is_partition(partition) && session::may_drop(partition) => {
             vec![(partition, Departure::Dropped, true)]
         }
         Ddl::Detach {
@@ -38,9 +54,6 @@ pub fn plan(ddl: &Ddl, tables: &[Table]) -> Vec<Leaving> {
             && catalog::partition_root(parent) == catalog::partition_root(partition)
             && session::owns(parent) =>
         {
-            if !concurrently {
-                Lock::AccessExclusive.take(parent);
-            }
             vec![(partition, Departure::Detached, !concurrently)]
         }
         Ddl::DropSchema(schema) => {
@@ -90,8 +103,8 @@ pub fn record_move(root: Oid, arrival: Option<Oid>) {
 }
 
 fn record_draft(root: Oid, draft: Draft) {
-    // With --clean, a dump drops the partitions and then the table.
-    if !session::runs_dump()
+    // With --clean, a dump drops the triggers, then the partitions, and then the table.
+    if has_objects(root)
         && let Some(_locked) = Relation::try_open(root, Lock::AccessShare)
         && let Some(tracked) = TrackedTable::of(root)
     {
@@ -112,7 +125,13 @@ pub fn record_untracked(ddl: &Ddl, tables: &[Table]) {
         _ => return,
     };
     let is_untracked = |relation| !has_objects(relation) && catalog::is_lasting_table(relation);
-    if !tables.is_empty() && !session::runs_dump() && is_untracked(from) && is_untracked(to) {
+    // A dump attaches its partitions before it fills them.
+    let is_dumps = || {
+        matches!(ddl, Ddl::Attach { .. })
+            && session::runs_dump()
+            && !has_rows(from, Lock::AccessShare)
+    };
+    if !tables.is_empty() && is_untracked(from) && is_untracked(to) && !is_dumps() {
         let flow = Flow::new(
             Source::Untracked(Untracked::of(from)),
             Sink::Untracked(Untracked::of(to)),

@@ -13,7 +13,7 @@ use crate::pg::catalog::{self, session};
 use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::event::{Event, Handled};
 use crate::pg::storage::spi::Query;
-use crate::pg::{Lock, Oid};
+use crate::pg::{Lock, Oid, Snapshot};
 use crate::table::identity::IDENTITY;
 use crate::table::triggers::is_own_trigger;
 use crate::tracking::objects;
@@ -21,16 +21,20 @@ use crate::tracking::objects;
 sql_functions![after_drop];
 
 /// The partitions that the command could drop without naming them, with their roots.
-pub fn guarded_partitions(event: &Event, tables: &[Table], named: &[Leaving]) -> Vec<(Oid, Oid)> {
-    let roots = tables.iter().map(|table| table.relation);
-    let exists = |root: &Oid| event.may_drop_tables() && catalog::relation_name(*root).is_some();
-    let partitions = |root| {
-        let members = catalog::family(root, Lock::AlreadyHeld).into_iter();
-        members.skip(1).map(move |member| (member, root))
-    };
-    (roots.filter(exists).flat_map(partitions))
-        .filter(|(member, _)| named.iter().all(|it| !it.members.contains(member)))
-        .collect()
+pub fn guarded_partitions(event: &Event, named: &[Leaving]) -> Vec<(Oid, Oid)> {
+    if !event.may_drop_unnamed_tables() {
+        return Vec::new();
+    }
+    // Any of them can become tracked while the command waits for a lock.
+    let sql = "WITH RECURSIVE below(member, root) AS (
+                   SELECT inhrelid, inhparent FROM pg_inherits JOIN pg_class c ON c.oid = inhparent
+                   WHERE relkind = 'p' AND NOT relispartition
+                   UNION ALL SELECT inhrelid, root FROM below, pg_inherits WHERE inhparent = member)
+               TABLE below";
+    let mut all = Snapshot::latest()
+        .run(|| Query::new(sql).collect(|row| (row.get(1).as_oid(), row.get(2).as_oid())));
+    all.retain(|(member, _)| named.iter().all(|it| !it.members.contains(member)));
+    all
 }
 
 struct Dropped {
@@ -71,7 +75,7 @@ fn after_drop(event: Event) -> Handled {
     };
     for table in tables.extract_if(.., is_gone) {
         side_effects::add(Sink::Schema(table.id));
-        purge::remove_table(&table, true);
+        purge::let_go(&table, true);
     }
     // A command around this one has dropped these.
     tables.retain(|table| catalog::relation_name(table.relation).is_some());

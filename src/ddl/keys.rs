@@ -1,9 +1,11 @@
 //! Keeps the key of a table without the column fit to file its rows by.
 
 use super::notices;
+use super::scope::has_objects;
 use crate::history::definition::Definition;
 use crate::history::filing::Key;
 use crate::history::inputs::RowLabels;
+use crate::history::restore;
 use crate::history::table::Column;
 use crate::history::{Shape, Table};
 use crate::past::{forget, partitions};
@@ -46,7 +48,7 @@ pub fn follow(root: Oid) {
         }
     } else if key.columns.iter().any(is_lost) {
         return refile(table);
-    } else if session::runs_dump() {
+    } else if session::runs_dump() && (restore::is_restored(table.id) || !has_objects(root)) {
         // It adds the keys one by one.
         return;
     } else if best != key && best.is_unique && is_unused() && has_lock() {

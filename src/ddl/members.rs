@@ -10,7 +10,7 @@ use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
 use crate::pg::backend::{transaction, user};
 use crate::pg::catalog::{self, session};
-use crate::pg::storage::spi;
+use crate::pg::storage::spi::{self, Query};
 use crate::pg::{Lock, Oid, Relation, Snapshot};
 use crate::table::identity::{self, IDENTITY};
 use crate::table::{TrackedTable, triggers};
@@ -22,20 +22,32 @@ pub fn has_own_column(table: Oid) -> bool {
         && triggers::has_column(&Relation::open(table, Lock::AccessShare))
 }
 
-/// Stops tracking a table. Its column stays if something else needs it.
-pub fn release(root: Oid) {
+/// Stops tracking a table. Its column stays if something else needs it. Whoever owns `top`, which
+/// is the table or its former parent, need not own the rest.
+pub fn release(root: Oid, top: Oid) {
     let members = catalog::family(root, Lock::AccessExclusive);
-    let had_column = has_own_column(root);
-    if transaction::attempt(|| track::untrack(root)).is_none() {
-        members.into_iter().for_each(objects::remove);
-        Table::load(root).inspect(|table| purge::remove_table(table, false));
-    } else if had_column {
+    let alter = match session::owns(top) {
+        true => objects::alter_unhindered,
+        false => objects::alter,
+    };
+    let table = Table::load(root);
+    let has_column =
+        (table.as_ref()).map_or_else(|| has_own_column(root), |table| table.key.is_none());
+    for member in members {
+        alter(member, &objects::sql_to_remove(member));
+    }
+    let name = catalog::relation_name(root).unwrap_or_default();
+    let drop_column = || alter(root, &identity::sql_to_remove(&name));
+    let has_lost_column = has_column && transaction::attempt(drop_column).is_some();
+    table.inspect(|table| purge::let_go(table, false));
+    if has_lost_column {
         types::follow_row_type(root, Change::Fields, &tracked_tables());
     }
 }
 
 /// Before a table becomes a partition, it loses a history of its own and gets its parent's column.
-pub fn prepare_attachment(parent: Oid, partition: Oid) {
+/// Returns whether its rows have been numbered too.
+pub fn prepare_attachment(parent: Oid, partition: Oid) -> bool {
     let root = catalog::partition_root(parent);
     if !catalog::is_lasting_table(parent)
         || !catalog::is_lasting_table(partition)
@@ -44,12 +56,11 @@ pub fn prepare_attachment(parent: Oid, partition: Oid) {
         || !session::owns(parent)
         || !session::owns(partition)
     {
-        return;
+        return false;
     }
     if has_objects(partition) {
-        Lock::ShareUpdateExclusive.take(parent);
         let has_history = Table::load(partition).is_some_and(|it| !Shape::all_of(it.id).is_empty());
-        release(partition);
+        release(partition, partition);
         if !has_objects(root) {
             notices::untracked(
                 partition,
@@ -62,16 +73,28 @@ pub fn prepare_attachment(parent: Oid, partition: Oid) {
             );
         }
     }
-    if has_objects(root)
+    let needs_column = has_objects(root)
         && objects::has_column(&Relation::open(parent, Lock::ShareUpdateExclusive))
-        && has_own_column(parent)
-        && catalog::column_number(partition, IDENTITY).is_none()
-    {
+        && has_own_column(parent);
+    if needs_column && catalog::column_number(partition, IDENTITY).is_none() {
         let name = catalog::relation_name(partition).unwrap_or_default();
         let upexpr = catalog::type_name(objects::column_type());
-        objects::alter(partition, &identity::sql_to_add_empty(&name, &upexpr));
+        objects::alter_unhindered(partition, &identity::sql_to_add_empty(&name, &upexpr));
         types::follow_row_type(partition, Change::Fields, &tracked_tables());
     }
+    // Numbering by updates would need a replica identity, and reach subscribers. A rewrite does not.
+    needs_column
+        && publishes_updates()
+        && objects::has_column(&Relation::open(partition, Lock::AccessExclusive))
+        && verify::has_rows(partition, Lock::AccessExclusive)
+        && Table::load(root).is_some_and(|table| {
+            transaction::attempt(|| track::number_by_rewrite(table.id, partition)).is_some()
+        })
+}
+
+fn publishes_updates() -> bool {
+    let query = || Query::new("SELECT FROM pg_publication WHERE pubupdate").collect(|_| ());
+    !Snapshot::latest().run(query).is_empty()
 }
 
 /// The server makes no view of a table that is marked as having triggers, and only `VACUUM` would
@@ -80,7 +103,7 @@ pub fn prepare_for_view(table: Oid) {
     if !session::owns(table) {
         return;
     }
-    release(table);
+    release(table, table);
     notices::untracked(table, "It is becoming a view.");
     transaction::next_command();
     if Relation::open(table, Lock::AlreadyHeld)
@@ -98,11 +121,11 @@ pub fn prepare_for_view(table: Oid) {
 }
 
 /// The rows of a partition that has been attached become inputs.
-pub fn follow_attachment(partition: Oid) {
+pub fn follow_attachment(partition: Oid, is_numbered: bool) {
     let root = catalog::partition_root(partition);
     if Table::load(root).is_some() && verify::has_rows(partition, Lock::AccessExclusive) {
         transaction::next_command();
-        if has_own_column(root) {
+        if has_own_column(root) && !is_numbered {
             adoption::number(&catalog::family(partition, Lock::AlreadyHeld));
         }
         keys::follow_attachment(root);

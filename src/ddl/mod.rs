@@ -10,6 +10,7 @@ mod conversions;
 mod departures;
 mod drops;
 pub mod exclusions;
+mod families;
 mod kept;
 mod keys;
 mod members;
@@ -28,9 +29,8 @@ use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::event::{Ddl, Event, Handled};
 use crate::pg::storage::spi::Query;
 use crate::pg::storage::subscribers;
-use crate::pg::{Lock, Oid, Relation, Snapshot};
+use crate::pg::{Lock, Oid, Relation};
 use crate::table::identity::IDENTITY;
-use crate::table::triggers::has_column;
 use crate::table::triggers::is_own_trigger;
 use crate::tracking::{column, objects, track};
 use columns::{Retyped, follow_columns, follow_rename};
@@ -55,6 +55,9 @@ pub fn untrack(relation: Oid) {
 }
 
 fn before_ddl(event: Event) -> Handled {
+    event.ddl().iter().for_each(departures::lock_above_parent);
+    // The command may have to wait for a `prov_track`.
+    event.lock_tables();
     let (tables, mut command) = (tracked_tables(), Command::default());
     let is_tracked = |relation| root_among(&tables, relation).is_some();
     // Afterwards would be too late: DROP INDEX CONCURRENTLY commits as it goes.
@@ -71,7 +74,16 @@ fn before_ddl(event: Event) -> Handled {
         command.leaving.extend(departures::plan(&ddl, &tables));
         match ddl {
             Ddl::Attach { parent, partition } if !tables.is_empty() => {
-                members::prepare_attachment(parent, partition)
+                command.numbered =
+                    members::prepare_attachment(parent, partition).then_some(partition)
+            }
+            Ddl::MatchColumns(relation)
+                if tables.iter().any(|it| it.relation == relation)
+                    && session::owns(relation)
+                    && members::has_own_column(relation) =>
+            {
+                members::release(relation, relation);
+                command.released.push(relation);
             }
             Ddl::MakeView(relation) if tables.iter().any(|it| it.relation == relation) => {
                 members::prepare_for_view(relation)
@@ -97,7 +109,7 @@ fn before_ddl(event: Event) -> Handled {
             _ => {}
         }
     }
-    command.guarded = drops::guarded_partitions(&event, &tables, &command.leaving);
+    command.guarded = drops::guarded_partitions(&event, &command.leaving);
     if event.may_change_tables() || event.may_drop_tables() || event.may_subscribe() {
         command.keyless = Some(subscribers::without_key(None));
     }
@@ -119,6 +131,12 @@ fn after_ddl(event: Event) -> Handled {
     let enclosing_renames = command::renames();
     let mut command = command::end(&event);
     command.leaving.drain(..).for_each(departures::record);
+    for table in command.released.drain(..) {
+        if let Some(what) = objects::obstacle(&Relation::open(table, Lock::AlreadyHeld)) {
+            let name = catalog::short_name(table);
+            notices::untracked(table, &format!("Table \"{name}\" is {what}."));
+        }
+    }
     if event.replaces_code() {
         side_effects::add(Sink::Schema(NO_TABLE));
     }
@@ -170,6 +188,10 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
             Ddl::RenameColumn { relation, from, to } => {
                 follow_rename((*relation, from.clone(), to.clone()))
             }
+            // The last entry for a column counts, so a plan goes before this.
+            Ddl::Retype { relation, column } => {
+                (command.retyped).insert(0, Retyped::unplanned(*relation, column))
+            }
             Ddl::AddColumn(relation)
                 if !objects::is_altering(catalog::partition_root(*relation)) =>
             {
@@ -177,7 +199,9 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
             }
             Ddl::Detach {
                 parent, partition, ..
-            } if has_objects(catalog::partition_root(*parent)) => members::release(*partition),
+            } if has_objects(catalog::partition_root(*parent)) => {
+                members::release(*partition, *parent)
+            }
             Ddl::Attach { .. } | Ddl::CreateTable => has_new_members = true,
             Ddl::RenameEnumValue { type_oid, from, to } => {
                 types::follow(*type_oid, Change::Label { from, to }, tables)
@@ -189,8 +213,8 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
         }
     }
     let is_switch = |ddl: &Ddl| matches!(ddl, Ddl::SwitchTriggers { .. });
-    let roots = follow_families(tables, has_new_members);
-    for root in roots.iter().copied() {
+    let changed = families::changed();
+    for root in families::follow(&changed, tables, has_new_members) {
         match root_among(tables, root) {
             _ if !changes.is_empty() && changes.iter().all(is_switch) => {}
             Some(table) => side_effects::add(Sink::Schema(table.id)),
@@ -206,7 +230,7 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
         if widened.contains(&root) || !retyped.is_empty() {
             follow_columns(root, command.rewritten.contains(&root), &retyped);
         }
-        if roots.contains(&root) {
+        if changed.contains(&root) {
             keys::follow(root);
         }
     }
@@ -217,7 +241,7 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
     command.logged.into_iter().for_each(members::follow_logging);
     for ddl in changes {
         if let Ddl::Attach { partition, .. } = ddl {
-            members::follow_attachment(*partition);
+            members::follow_attachment(*partition, command.numbered == Some(*partition));
         }
     }
     for ddl in changes {
@@ -228,78 +252,6 @@ fn follow(changes: &[Ddl], command: &mut Command, tables: &[Table]) {
         } = ddl
         {
             switches::follow(*relation, trigger.as_deref(), *on, &command.unarmed);
-        }
-    }
-}
-
-/// Checks the tables and partitions that the command changed, and tracks new partitions. Returns
-/// their roots.
-fn follow_families(tables: &[Table], has_new_members: bool) -> Vec<Oid> {
-    let sql = "WITH changed AS (
-                   SELECT coalesce(tgrelid, objid) AS oid FROM pg_event_trigger_ddl_commands()
-                   LEFT JOIN pg_trigger t ON classid = 'pg_trigger'::regclass AND t.oid = objid
-                   WHERE classid IN ('pg_class'::regclass, 'pg_trigger'::regclass))
-               SELECT oid FROM changed
-               UNION SELECT inhparent FROM changed JOIN pg_class USING (oid), pg_inherits
-                     WHERE inhrelid = oid AND NOT relispartition
-               UNION SELECT confrelid FROM changed, pg_constraint
-                     WHERE conrelid = changed.oid AND contype = 'f'";
-    let changed = Snapshot::latest().run(|| Query::new(sql).collect(|row| row.get(1).as_oid()));
-    let mut roots: Vec<Oid> = changed
-        .iter()
-        .copied()
-        .map(catalog::partition_root)
-        .collect();
-    roots.sort_unstable_by_key(|root| root.to_u32());
-    roots.dedup();
-    for root in roots.iter().copied() {
-        if root_among(tables, root).is_none() && !has_objects(root) {
-            continue;
-        }
-        follow_members(root, &changed, has_new_members);
-        // A statement's class depends on the triggers of the partitions that it can reach.
-        if changed.iter().any(|member| *member != root) || has_new_members {
-            catalog::family(root, Lock::AlreadyHeld)
-                .into_iter()
-                .for_each(catalog::invalidate_if_partitioned);
-        }
-    }
-    roots
-}
-
-fn follow_members(root: Oid, changed: &[Oid], has_new_members: bool) {
-    for member in catalog::family(root, Lock::AlreadyHeld)
-        .into_iter()
-        .filter(|member| has_new_members || changed.contains(member))
-    {
-        let Some(relation) = Relation::try_open(member, Lock::AccessShare) else {
-            continue;
-        };
-        let is_new = has_new_members && !objects::is_on(&relation);
-        if (is_new || changed.contains(&member))
-            && let Some(what) = objects::obstacle(&relation)
-        {
-            let why = format!("Table \"{}\" is {what}.", relation.name());
-            drop(relation);
-            members::release(root);
-            return notices::untracked(root, &why);
-        }
-        if is_new && relation.is_unlogged() {
-            notices::unlogged(member);
-        }
-        if let Some(replaced) = relation
-            .triggers()
-            .iter()
-            .find(|trigger| is_own_trigger(&trigger.name) && !trigger.function.is_internal())
-        {
-            refuse_tampering(&format!("trigger \"{}\"", replaced.name), root);
-        }
-        if is_new {
-            exclusions::follow_member(root, &relation);
-        }
-        drop(relation);
-        if is_new {
-            objects::add(member, has_column(&Relation::open(root, Lock::AccessShare)));
         }
     }
 }

@@ -91,6 +91,15 @@ fn read<D: Definition>(row: &Tuple) -> Option<D> {
     row.get(BYTES).with_bytes(D::from_bytes)
 }
 
+/// Every record has a definition that is filed under its table.
+pub(super) fn exists_for(table: TableId) -> bool {
+    let bounds = [Bound::Equal(table.into()), Bound::AtLeast(i64::MIN)];
+    Heap::open(HEAP, Lock::AccessShare)
+        .cursor(&[TABLE, DIGEST], &Snapshot::COMMITTED)
+        .first(bounds, |_| ())
+        .is_some()
+}
+
 /// Called when a relation may have changed, which is also how others learn that definitions are gone.
 pub fn forget_numbers() {
     KNOWN.take();

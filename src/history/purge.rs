@@ -19,6 +19,27 @@ use std::rc::Rc;
 /// Bounds memory, at the cost of a pass over the directory for each so many transactions.
 const MOST_VACATED: usize = 4 << 20;
 
+/// A table of history, and the column that says which tracked table a row belongs to.
+type Owned = (&'static CStr, i16);
+
+/// What even a table that was never written has.
+const DESCRIPTIONS: [Owned; 7] = [
+    (exclusions::HEAP, exclusions::TABLE),
+    (gaps::HEAP, 1),
+    (restore::LOCAL, 1),
+    (c"tables", 1),
+    (c"columns", 1),
+    (c"inputs", 1),
+    (c"row_labels", LABEL_TABLE),
+];
+
+const RECORDS: [Owned; 4] = [
+    (carried::HEAP, carried::TABLE),
+    (fills::HEAP, fills::TABLE),
+    (definition::HEAP, definition::TABLE),
+    (overflow::HEAP, overflow::TABLE),
+];
+
 /// Tables share headers, so only one transaction at a time removes history. Writers do not wait.
 pub fn take_turn() {
     if let Some(tables) = catalog::internal_relation(c"tables") {
@@ -119,7 +140,6 @@ pub fn forget<'a>(
         cutoff,
         false,
     );
-    remove_left_out();
     remove_unfiled_notes();
 }
 
@@ -129,14 +149,61 @@ pub fn remove_table(table: &Table, dropped: bool) {
     take_turn();
     let flows = outliving_flows(table, dropped);
     remove(table.id, dropped);
-    remove_left_out();
+    sweep();
+    keep_flows(flows);
+}
+
+/// The same for a migration, which must neither wait for another removal nor fail on one. The
+/// history is then left to the next.
+pub fn let_go(table: &Table, dropped: bool) {
+    // Release 0.1.0's tables have no way to hold a history without its table.
+    let Some(tables) = catalog::internal_relation(c"tables").filter(|_| restore::is_supported())
+    else {
+        return remove_table(table, dropped);
+    };
+    let is_unused = !definition::exists_for(table.id);
+    let remove_at_once = || {
+        Lock::ShareUpdateExclusive.take_at_once(tables);
+        directory::take_turn_at_once();
+        remove_table(table, dropped)
+    };
+    let needs_turn = !is_unused || !Table::left_out().is_empty() || Table::list().len() == 1;
+    if needs_turn && transaction::unless_contended(remove_at_once).is_some() {
+        return;
+    }
+    let flows = outliving_flows(table, dropped);
+    if is_unused {
+        remove_rows(table.id, &DESCRIPTIONS);
+    } else {
+        let _held_for_writing = Snapshot::latest();
+        table.clone().abandon(dropped);
+    }
+    keep_flows(flows);
+}
+
+/// Removes the history of the tables that are left out, if there are any. The caller has its turn.
+pub fn remove_left_out() {
+    if !Table::left_out().is_empty() {
+        sweep();
+    }
+}
+
+/// Nobody can name a table that is left out, so its history goes when any other does.
+fn sweep() {
+    for table in Table::left_out() {
+        remove(table.id, table.was_dropped());
+    }
     remove_unfiled_notes();
     if Table::list().is_empty() {
-        remove_rows(NO_TABLE);
+        remove_rows(NO_TABLE, &RECORDS);
         Heap::open(definition::HEAP, Lock::RowExclusive)
             .relation
             .invalidate();
-    } else {
+    }
+}
+
+fn keep_flows(flows: Vec<Flow>) {
+    if !flows.is_empty() && !Table::list().is_empty() {
         let _held_for_writing = Snapshot::latest();
         let until = Some(clock::next_position());
         for flow in flows {
@@ -185,35 +252,16 @@ fn remove_unfiled_notes() {
     trim_headers(&snapshot, &|table| table == NO_TABLE, cutoff, false);
 }
 
-/// Nobody can name such a table, so its history goes when any other does.
-fn remove_left_out() {
-    for table in Table::left_out() {
-        remove(table.id, false);
-    }
-}
-
 fn remove(table: TableId, dropped: bool) {
-    remove_rows(table);
+    remove_rows(table, &DESCRIPTIONS);
+    remove_rows(table, &RECORDS);
     trim_headers(&Snapshot::COMMITTED, &|own| own == table, i64::MAX, dropped);
 }
 
-fn remove_rows(table: TableId) {
+fn remove_rows(table: TableId, owned: &[Owned]) {
     let (_held_for_writing, snapshot) = (Snapshot::latest(), Snapshot::COMMITTED);
-    let owned: [(&'static CStr, i16); _] = [
-        (carried::HEAP, carried::TABLE),
-        (exclusions::HEAP, exclusions::TABLE),
-        (gaps::HEAP, 1),
-        (fills::HEAP, fills::TABLE),
-        (restore::LOCAL, 1),
-        (c"tables", 1),
-        (c"columns", 1),
-        (c"inputs", 1),
-        (c"row_labels", LABEL_TABLE),
-        (definition::HEAP, definition::TABLE),
-        (overflow::HEAP, overflow::TABLE),
-    ];
     let exists = |(name, _): &(&CStr, i16)| catalog::internal_relation(name).is_some();
-    for (name, column) in owned.into_iter().filter(exists) {
+    for (name, column) in owned.iter().copied().filter(exists) {
         let heap = Heap::open(name, Lock::RowExclusive);
         heap.relation.scan(&snapshot, |row| {
             if row.get(column).as_integer() == i64::from(table) {

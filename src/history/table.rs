@@ -19,6 +19,9 @@ pub type TableId = i32;
 /// The stored encoding of a mark, which has its conversion in place of a fill.
 const MARK: &str = "conversion";
 
+/// The end of the first rows of a table that was dropped, until its history is removed.
+const DROPPED: u64 = 0;
+
 /// A column that the table has or had. Its index is its place in every image.
 #[derive(Clone, PartialEq)]
 pub struct Column {
@@ -172,8 +175,11 @@ impl Table {
     }
 
     /// Leaves its history to no table, as if a dump had left that out.
-    pub fn abandon(self) {
+    pub fn abandon(mut self, dropped: bool) {
         self.delete();
+        if dropped {
+            self.first_rows.end = DROPPED;
+        }
         Self::insert(
             self.id,
             Oid::INVALID,
@@ -284,9 +290,14 @@ impl Table {
             }) == Some(Oid::INVALID)
     }
 
-    /// Those whose history a dump brought without them.
-    pub(super) fn left_out() -> Vec<Self> {
+    /// Those whose history a dump brought without them, or a migration has left behind.
+    pub fn left_out() -> Vec<Self> {
         Self::select(|relation| relation == Oid::INVALID)
+    }
+
+    /// For one that is left out.
+    pub fn was_dropped(&self) -> bool {
+        self.first_rows.end == DROPPED
     }
 
     /// The caller holds a lock on the table or on one of its partitions.

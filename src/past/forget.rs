@@ -17,6 +17,7 @@ pub fn all_of(table: &Table) {
 /// has locked them.
 pub fn before(tables: &[Table], moment: i64) -> i64 {
     purge::take_turn();
+    purge::remove_left_out();
     let past = HistorySnapshot::new(Snapshot::latest());
     let start = |table: &Table| (table.id, Inputs::load(table, past.snapshot()).since);
     let starts: FxHashMap<_, _> = tables.iter().map(start).collect();

@@ -128,7 +128,8 @@ impl HistorySnapshot {
 
     /// Opens history for a question about one table.
     pub fn about(relation: Oid) -> (Self, Rc<TrackedTable>) {
-        let snapshot = Snapshot::after_locking(relation);
+        // A partition leaves under a lock on its parent alone.
+        let snapshot = Snapshot::after_locking(catalog::lock_tree(relation, Lock::AccessShare));
         let tracked = tracked(relation, Lock::AccessShare);
         require_reader(relation);
         // Refuses a snapshot from before the table was tracked.

@@ -104,14 +104,23 @@ fn key_among(
 pub fn sql_to_add(table: &str, upexpr: &str, label: &str) -> String {
     format!(
         "ALTER TABLE {table} ADD COLUMN prov {upexpr};
-         ALTER TABLE {table} ALTER COLUMN prov TYPE {upexpr} USING upprov.stamp_input({label});
-         ALTER TABLE {table} ALTER COLUMN prov SET DEFAULT upprov.unstamped()"
+         {};
+         ALTER TABLE {table} ALTER COLUMN prov SET DEFAULT upprov.unstamped()",
+        sql_to_number(table, upexpr, label)
     )
+}
+
+/// The same for a table that has the column.
+pub fn sql_to_number(table: &str, upexpr: &str, label: &str) -> String {
+    format!("ALTER TABLE {table} ALTER COLUMN prov TYPE {upexpr} USING upprov.stamp_input({label})")
 }
 
 /// The same for a table whose rows get theirs later.
 pub fn sql_to_add_empty(table: &str, upexpr: &str) -> String {
-    format!("ALTER TABLE {table} ADD COLUMN prov {upexpr} DEFAULT upprov.unstamped()")
+    format!(
+        "ALTER TABLE {table} ADD COLUMN prov {upexpr};
+         ALTER TABLE {table} ALTER COLUMN prov SET DEFAULT upprov.unstamped()"
+    )
 }
 
 pub fn sql_to_remove(table: &str) -> String {

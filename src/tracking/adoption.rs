@@ -139,7 +139,7 @@ fn start_history(relation: Oid, may_renumber: bool, own_uses: &dyn Fn(Oid) -> i3
             .detail("The old one was restored without the table's rows.")
             .warn();
         exact_only = table.exact_only;
-        table.abandon();
+        table.abandon(false);
     }
     if !has_column(&Relation::open(root, Lock::AccessShare)) {
         return begin(root, exact_only);
@@ -260,11 +260,15 @@ fn renumber(member: Oid, numbers: &mut impl Iterator<Item = u64>, progress: &mut
         true
     });
     let (owner, width) = (relation.owner(), relation.width() as i16);
-    session::as_owner(owner, || {
-        let executor = Executor::new(&Snapshot::latest_committed());
+    let executor = Executor::new(&Snapshot::latest_committed());
+    let queue = (relation.has_pending_triggers()).then(|| executor.queue_triggers());
+    let _open_until_fired = session::as_owner(owner, || {
         // The row that is read must stay in its slot while another is written.
-        let [source, writer] = [relation, Relation::open(member, Lock::AlreadyHeld)]
-            .map(|relation| Writer::without_triggers(&executor, relation));
+        let source = Writer::without_triggers(&executor, Relation::open(member, Lock::AlreadyHeld));
+        let writer = match queue {
+            Some(_) => Writer::renewing_checks(&executor, relation),
+            None => Writer::without_triggers(&executor, relation),
+        };
         for (place, row) in places.into_iter().zip(numbers) {
             let mut bytes = Vec::new();
             prov_value::first(&mut bytes, &Var::Row(row), row);
@@ -277,7 +281,12 @@ fn renumber(member: Oid, numbers: &mut impl Iterator<Item = u64>, progress: &mut
             });
             progress.advance();
         }
+        [source, writer]
     });
+    // Nothing can be deferred while running as the owner.
+    if let Some(queue) = queue {
+        executor.fire(queue);
+    }
 }
 
 /// The tracked table that a trigger fired on.

@@ -6,6 +6,7 @@ use crate::pg::backend::user;
 use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::types::Upexpr;
 use crate::pg::storage::spi::{self, Query};
+use crate::pg::storage::subcommands;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
 use crate::table::identity::IDENTITY;
 use crate::table::triggers::{NO_COLUMN, TRIGGERS};
@@ -34,6 +35,13 @@ fn unstamped() -> Option<Upexpr> {
 /// Runs upprov's own DDL on a relation. Its event triggers leave that table alone meanwhile.
 pub fn alter(relation: Oid, sql: &str) {
     altering(relation, || spi::execute(sql));
+}
+
+/// The same as a part of the user's command, which must not fail for it: whoever owns the relation,
+/// and whatever checks are deferred on it. `sql` must move no row and run no code of a user's.
+pub fn alter_unhindered(relation: Oid, sql: &str) {
+    // A user's event trigger must not run with these rights.
+    user::as_superuser(|| altering(relation, || subcommands::execute(sql)));
 }
 
 fn altering(relation: Oid, body: impl FnOnce()) {
@@ -137,8 +145,7 @@ pub fn add(oid: Oid, has_column: bool) {
         sql += &format!("CREATE INDEX {index} ON {table} ((1)) WHERE upprov.load_library();");
     }
     drop(relation);
-    // A user's event trigger must not run with these rights.
-    user::as_superuser(|| altering(oid, || spi::execute_as_subcommands(&sql)));
+    alter_unhindered(oid, &sql);
 }
 
 /// `ENABLE TRIGGER` leaves a trigger that `session_replication_role` can switch off.
@@ -186,7 +193,8 @@ pub fn is_on(relation: &Relation) -> bool {
             .any(|trigger| trigger.function.is_internal())
 }
 
-pub fn remove(relation: Oid) {
+/// Drops the triggers and the index.
+pub fn sql_to_remove(relation: Oid) -> String {
     let sql = "SELECT format('DROP TRIGGER %I ON %s;', tgname, tgrelid::regclass)
                FROM pg_trigger, pg_proc p
                WHERE tgrelid = $1 AND p.oid = tgfoid AND pronamespace = 'upprov'::regnamespace
@@ -199,7 +207,7 @@ pub fn remove(relation: Oid) {
             .oid(relation)
             .collect(|row| row.get(1).as_text())
     });
-    alter(relation, &commands.concat());
+    commands.concat()
 }
 
 /// Whether the table, or one of its partitions, is without the index.

@@ -97,41 +97,55 @@ fn refuse_unfit(relation: &Relation, label_column: Option<&str>, adds_column: bo
     }
 }
 
-/// The caller has checked that the user owns the table.
-pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
-    let relation = Relation::open(oid, Lock::AccessExclusive);
-    refuse_unfit(&relation, label_column, true);
-    column::refuse_if_row_type_is_stored(oid);
-    let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
-    let (members, snapshot) = (
-        catalog::family(oid, Lock::AccessExclusive),
-        Snapshot::latest(),
-    );
-    let count = count(&members, &mut progress);
-    let rows = clock::reserve_rows(count);
-    let table = register(&relation, exact_only, Some(rows.clone()));
-    drop(relation);
-
+/// Lets `rewrite` give out the numbers `rows`.
+fn numbering(table: TableId, rows: Range<u64>, progress: Progress, rewrite: impl FnOnce()) {
     struct Finish;
     impl Drop for Finish {
         fn drop(&mut self) {
             NUMBERING.take();
         }
     }
-    progress.begin(format!("rows of {name} numbered"), Some(count as usize));
-    let finish = Finish;
+    let _finish = Finish;
     NUMBERING.set(Some(Numbering {
         table,
         rows,
-        labels: RowLabels::open(&snapshot, Lock::RowExclusive),
+        labels: RowLabels::open(&Snapshot::latest(), Lock::RowExclusive),
         progress,
     }));
+    rewrite();
+}
+
+/// Numbers the rows of a relation that has the column, and is about to join `table`.
+pub fn number_by_rewrite(table: TableId, oid: Oid) {
+    let (members, mut progress) = (
+        catalog::family(oid, Lock::AccessExclusive),
+        Progress::silent(),
+    );
+    let rows = clock::reserve_rows(count(&members, &mut progress));
+    let name = catalog::relation_name(oid).unwrap_or_default();
+    let sql = identity::sql_to_number(&name, &catalog::type_name(objects::column_type()), "NULL");
+    numbering(table, rows, progress, || objects::alter(oid, &sql));
+}
+
+/// The caller has checked that the user owns the table.
+pub fn track(oid: Oid, label_column: Option<&str>, exact_only: bool) {
+    let relation = Relation::open(oid, Lock::AccessExclusive);
+    refuse_unfit(&relation, label_column, true);
+    column::refuse_if_row_type_is_stored(oid);
+    let (name, mut progress) = (relation.qualified_name(), Progress::new("prov_track"));
+    let members = catalog::family(oid, Lock::AccessExclusive);
+    let _held_for_writing = Snapshot::latest();
+    let count = count(&members, &mut progress);
+    let rows = clock::reserve_rows(count);
+    let table = register(&relation, exact_only, Some(rows.clone()));
+    drop(relation);
+    progress.begin(format!("rows of {name} numbered"), Some(count as usize));
     let upexpr = catalog::type_name(objects::column_type());
     let label = label_column.map_or("NULL".into(), |column| {
         format!("{}::pg_catalog.text", quote_name(column))
     });
-    objects::alter(oid, &identity::sql_to_add(&name, &upexpr, &label));
-    drop(finish);
+    let sql = identity::sql_to_add(&name, &upexpr, &label);
+    numbering(table, rows, progress, || objects::alter(oid, &sql));
     members
         .into_iter()
         .for_each(|member| objects::add(member, true));
@@ -236,7 +250,7 @@ pub fn untrack(oid: Oid) {
     drop(relation);
     catalog::family(oid, Lock::AccessExclusive)
         .into_iter()
-        .for_each(objects::remove);
+        .for_each(|member| objects::alter(member, &objects::sql_to_remove(member)));
     if has_column {
         objects::alter(oid, &identity::sql_to_remove(&name));
     }

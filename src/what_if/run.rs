@@ -9,7 +9,7 @@ use super::outcome::{Outcome, Scope};
 use super::spread::{self, Spread};
 use super::{constraints, excluded, row_wise};
 use crate::history::reruns::KeptRerun;
-use crate::history::{Header, Image, Order, Part, TableId};
+use crate::history::{Header, Image, Order, Part, Table, TableId};
 use crate::past::partitions::Moves;
 use crate::past::snapshot::HistorySnapshot;
 use crate::past::verify;
@@ -228,6 +228,8 @@ fn note_missing_history(header: &Header, spread: &mut Spread) {
         let relation = past.table(*table).map(|table| table.relation);
         let detail = if relation.is_some() {
             "what it did to this table has been forgotten"
+        } else if (Table::left_out().iter()).any(|it| it.id == *table && it.was_dropped()) {
+            continue;
         } else {
             "it also wrote a table whose history prov_untrack has removed"
         };

@@ -28,6 +28,11 @@ fn turn() -> Oid {
     counter::sequence(c"last_position")
 }
 
+/// Raises an error if [`prune`] would have to wait.
+pub fn take_turn_at_once() {
+    TURN.take_at_once(turn());
+}
+
 /// Called when a transaction has inserted its `headers`. Flushes the pending list if that is due.
 pub fn register(transactions: &Rc<Heap>, headers: &[Header], is_preparing: bool) {
     let shared = Shared::get();

@@ -12,7 +12,7 @@ mod flush;
 mod readings;
 mod search;
 
-pub(super) use flush::{latest_position, prune, register};
+pub(super) use flush::{latest_position, prune, register, take_turn_at_once};
 pub(super) use readings::{Readings, store as store_reading};
 pub(super) use search::Search;
 pub use search::forget_pending_list;

@@ -2,7 +2,6 @@
 
 use super::transaction::{CommandId, as_top_level, keeps_snapshot, next_command};
 use super::unguarded;
-use crate::pg::{Lock, Oid};
 use pgrx::pg_sys;
 use std::cell::UnsafeCell;
 use std::rc::Rc;
@@ -64,13 +63,12 @@ impl Snapshot {
         }
     }
 
-    /// The running query's, unless locking `relation` meant waiting. Then it is a new one where the
+    /// The running query's, unless taking a lock meant waiting. Then it is a new one where the
     /// isolation level allows, as for a query that names the table: the holder may have rewritten it.
-    pub fn after_locking(relation: Oid) -> Self {
-        if Lock::AccessShare.try_take(relation) {
+    pub fn after_locking(has_waited: bool) -> Self {
+        if !has_waited {
             return Self::active();
         }
-        Lock::AccessShare.take(relation);
         // SAFETY: returns a valid snapshot.
         unsafe { Self::register(pg_sys::GetTransactionSnapshot()) }
     }

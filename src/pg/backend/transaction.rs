@@ -73,6 +73,18 @@ pub fn attempt<R>(body: impl FnOnce() -> R) -> Option<R> {
     attempt_if(is_own, body)
 }
 
+/// Like [`attempt`], but only for upprov's own errors about a busy lock or a concurrent change.
+pub fn unless_contended<R>(body: impl FnOnce() -> R) -> Option<R> {
+    let states = [
+        State::ERRCODE_LOCK_NOT_AVAILABLE,
+        State::ERRCODE_T_R_SERIALIZATION_FAILURE,
+    ];
+    let is_contention = |payload: &(dyn Any + Send)| {
+        (payload.downcast_ref::<Error>()).is_some_and(|error| states.contains(&error.state()))
+    };
+    attempt_if(is_contention, body)
+}
+
 pub(super) fn attempt_if<R>(
     is_own: impl Fn(&(dyn Any + Send)) -> bool,
     body: impl FnOnce() -> R,

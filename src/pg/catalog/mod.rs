@@ -20,6 +20,8 @@ unsafe extern "C-unwind" {
     ) -> *mut pg_sys::List;
     fn has_superclass(relation: Oid) -> bool;
     fn get_partition_parent(relation: Oid, even_if_detached: bool) -> Oid;
+    fn get_default_partition_oid(parent: Oid) -> Oid;
+    fn find_inheritance_children(parent: Oid, lock: i32) -> *mut pg_sys::List;
     fn find_inheritance_children_extended(
         parent: Oid,
         omits_detached: bool,
@@ -285,6 +287,18 @@ pub(in crate::pg) fn owner(relation: Oid) -> Option<Oid> {
     }
 }
 
+/// The owner of a schema that exists.
+pub(in crate::pg) fn schema_owner(schema: Oid) -> Option<Oid> {
+    let cache = pg_sys::SysCacheIdentifier::NAMESPACEOID as i32;
+    // SAFETY: see above; the row is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(cache, schema.into()).as_mut()?;
+        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_namespace>(row)).nspowner;
+        pg_sys::ReleaseSysCache(row);
+        Some(owner)
+    }
+}
+
 pub fn belongs_to_extension(relation: Oid) -> bool {
     // SAFETY: takes any OID.
     unsafe { pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) != Oid::INVALID }
@@ -311,13 +325,48 @@ pub fn column_number(relation: Oid, column: &str) -> Option<i16> {
 /// The top of the relation's partition tree, or the relation itself. A partition belongs to its
 /// tree until it is quite detached.
 pub fn partition_root(mut relation: Oid) -> Oid {
-    // SAFETY: see above. A partition that is not locked can lose its parent meanwhile.
-    unsafe {
-        while pg_sys::get_rel_relispartition(relation) && has_parent(relation) {
-            relation = pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_parent(relation, true));
-        }
+    while let Some(parent) = partition_parent(relation) {
+        relation = parent;
     }
     relation
+}
+
+pub fn partition_parent(relation: Oid) -> Option<Oid> {
+    // SAFETY: see above. A partition that is not locked can lose its parent meanwhile.
+    unsafe {
+        (pg_sys::get_rel_relispartition(relation) && has_parent(relation))
+            .then(|| pg_sys::ffi::pg_guard_ffi_boundary(|| get_partition_parent(relation, true)))
+    }
+}
+
+pub(in crate::pg) fn default_partition(parent: Oid) -> Option<Oid> {
+    // SAFETY: see above.
+    valid(unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| get_default_partition_oid(parent)) })
+}
+
+pub fn is_partitioned(relation: Oid) -> bool {
+    // SAFETY: see above.
+    unsafe { pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE }
+}
+
+/// Locks a table and the partitioned tables below it, parents first. Returns whether it waited.
+pub fn lock_tree(relation: Oid, lock: Lock) -> bool {
+    let mut has_waited = !lock.try_take(relation);
+    if has_waited {
+        lock.take(relation);
+    }
+    if is_partitioned(relation) {
+        // SAFETY: see above; the list is the caller's.
+        let children = unsafe {
+            memory::take_oids(pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                find_inheritance_children(relation, Lock::AlreadyHeld as i32)
+            }))
+        };
+        for child in children.into_iter().filter(|it| is_partitioned(*it)) {
+            has_waited |= lock_tree(child, lock);
+        }
+    }
+    has_waited
 }
 
 /// Whether `DETACH PARTITION … CONCURRENTLY` has begun on this table, and not ended.
@@ -369,11 +418,8 @@ pub fn invalidate(relation: Oid) {
 }
 
 pub fn invalidate_if_partitioned(relation: Oid) {
-    // SAFETY: see above.
-    unsafe {
-        if pg_sys::get_rel_relkind(relation) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE {
-            pg_sys::CacheInvalidateRelcacheByRelid(relation);
-        }
+    if is_partitioned(relation) {
+        invalidate(relation);
     }
 }
 

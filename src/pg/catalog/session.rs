@@ -52,9 +52,16 @@ pub fn runs_dump() -> bool {
 }
 
 pub fn owns(relation: Oid) -> bool {
+    catalog::owner(relation).is_some_and(acts_for)
+}
+
+pub fn may_drop(relation: Oid) -> bool {
+    owns(relation) || catalog::schema_owner(catalog::schema_of(relation)).is_some_and(acts_for)
+}
+
+fn acts_for(role: Oid) -> bool {
     // SAFETY: a catalog look-up.
-    catalog::owner(relation)
-        .is_some_and(|owner| unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), owner) })
+    unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), role) }
 }
 
 #[derive(Clone, Copy)]

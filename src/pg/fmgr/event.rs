@@ -52,6 +52,8 @@ pub enum Ddl {
         from: String,
     },
     AddColumn(Oid),
+    /// A table whose columns must all be in a type (`OF`), or in another table (`INHERIT`).
+    MatchColumns(Oid),
     /// `trigger` is `None` for `ALL` and `USER`.
     SwitchTriggers {
         relation: Oid,
@@ -81,6 +83,16 @@ pub enum Ddl {
 pub struct CommandKey {
     pub statement: i64,
     tree: usize,
+}
+
+/// The relation that has this name now, or an invalid OID. It takes no lock.
+///
+/// # Safety
+/// `name` is part of a parse tree.
+pub(super) unsafe fn find(name: *mut pg_sys::RangeVar) -> Oid {
+    let (lock, flags) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    // SAFETY: as for this function.
+    unsafe { pg_sys::RangeVarGetRelidExtended(name, lock, flags, None, std::ptr::null_mut()) }
 }
 
 impl Event<'_> {
@@ -164,21 +176,23 @@ impl Event<'_> {
         )
     }
 
+    /// Whether it can drop a table that is neither named nor a partition of one that is.
+    pub fn may_drop_unnamed_tables(&self) -> bool {
+        if self.tag() != Some(NodeTag::T_DropStmt) {
+            return self.may_drop_tables();
+        }
+        // SAFETY: the parse tree is valid for the call, and the cast follows a check of the tag.
+        let drop = unsafe { &*self.0.parsetree.cast::<pg_sys::DropStmt>() };
+        drop.behavior == pg_sys::DropBehavior::DROP_CASCADE
+            || drop.removeType == pg_sys::ObjectType::OBJECT_EXTENSION
+    }
+
     pub fn ddl(&self) -> Vec<Ddl> {
         use crate::pg::backend::memory::pointers;
         use pg_sys::AlterTableType as Alter;
         // SAFETY: the parse tree is valid for the call, and each cast follows a check of the tag.
         unsafe {
             let text = |pointer| text::read_c_string(pointer).unwrap_or_default();
-            let find = |name: *mut pg_sys::RangeVar| {
-                pg_sys::RangeVarGetRelidExtended(
-                    name,
-                    pg_sys::NoLock as i32,
-                    pg_sys::RVROption::RVR_MISSING_OK,
-                    None,
-                    std::ptr::null_mut(),
-                )
-            };
             let Some(node) = Node::new(Memory::current(), self.0.parsetree) else {
                 return Vec::new();
             };
@@ -269,6 +283,8 @@ impl Event<'_> {
                         }),
                         Alter::AT_SetLogged => Some(Ddl::SetLogged(relation, true)),
                         Alter::AT_SetUnLogged => Some(Ddl::SetLogged(relation, false)),
+                        Alter::AT_AddOf => Some(Ddl::MatchColumns(relation)),
+                        Alter::AT_AddInherit => Some(Ddl::MatchColumns(find(command.def.cast()))),
                         Alter::AT_AddColumn => Some(Ddl::AddColumn(relation)),
                         Alter::AT_EnableTrig
                         | Alter::AT_EnableAlwaysTrig

@@ -3,6 +3,7 @@
 pub mod call;
 pub mod event;
 mod filter;
+mod locking;
 mod retyping;
 pub mod support;
 pub mod trigger;

@@ -189,7 +189,9 @@ impl<'a> Plan<'a> {
             let text = unsafe { CStr::from_ptr(pg_sys::nodeToString(tree)) }.to_bytes();
             let mut follows_ignored = false;
             text.split(|byte| b" {}()".contains(byte))
-                .filter(move |word| !std::mem::replace(&mut follows_ignored, IGNORED.contains(word)))
+                .filter(move |word| {
+                    !std::mem::replace(&mut follows_ignored, IGNORED.contains(word))
+                })
         };
         let all = |plan: Plan| words(plan.0.planTree.cast()).chain(words(plan.0.subplans.cast()));
         all(self).eq(all(other))

@@ -88,6 +88,19 @@ impl ResultRelation {
         relation: Relation,
         keep: impl Fn(&mut pg_sys::Trigger) -> bool,
     ) -> Self {
+        Self::deferring(executor, relation, |trigger| {
+            let is_kept = keep(trigger);
+            make_immediate(trigger);
+            is_kept
+        })
+    }
+
+    /// The same, but a deferred trigger stays so.
+    pub(in crate::pg) fn deferring(
+        executor: &Rc<Executor>,
+        relation: Relation,
+        keep: impl Fn(&mut pg_sys::Trigger) -> bool,
+    ) -> Self {
         // SAFETY: see the type; it keeps the relation and the executor alive. The server looks for
         // a queued trigger in the list that `info` joins.
         executor.within(|| unsafe {
@@ -97,7 +110,6 @@ impl ResultRelation {
             for at in 0..all.len() {
                 let timing = all[at].tgtype as u32 & pg_sys::TRIGGER_TYPE_TIMING_MASK;
                 if timing == pg_sys::TRIGGER_TYPE_AFTER && keep(&mut all[at]) {
-                    make_immediate(&mut all[at]);
                     all.swap(kept, at);
                     kept += 1;
                 }

@@ -53,6 +53,19 @@ impl Writer {
         Self(target)
     }
 
+    /// The same, but a queue must be open. The server skips a deferred check of a version that has
+    /// been replaced, so each is queued again for the new one.
+    pub fn renewing_checks(executor: &Rc<Executor>, relation: Relation) -> Self {
+        assert!(relation.holds_rows());
+        let checks = [pg_sys::F_RI_FKEY_CHECK_UPD, pg_sys::F_UNIQUE_KEY_RECHECK];
+        let target = ResultRelation::deferring(executor, relation, |trigger| {
+            trigger.tgdeferrable && checks.contains(&trigger.tgfoid.to_u32())
+        });
+        // SAFETY: as above.
+        executor.within(|| unsafe { pg_sys::ExecOpenIndices(target.info, false) });
+        Self(target)
+    }
+
     fn old_at(&self, place: Place) -> *mut pg_sys::TupleTableSlot {
         // SAFETY: only the place of the old row is read from this slot.
         unsafe { (*self.0.old.0.0).tts_tid = place.0 };

@@ -11,5 +11,6 @@ pub mod rows;
 pub mod search;
 pub mod sequence;
 pub mod spi;
+pub mod subcommands;
 pub mod subscribers;
 pub mod tuple;

@@ -384,6 +384,12 @@ impl Relation {
         self.entry().rd_refcnt - 1
     }
 
+    /// Whether an `AFTER` trigger, such as a deferred check, waits to fire on it.
+    pub fn has_pending_triggers(&self) -> bool {
+        // SAFETY: reads the transaction's queues.
+        unsafe { pg_sys::AfterTriggerPendingOnRel(self.oid()) }
+    }
+
     /// Whether this transaction may have locked rows of the table, or keeps its writers out.
     pub fn may_block_writers(&self) -> bool {
         // SAFETY: see above.

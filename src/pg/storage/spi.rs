@@ -12,7 +12,7 @@ use std::ptr::null_mut;
 
 const BATCH: i64 = 1000;
 
-fn connected<R>(keeps_path: bool, body: impl FnOnce() -> R) -> R {
+pub(super) fn connected<R>(keeps_path: bool, body: impl FnOnce() -> R) -> R {
     // The planner misjudges these small queries, and compiling one would take longer than running it.
     let all = [settings::SAFE_SEARCH_PATH, ("jit", "off")];
     settings::with(&all[usize::from(keeps_path)..], || {
@@ -33,48 +33,6 @@ pub fn execute(sql: &str) {
         pg_sys::SPI_execute(c_string(sql), false, 0)
     });
     assert!(status >= 0, "SPI status {status}");
-}
-
-/// Runs DDL as the server runs the parts of a command, for which no event trigger fires.
-pub fn execute_as_subcommands(sql: &str) {
-    struct Resume;
-    impl Drop for Resume {
-        fn drop(&mut self) {
-            // SAFETY: clears a flag of the running command's, if there is one.
-            unsafe { pg_sys::EventTriggerUndoInhibitCommandCollection() }
-        }
-    }
-    // SAFETY: the trees live until SPI is finished, and the parser returns a list of `RawStmt`s.
-    let run = || unsafe {
-        pg_sys::EventTriggerInhibitCommandCollection();
-        let (_resume, text) = (Resume, c_string(sql));
-        let list = pg_sys::pg_parse_query(text);
-        for at in 0..list.as_ref().map_or(0, |list| list.length as usize) {
-            let raw = (*(*list).elements.add(at))
-                .ptr_value
-                .cast::<pg_sys::RawStmt>();
-            let mut statement = pg_sys::PlannedStmt {
-                type_: pg_sys::NodeTag::T_PlannedStmt,
-                commandType: pg_sys::CmdType::CMD_UTILITY,
-                utilityStmt: (*raw).stmt,
-                stmt_location: (*raw).stmt_location,
-                stmt_len: (*raw).stmt_len,
-                ..Default::default()
-            };
-            pg_sys::ProcessUtility(
-                &raw mut statement,
-                text,
-                false,
-                pg_sys::ProcessUtilityContext::PROCESS_UTILITY_SUBCOMMAND,
-                null_mut(),
-                null_mut(),
-                pg_sys::None_Receiver,
-                null_mut(),
-            );
-            pg_sys::CommandCounterIncrement();
-        }
-    };
-    Snapshot::active().run(|| connected(false, run));
 }
 
 /// No path leaves `pg_temp` out. So a name in the code of `owner` comes to mean a temporary object

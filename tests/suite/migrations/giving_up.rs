@@ -13,6 +13,8 @@ fn a_table_that_cannot_be_tracked_any_more_is_let_go() {
     let changes = [
         ("t", "ALTER TABLE t INHERIT plain"),
         ("t", "CREATE TABLE child () INHERITS (t)"),
+        ("t", "ALTER TABLE plain INHERIT t"),
+        ("t", "CREATE TYPE kind AS (id int); ALTER TABLE t OF kind"),
         ("t", "CREATE VIEW v AS TABLE t; CREATE TABLE child () INHERITS (t)"),
         ("t", "CREATE TABLE child (LIKE t); ALTER TABLE child INHERIT t"),
         (

@@ -1,8 +1,10 @@
 //! No migration is refused: history follows it, or says what it gives up.
 
 mod added_columns;
+mod attaching;
 mod constraints;
 mod giving_up;
+mod locks;
 mod partitions;
 mod types;
 

@@ -26,7 +26,14 @@ fn with_history() -> Scenario {
 
 #[test]
 fn the_rows_of_a_dropped_partition_leave_every_world() {
-    check_each(&["DROP TABLE old.low", "DROP SCHEMA old CASCADE"], |drop| {
+    let drops = [
+        "DROP TABLE old.low",
+        "DROP SCHEMA old CASCADE",
+        // A script that was made from a dump has these settings.
+        "SET search_path = ''; SET client_min_messages = warning; DROP TABLE old.low;
+         RESET search_path; RESET client_min_messages",
+    ];
+    check_each(&drops, |drop| {
         let s = with_history();
         s.alter(drop);
         s.commit("r", "UPDATE t SET v = v * 2");
