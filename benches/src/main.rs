@@ -22,11 +22,12 @@ use std::process::ExitCode;
 
 type Benchmark = (&'static str, fn(&Lab) -> Report);
 
-const BENCHMARKS: [Benchmark; 22] = [
+const BENCHMARKS: [Benchmark; 23] = [
     ("writes pgbench", writes::pgbench::run),
     ("writes loop", writes::updates::one_row),
     ("writes unprepared", writes::updates::unprepared),
     ("writes stamped", writes::updates::stamped),
+    ("writes wide", writes::updates::wide),
     ("writes bulk", writes::updates::bulk),
     ("writes untracked", writes::bystanders::untracked_table),
     ("writes reads", writes::bystanders::point_reads),

@@ -29,7 +29,7 @@ use crate::pg::fmgr::call::sql_functions;
 use crate::pg::fmgr::event::{Ddl, Event, Handled};
 use crate::pg::storage::spi::Query;
 use crate::pg::storage::subscribers;
-use crate::pg::{Lock, Oid, Relation};
+use crate::pg::{Lock, Oid, Relation, Snapshot};
 use crate::table::identity::IDENTITY;
 use crate::table::triggers::is_own_trigger;
 use crate::tracking::{column, objects, track};

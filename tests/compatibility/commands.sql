@@ -71,4 +71,11 @@ FROM prov_statements WHERE transaction = 'cut' \gset
 SET upprov.label = 'choices';
 SELECT prov_undo(prov_instead(:'replaced', 'UPDATE prices SET price = price - 5 WHERE id = 1')
                  || prov_without(:'left_out') || prov_keeping('receipts'));
+
+-- An update that omits two large values, of which one has a known length.
+CREATE TABLE pages (id int PRIMARY KEY, hits int, body text, links int8range[]);
+INSERT INTO pages VALUES (1, 0, repeat('x', 2000), array_fill(int8range(1, 2), '{100}'));
+SELECT prov_track('pages');
+SET upprov.label = 'hit';
+UPDATE pages SET hits = hits + 1;
 RESET ALL;

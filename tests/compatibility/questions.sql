@@ -30,3 +30,4 @@ SELECT id, prov(stock) FROM stock;
 SELECT * FROM prov_diff(prov_without('rise'));
 SELECT * FROM prov_diff(prov_without('choices'));
 SELECT DISTINCT sql FROM prov_statements WHERE transaction = 'choices';
+SELECT hits, length(body), cardinality(links) FROM prov_what_if(NULL::pages, prov_without('hit'));

@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use upprov_tests::{Session, seeded, trigger};
 
 pub const TABLE: &str = "accounts";
+pub const WIDE_ROWS: u32 = 100;
 
 pub fn create(session: &Session, rows: u32) {
     session.run(&format!(
@@ -37,6 +38,16 @@ pub fn create_stamped(session: &Session, rows: u32) {
         "touch",
         "BEFORE UPDATE ON accounts FOR EACH ROW",
         "NEW.updated_at := now(); RETURN NEW",
+    ));
+}
+
+/// The same, with a note of 200 kB that does not compress in each of the first [`WIDE_ROWS`].
+pub fn create_wide(session: &Session, rows: u32) {
+    create(session, rows);
+    session.run(&format!(
+        "UPDATE accounts
+         SET note = (SELECT string_agg(md5(id || '/' || g), '') FROM generate_series(1, 6400) g)
+         WHERE id <= {WIDE_ROWS}"
     ));
 }
 

@@ -152,14 +152,20 @@ impl Costs {
     }
 
     pub fn report_bytes(&self, report: &mut Report) {
-        use Recorder::{Audit, Periods, Untracked, Upprov};
+        use Recorder::{Audit, Periods, Upprov};
         let history = Figure("history a row", Unit::Bytes, |cost| cost.history_bytes);
         let wal = Figure("WAL a row", Unit::Bytes, |cost| cost.wal_bytes);
         for figure in [&history, &wal] {
             self.compare(report, figure, [Upprov, Audit], Target::Below(1.0));
             self.compare(report, figure, [Upprov, Periods], Target::None);
         }
-        self.compare(report, &wal, [Upprov, Untracked], Target::None);
+        self.report_wal(report, Target::None);
+    }
+
+    pub fn report_wal(&self, report: &mut Report, target: Target) {
+        let wal = Figure("WAL a row", Unit::Bytes, |cost| cost.wal_bytes);
+        let pair = [Recorder::Upprov, Recorder::Untracked];
+        self.compare(report, &wal, pair, target);
     }
 
     pub fn report_hot_share(&self, report: &mut Report) {

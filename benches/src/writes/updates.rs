@@ -74,6 +74,22 @@ pub fn stamped(lab: &Lab) -> Report {
     report
 }
 
+pub fn wide(lab: &Lab) -> Report {
+    let (transactions, rows) = (lab.size(200, 20), accounts::WIDE_ROWS);
+    let workload = Workload {
+        updated: transactions,
+        inserted: 0,
+        run: &|database| accounts::deposit(database, 1..=rows, transactions),
+        tidy: "",
+    };
+    let costs = measure(lab, accounts::create_wide, &workload, Rounds::new(9, 15.0));
+    let mut report = Report::new("The same loop, beside 200 kB that do not change");
+    costs.report_time(&mut report, "a transaction", Target::None);
+    costs.report_wal(&mut report, Target::AtMost(4.0));
+    costs.report_method(&mut report);
+    report
+}
+
 pub fn bulk(lab: &Lab) -> Report {
     let workload = Workload {
         updated: rows(lab),

@@ -125,6 +125,19 @@ fn a_row_has_its_history_and_its_annotation() {
 }
 
 #[test]
+fn a_row_without_a_key_is_named_by_its_large_value_too() {
+    let s = with_counts(
+        Tracking::WithColumn,
+        "CREATE TABLE t (id int, n int, doc text);",
+    );
+    let key = "(SELECT key FROM prov_changes('q') WHERE key -> 'id' = '1')";
+    let doc = s.value("SELECT doc FROM t WHERE id = 1");
+    assert_eq!(s.value(&format!("SELECT {key} ->> 'doc'")), doc);
+    let versions = format!("SELECT h.row -> 'n' FROM prov_history('t', {key}) h");
+    assert_eq!(s.rows(&versions), ["1", "11", "22"]);
+}
+
+#[test]
 fn an_older_snapshot_finds_the_value_that_it_sees() {
     on_both_kinds(|tracking| {
         let s = with_counts(tracking, KEYED);

@@ -61,6 +61,18 @@ fn a_lost_value_that_a_statement_read_is_a_caveat() {
 }
 
 #[test]
+fn one_of_many_statements_that_test_a_lost_value_is_found() {
+    let s = scenario(Tracking::WithColumn, NULLABLE);
+    s.commit("p", "UPDATE t SET n = 20 WHERE id = 4");
+    let by_size =
+        |n| format!("DELETE FROM t WHERE length(doc) IN (1288, {n}) AND n + 0 < 9 AND id % 4 = 0;");
+    s.commit("q", &(0..100).map(by_size).collect::<String>());
+    s.assert_exact();
+    s.alter("ALTER TABLE t DROP doc");
+    assert_eq!(s.caveats(&["p"])[0], "incomplete|t|q");
+}
+
+#[test]
 fn a_dropped_value_that_any_record_holds_is_found() {
     on_both_kinds(|tracking| {
         let s = scenario(tracking, KEYED);
