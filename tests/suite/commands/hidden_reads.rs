@@ -90,7 +90,7 @@ fn through_triggers_that_wrote_nothing() {
         + "CREATE CONSTRAINT TRIGGER late AFTER INSERT ON bystander INITIALLY DEFERRED
            FOR EACH ROW EXECUTE FUNCTION late()";
     check(&deferred, "INSERT INTO bystander VALUES (1)");
-    check_doubted(
+    check(
         &deferred,
         "INSERT INTO bystander VALUES (1); SET CONSTRAINTS ALL IMMEDIATE",
     );
