@@ -63,15 +63,28 @@ fn is_write(statement: &str) -> bool {
 }
 
 /// The relations that a statement's own text writes.
-pub(super) fn targets(statement: &str) -> Vec<Oid> {
+fn targets(statement: &str) -> Vec<Oid> {
+    relations(statement, objects::is_target)
+}
+
+/// Those that it names at the places that are `wanted`.
+fn relations(statement: &str, wanted: fn(&Terms, usize) -> bool) -> Vec<Oid> {
     let terms = Terms::of_statement(statement);
     let is_last = |at: &usize| terms.0[*at].is_name() && terms.near(*at, 1) != ".";
-    let named = (0..terms.0.len()).filter(|at| is_last(at) && objects::is_target(&terms, *at));
+    let named = (0..terms.0.len()).filter(|at| is_last(at) && wanted(&terms, *at));
     let find = |at: usize| {
         let schema = (terms.near(at, -1) == ".").then(|| quote_name(terms.near(at, -2)) + ".");
         catalog::relation_named(&(schema.unwrap_or_default() + &quote_name(terms.near(at, 0))))
     };
     named.filter_map(find).collect()
+}
+
+/// Whether a statement writes `table`, and a later one names it or a view, or `ran_code` that could.
+pub(super) fn may_see_own_write(script: &Script, table: Oid, ran_code: bool) -> bool {
+    let could_show = |own: Oid| catalog::is_view(own) || catalog::partition_root(own) == table;
+    let writers = (script.sql.iter()).skip_while(|own| !targets(own).into_iter().any(could_show));
+    let mut later = writers.skip(1);
+    later.any(|own| ran_code || relations(own, |_, _| true).into_iter().any(could_show))
 }
 
 /// With the caller's role and settings.

@@ -122,7 +122,7 @@ fn every_family_of_sql_is_exact() {
 /// `UPPROV_SHOW=1` also prints each needless caveat.
 #[test]
 fn the_other_hypotheses_are_exact_in_every_family() {
-    let results = differential::choices::run(seeds(1), 1);
+    let results = differential::choices::run(seeds(1));
     println!("compared, and right with no caveat: {:#?}", results.counts);
     assert!(results.faults.is_empty(), "{}", results.faults.join("\n\n"));
     if std::env::var_os("UPPROV_FAMILY").is_none() {

@@ -67,6 +67,8 @@ pub struct Rerun {
     pub untracked_written: Vec<Oid>,
     /// Whether it was one query in both worlds, whose triggers and functions ran no others.
     pub is_one_query: bool,
+    /// How many queries named a table in the hypothetical world.
+    pub queries: usize,
     pub overwrites: Vec<(RowKey, Overwrite)>,
 }
 
@@ -276,6 +278,7 @@ impl<'a> Rerunner<'a> {
             ),
             tables_met: met.map(|table| table.id).collect(),
             is_one_query: recorded.queries <= 1 && hypothetical.queries <= 1,
+            queries: hypothetical.queries,
             effect: hypothetical.effect,
             deferred: [recorded.deferred, hypothetical.deferred],
             timing: [recorded.timing, hypothetical.timing],

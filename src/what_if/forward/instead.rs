@@ -66,7 +66,7 @@ impl Forward<'_, '_> {
             ) {
                 Ok(mut rerun) => {
                     deferrals.add(&turn, &mut rerun, true);
-                    self.doubt_dropped_writes(&turn, &command, script, &rerun.effect);
+                    self.doubt_dropped_writes(&turn, &command, script, &rerun);
                     self.take_rerun(&mut turn, &command, &Effect::default(), rerun);
                 }
                 Err(halt) if script.is_new() => self.refuse(span, halt),

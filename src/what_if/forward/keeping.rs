@@ -58,13 +58,13 @@ impl Forward<'_, '_> {
         turn: &Turn,
         command: &Command,
         script: &Script,
-        effect: &Effect,
+        rerun: &Rerun,
     ) {
-        let earlier = script.sql.iter().rev().skip(1);
-        let named: Vec<_> = earlier.flat_map(|own| script::targets(own)).collect();
-        for table in effect.tables().collect::<BTreeSet<_>>() {
-            let is_named = || named.contains(&self.past.tracked(table).relation);
-            if self.is_kept(table, turn) && (spread::has_reaction(table) || is_named()) {
+        let ran_code = rerun.queries > script.sql.len();
+        for table in rerun.effect.tables().collect::<BTreeSet<_>>() {
+            let is_seen =
+                || script::may_see_own_write(script, self.past.tracked(table).relation, ran_code);
+            if self.is_kept(table, turn) && (spread::has_reaction(table) || is_seen()) {
                 self.doubt_what_followed(turn, command, table);
             }
         }

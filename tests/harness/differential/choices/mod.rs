@@ -11,6 +11,7 @@ mod trial;
 use super::families;
 use super::generator;
 use super::lab::Lab;
+use super::step::{Action, Command, Step, Transaction};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use trial::Trial;
@@ -23,7 +24,20 @@ pub struct Results {
     pub faults: Vec<String>,
 }
 
-pub fn run(seeds: Range<u64>, episodes: usize) -> Results {
+/// Transactions that fail where some rows have another value. Few of a family's own do.
+fn fragile_steps(seed: u64) -> [Step; 2] {
+    [(500, "t", seed), (501, "l", seed / 4)].map(|(number, table, value)| {
+        let value = value % 4;
+        let sql = format!("UPDATE {table} SET v = (v + 1 + 0 / (v - {value})) % 4 WHERE id <= 2");
+        let action = Action::Write(Transaction {
+            prelude: Vec::new(),
+            commands: vec![Command::Sql(sql)],
+        });
+        Step { number, action }
+    })
+}
+
+pub fn run(seeds: Range<u64>) -> Results {
     Lab::prepare_cluster();
     let (mut lab, mut results) = (Lab::new(), Results::default());
     for seed in seeds {
@@ -38,7 +52,9 @@ pub fn run(seeds: Range<u64>, episodes: usize) -> Results {
             {
                 continue;
             }
-            script.episodes.truncate(episodes);
+            script.episodes.truncate(1);
+            // After the first three transactions.
+            (script.episodes[0].steps).splice(3..3, fragile_steps(own));
             lab.set_up(&script);
             let mut trial = Trial::new(&lab, (family, seed), &script, &mut results);
             let _ = (script.episodes.iter()).try_for_each(|episode| trial.episode(episode));

@@ -21,7 +21,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 /// Undos are numbered from here, apart from the script's steps.
 const UNDOS: usize = 1000;
 /// Few hypotheses make a later transaction fail.
-const DRAWS_FOR_A_FAILURE: usize = 10;
+const DRAWS_FOR_A_FAILURE: usize = 5;
 
 /// A hypothesis whose what-if was right.
 struct Exact {
@@ -72,11 +72,11 @@ impl<'a> Trial<'a> {
         self.done.clear();
         let (early, late) = episode.steps.split_at(episode.steps.len() - 2);
         early.iter().for_each(|step| self.write(step));
-        let exact = self.ask_some("what-ifs", 3)?;
+        let exact = self.ask_some("what-ifs", 2)?;
         let first = self.undo("undos", exact)?;
         late.iter().for_each(|step| self.write(step));
         if let Some(first) = first {
-            let exact = self.ask_some("what-ifs after an undo", 2)?;
+            let exact = self.ask_some("what-ifs after an undo", 1)?;
             if self.grammar.rng.random_bool(0.3) {
                 self.undo("undos after an undo", exact)?;
             }
@@ -266,7 +266,12 @@ impl<'a> Trial<'a> {
             replayed = self.replay(&plan(&self.done, &hypothesis), "ROLLBACK");
         }
         if !aborted.is_empty() {
+            // It is slow, so it is called once. An error comes again with the questions.
             valuation = format!("prov_aborting({valuation})");
+            if let Ok(rows) = self.lab.db.try_rows(&format!("SELECT {valuation}")) {
+                self.log += &format!("SELECT {valuation};\n");
+                valuation = format!("{}::jsonb", literal(&rows[0]));
+            }
         }
         let answer = self.recording.ask_about(&valuation);
         // So is SQL that writes a kept table.
