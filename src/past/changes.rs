@@ -62,6 +62,7 @@ impl Changed {
 /// Whether an update's entry needs a value that did not change: for its key, or for a virtual column.
 fn is_shown(tracked: &TrackedTable, column: usize) -> bool {
     let key = Relation::open(tracked.relation, Lock::AlreadyHeld).primary_key();
+    let key = key.filter(|key| tracked.records_all(key));
     let is_in_key = |own: &Field| key.is_none_or(|key| key.contains(&own.attribute.number));
     tracked.fields[column].as_ref().is_some_and(is_in_key)
         || tracked

@@ -117,7 +117,7 @@ impl RowJson {
             })
         };
         let columns: Vec<Option<Column>> = (0..table.columns.len()).map(describe).collect();
-        let primary = relation.primary_key();
+        let primary = (relation.primary_key()).filter(|key| tracked.records_all(key));
         let mut key_columns: Vec<usize> = match &primary {
             Some(key) => (key
                 .iter()

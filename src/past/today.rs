@@ -42,9 +42,9 @@ impl Today {
     pub fn of(past: &HistorySnapshot, tracked: &Rc<TrackedTable>) -> Option<Self> {
         tracked.excluded_fields().next()?;
         let executor = Executor::new(past.snapshot());
-        let open = |(relation, tracked)| {
+        let open = |(relation, tracked): (Relation, TrackedTable)| {
             let rows = ResultRelation::without_triggers(&executor, relation);
-            let key = rows.primary_key();
+            let key = (rows.primary_key()).filter(|key| tracked.records_all(key.key_columns()));
             Leaf { tracked, key, rows }
         };
         Some(Self {
@@ -63,7 +63,8 @@ impl Today {
 
     /// False once a table without the column has lost its key.
     pub fn tells_rows_apart(&self) -> bool {
-        self.tracked.table.key.is_none() || self.root.identifying_columns().is_some()
+        let key = self.root.identifying_columns();
+        self.tracked.table.key.is_none() || key.is_some_and(|it| self.tracked.records_all(&it.0))
     }
 
     /// Names the rows that will be asked for, so that one scan serves all that need one.

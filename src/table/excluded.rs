@@ -18,6 +18,12 @@ impl TrackedTable {
         self.live_fields().filter(|(_, field)| field.is_excluded)
     }
 
+    /// Whether history holds all these attributes. A key that was made after an exclusion can have
+    /// others, and is then of no use for finding or naming a row.
+    pub fn records_all(&self, numbers: &[i16]) -> bool {
+        !(self.excluded_fields()).any(|(_, field)| numbers.contains(&field.attribute.number))
+    }
+
     /// Whether a column is excluded, and still there, perhaps under a new type. A generated one
     /// does not count, since nothing is assigned to it.
     pub fn loses_assignments_to(&self, column: usize) -> bool {

@@ -211,7 +211,10 @@ impl<'a> Target<'a> {
         };
         let tables = || self.leaves.iter().map(|leaf| &leaf.writer.0);
         let blocks: usize = tables().map(|table| table.relation.blocks() as usize).sum();
-        let keys: Option<Vec<Relation>> = tables().map(|table| table.primary_key()).collect();
+        let key_of = |leaf: &Leaf| {
+            (leaf.writer.0.primary_key()).filter(|key| leaf.tracked.records_all(key.key_columns()))
+        };
+        let keys: Option<Vec<Relation>> = self.leaves.iter().map(key_of).collect();
         match keys.filter(|_| differences.len() * BLOCKS_PER_LOOK_UP < blocks) {
             Some(keys) => differences.each(|difference| {
                 if let Some(actual) = difference.actual_image() {

@@ -364,7 +364,7 @@ impl Relation {
     }
 
     /// For an index, the table columns that it is sorted by.
-    pub(in crate::pg) fn key_columns(&self) -> &[i16] {
+    pub fn key_columns(&self) -> &[i16] {
         // SAFETY: see above; `rd_index` is null unless this is an index.
         unsafe {
             self.entry().rd_index.as_ref().map_or(&[], |index| {

@@ -57,6 +57,28 @@ fn the_rest_of_a_statement_stays_exact() {
 }
 
 #[test]
+fn a_later_primary_key_may_hold_the_column() {
+    check_each(&KINDS, |kind| {
+        let s = scenario(*kind, USERS, &["users"]);
+        s.alter("ALTER TABLE users DROP CONSTRAINT users_pkey, ADD PRIMARY KEY (password)");
+        let before = s.bag("SELECT id, password, logins FROM users");
+        s.commit("bad", "UPDATE users SET logins = 0");
+        let what_if =
+            "SELECT id, password, logins FROM prov_what_if(NULL::users, prov_without('bad'))";
+        assert_eq!(s.bag(what_if), before);
+        let keys = "SELECT key -> 'id' FROM prov_diff(prov_without('bad')) ORDER BY 1";
+        assert_eq!(s.rows(keys), ["1", "2", "3"]);
+        match kind {
+            Tracking::WithColumn => assert_eq!(s.caveats(&["bad"]), [""; 0]),
+            Tracking::WithoutColumn => assert_eq!(s.caveats(&["bad"]), ["incomplete|users|NULL"]),
+        }
+        force_undo(&s, "bad");
+        assert_eq!(s.bag("SELECT id, password, logins FROM users"), before);
+        assert!(!is_stored(&s));
+    });
+}
+
+#[test]
 fn commands_that_do_not_use_the_column_run_again() {
     let more = "ALTER TABLE users ALTER password DROP DEFAULT;
                 ALTER TABLE users ADD CHECK (password <> '' OR logins < 0)";
