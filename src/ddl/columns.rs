@@ -172,7 +172,7 @@ fn add_generated(table: &mut Table, root: &Relation, all: Vec<(Attribute, Column
         // Reading `tableoid` counts as reading every column, but older rows lack the new ones.
         conversion.inputs.retain(|input| *input < width);
         if (conversion.inputs.iter()).any(|input| table.excluded.contains(input)) {
-            conversions::add_excluded(table, column, replaces);
+            conversions::add_excluded(table, column, replaces, Vec::new());
             continue;
         }
         conversions::add(

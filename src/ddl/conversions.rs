@@ -18,7 +18,8 @@ use super::{kept, keys, notices};
 pub fn add(table: &mut Table, column: Column, mut conversion: Conversion) {
     let is_excluded = |column: &usize| table.excluded.contains(column);
     if conversion.replaces.iter().any(is_excluded) {
-        return add_excluded(table, column, conversion.replaces);
+        conversion.inputs.retain(|column| !is_excluded(column));
+        return add_excluded(table, column, conversion.replaces, conversion.inputs);
     } else if conversion.inputs.iter().any(is_excluded) {
         conversion.inputs.retain(|column| !is_excluded(column));
         (conversion.rule, conversion.is_kept) = (Rule::Unknown, true);
@@ -26,12 +27,21 @@ pub fn add(table: &mut Table, column: Column, mut conversion: Conversion) {
     append(table, column, conversion);
 }
 
-/// Older rows get NULL, which nothing reads.
-pub fn add_excluded(table: &mut Table, column: Column, replaces: Option<usize>) {
+/// Older rows get NULL, which nothing reads. `inputs` are the recorded columns that decided its value.
+pub fn add_excluded(
+    table: &mut Table,
+    column: Column,
+    replaces: Option<usize>,
+    mut inputs: Vec<usize>,
+) {
+    if !inputs.is_empty() {
+        // The rule copies the first, and the new column is empty.
+        inputs.insert(0, table.columns.len());
+    }
     table.excluded.push(table.columns.len());
     let conversion = Conversion {
         replaces,
-        inputs: Vec::new(),
+        inputs,
         rule: Rule::Same,
         is_kept: false,
     };

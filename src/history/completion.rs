@@ -5,7 +5,15 @@ use super::{Cell, Image, Table, filing, fills};
 
 impl Conversion {
     pub fn has_lost_input(&self, image: &Image) -> bool {
-        image.lost().any(|column| self.inputs.contains(&column))
+        image.lost().any(|column| self.inputs.contains(&column)) && self.unseen_inputs().is_empty()
+    }
+
+    /// For an excluded column, those from which it got the values that history lacks.
+    pub fn unseen_inputs(&self) -> &[usize] {
+        match (&self.rule, &self.inputs[..]) {
+            (Rule::Same, [_, others @ ..]) => others,
+            _ => &[],
+        }
     }
 
     pub fn inputs_of(&self, image: &Image) -> Image {

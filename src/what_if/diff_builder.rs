@@ -7,6 +7,7 @@ use super::overwrites::Overwrites;
 use super::passage::Passage;
 use super::passing_versions::{PassingVersion, PassingVersions, Statement};
 use super::spread::Spread;
+use super::unseen_conversions::UnseenConversions;
 use crate::history::conversion::Lack;
 use crate::history::{BEGINNING, Change, Image, Order, Part, Table, Version};
 use crate::past::snapshot::HistorySnapshot;
@@ -38,6 +39,8 @@ pub struct Course {
     /// Whether it has so far fared as in today's world, as far as the re-runs of earlier undos show.
     pub is_foreseen: bool,
     overwrites: Vec<Overwrite>,
+    /// The excluded columns that a schema change would have computed from other values.
+    misconverted: Vec<usize>,
 }
 
 /// A row as the table holds it today.
@@ -77,6 +80,7 @@ pub struct DiffBuilder<'a> {
     lists_overwrites: bool,
     has_checks: OnceCell<bool>,
     passing_bytes: usize,
+    unseen: OnceCell<UnseenConversions>,
     outcome: Outcome,
 }
 
@@ -124,6 +128,7 @@ impl<'a> DiffBuilder<'a> {
             lists_overwrites: scope.lists_overwrites(),
             has_checks: OnceCell::new(),
             passing_bytes: 0,
+            unseen: OnceCell::new(),
             outcome: Outcome {
                 tracked: Rc::clone(tracked),
                 differences: Differences::new(),
@@ -149,6 +154,9 @@ impl<'a> DiffBuilder<'a> {
             } => {
                 let (own, recorded) = (hypothetical.as_ref(), recorded.as_ref());
                 (self.outcome.passage).apart(step.row, step.order, step.part, own, recorded);
+                let find = || UnseenConversions::of(self.past, &self.outcome.tracked.table);
+                let unseen = self.unseen.get_or_init(find);
+                unseen.note(step.order, own.zip(recorded), &mut course.misconverted);
                 if !course.is_as_today {
                     let table = self.outcome.tracked.table.id;
                     spread
@@ -307,6 +315,19 @@ impl<'a> DiffBuilder<'a> {
                 let row = outcome.verdicts.rows[at];
                 (outcome.unconverted).push(lacking(table, row, column, lack));
             }
+        }
+        if let Some(column) = course.misconverted.first()
+            && hypothetical.is_some()
+            && !course.is_as_today
+            && outcome.unconverted.len() < LISTED
+        {
+            let detail = format!(
+                "a schema change would have computed excluded column \"{}\" of row#{} \
+                 from other values, and it keeps today's",
+                table.name_of(*column).unwrap_or_default(),
+                outcome.verdicts.rows[at]
+            );
+            outcome.unconverted.push((Kind::Incomplete, detail));
         }
         if let Some(row) = hypothetical
             .as_ref()

@@ -26,5 +26,6 @@ pub mod run;
 pub mod script;
 mod spread;
 mod taint;
+mod unseen_conversions;
 pub mod valuation;
 pub mod world;

@@ -214,7 +214,8 @@ impl<'a> Spread<'a> {
     /// The SQL that an undo put in place of a command would have failed, or cannot be run again.
     pub fn script(&mut self, kind: Kind, tables: &BTreeSet<TableId>, step: Step, detail: &str) {
         let past = self.past;
-        (self.caveats.failed).extend((kind != Kind::ByEffect).then_some(step.part));
+        let has_failed = !matches!(kind, Kind::ByEffect | Kind::Incomplete);
+        (self.caveats.failed).extend(has_failed.then_some(step.part));
         for table in tables.iter().filter_map(|table| past.table(*table)) {
             let name = Some(past.reader.name(step.part));
             self.caveats

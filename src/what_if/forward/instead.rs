@@ -7,6 +7,7 @@ use crate::history::flow::NO_TABLE;
 use crate::history::reruns::KeptRerun;
 use crate::history::{Image, Order, TableId, Version};
 use crate::past::command::Command;
+use crate::past::today;
 use crate::pg::{Error, State};
 use crate::replay::choices::InForce;
 use crate::replay::rerun::effect::{Changed, Effect, Inserted};
@@ -57,16 +58,21 @@ impl Forward<'_, '_> {
         let is_alone = deferrals.is_alone();
         if !(is_alone && self.take_kept(&mut turn, &command)) {
             let (known, born) = self.known_rows(&turn, span);
-            match self.rerun_in(
+            let rerun = self.rerun_in(
                 [false, true],
                 &mut turn,
                 &command,
                 (&known, &born),
                 deferrals,
-            ) {
+            );
+            let start = turn.start();
+            match rerun.and_then(|own| self.check_migrations(start, &own.effect).map(|()| own)) {
                 Ok(mut rerun) => {
                     deferrals.add(&turn, &mut rerun, true);
                     self.doubt_dropped_writes(&turn, &command, script, &rerun);
+                    if script.is_new() {
+                        self.doubt_inherited_values(&turn, &command, &rerun.effect);
+                    }
                     self.take_rerun(&mut turn, &command, &Effect::default(), rerun);
                 }
                 Err(halt) if script.is_new() => self.refuse(span, halt),
@@ -115,6 +121,25 @@ impl Forward<'_, '_> {
         (known, born)
     }
 
+    /// A row that stands for a replaced one has that one's excluded values, and not the defaults.
+    fn doubt_inherited_values(&mut self, turn: &Turn, command: &Command, effect: &Effect) {
+        let mut seen = BTreeSet::new();
+        for new in &effect.inserted {
+            if let Some(row) = new.row
+                && seen.insert(new.table)
+                && !self.is_kept(new.table, turn)
+                && let Some(columns) = today::lost_columns(&self.past.tracked(new.table))
+            {
+                let detail = format!(
+                    "the SQL in its place inserts row#{row}, which has in {columns} \
+                     what the replaced row holds today"
+                );
+                let step = turn.step(command, row);
+                (self.spread).script(Kind::Incomplete, &[new.table].into(), step, &detail);
+            }
+        }
+    }
+
     fn refuse(&self, span: &Span, halt: Halt) -> ! {
         let name = crate::past::spans::name_of(self.past, span);
         let subject = format!("the SQL in place of \"{name}\"");
@@ -127,7 +152,10 @@ impl Forward<'_, '_> {
                 State::ERRCODE_FEATURE_NOT_SUPPORTED,
                 format!("{subject} cannot be run: it {why}"),
             )
-            .hint("It must read only tracked tables, and leave no trace outside them."),
+            .hint(
+                "It must read only tracked tables, and leave no trace outside them. \
+                 Otherwise use prov_without, and make the correction after the undo.",
+            ),
             Halt::Needs(_) => unreachable!("the table has been provided"),
         }
         .raise()

@@ -7,6 +7,7 @@ mod followed;
 mod instead;
 mod keeping;
 mod kept;
+mod migrated;
 mod turn;
 mod verdict;
 

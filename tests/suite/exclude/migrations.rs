@@ -95,3 +95,37 @@ fn a_dump_brings_it_along() {
         assert_sound(&restored);
     });
 }
+
+#[test]
+fn a_conversion_from_a_column_that_differed_is_a_caveat() {
+    check_each(&KINDS, |kind| {
+        let s = scenario(*kind, USERS, &["users"]);
+        s.commit("passing", "UPDATE users SET note = 'p' WHERE id = 1");
+        s.commit("bad", "UPDATE users SET note = 'x' WHERE id = 1");
+        s.commit("other", "UPDATE users SET logins = 0");
+        s.alter("ALTER TABLE users ALTER password TYPE text USING note");
+        s.commit("after", "UPDATE users SET note = 'y'");
+        let caveats = "SELECT kind, detail ~ 'computed excluded column \"password\"'
+                       FROM prov_caveats(prov_without('bad'))";
+        assert_eq!(s.rows(caveats), ["incomplete|t"]);
+        s.assert_exact_without(&["passing", "other", "after"]);
+        s.assert_undoes(&["other"]);
+        assert_sound(&s);
+    });
+}
+
+#[test]
+fn other_sql_does_not_inherit_a_value_unnoticed() {
+    check_each(&KINDS, |kind| {
+        let s = scenario(*kind, USERS, &["users"]);
+        s.commit("bad", "INSERT INTO users VALUES (7, 'opensesame')");
+        let instead = "prov_instead('bad', 'INSERT INTO users (id) VALUES (8)')";
+        let caveats = format!("SELECT kind, transaction FROM prov_caveats({instead})");
+        assert_eq!(s.rows(&caveats), ["incomplete|bad"]);
+        assert_eq!(
+            s.value(&format!("SELECT prov_aborting({instead}) = {instead}")),
+            "t"
+        );
+        s.fails(&format!("SELECT prov_undo({instead})"), "55000");
+    });
+}

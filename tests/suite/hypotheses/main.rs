@@ -2,6 +2,7 @@
 //! compares them with real replays.
 
 mod hints;
+mod migrations;
 mod refusals;
 mod rights;
 mod shop;
