@@ -193,7 +193,9 @@ pub fn refuse_if_exact_only(tracked: &TrackedTable, shape: &Shape) {
         let message =
             format!("table \"{name}\" takes only statements that can be replayed exactly");
         Error::new(State::ERRCODE_FEATURE_NOT_SUPPORTED, message)
-            .detail(format!("This one cannot be replayed row by row: it {reason}."))
+            .detail(format!(
+                "This one cannot be replayed row by row: it {reason}."
+            ))
             .hint(
                 "Compute the values first and pass them as parameters, \
                  or track the table without exact_only.",
