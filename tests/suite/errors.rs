@@ -1,7 +1,7 @@
 //! A statement that would have raised an error is a caveat, and keeps its recorded change.
 
-use upprov_tests::Scenario;
 use upprov_tests::examples::tracked;
+use upprov_tests::{Db, Scenario};
 
 /// Without `bad`, `n` is 0 in every row but the last.
 const SETUP: &str = "CREATE TABLE t (id int, n int, note text);
@@ -63,4 +63,19 @@ fn force_accepts_it_once() {
     db.run("SELECT prov_undo(prov_without('bad'), force => true)");
     assert_eq!(db.value("SELECT n, note FROM t WHERE id = 1"), "5|x");
     assert_eq!(db.caveats(&["early"]), [""; 0]);
+}
+
+/// Which call meets the limit depends on where that lies, and on the build.
+#[test]
+fn running_out_of_stack_in_an_expression_is_an_error() {
+    let db = Db::new();
+    db.run("CREATE TABLE deep AS SELECT 1 AS n; SELECT prov_track('deep')");
+    let nested = "CASE WHEN n = 2 THEN 1 ELSE ".repeat(100) + "1" + &" END".repeat(100);
+    for kilobytes in 100..108 {
+        db.run(&format!("SET max_stack_depth = {kilobytes}"));
+        if let Err(report) = db.try_run(&format!("UPDATE deep SET n = {nested}")) {
+            assert_eq!(report.code, "54001");
+        }
+        assert_eq!(db.value("SELECT n FROM deep"), "1");
+    }
 }

@@ -159,6 +159,7 @@ pub(in crate::pg) unsafe extern "C-unwind" fn keep_original(_: *mut c_void) {
 /// May long-jump: the caller is entered from C and owns nothing that needs dropping.
 #[inline]
 pub unsafe fn guard<R>(body: impl FnOnce() -> R) -> R {
+    type Callback = unsafe extern "C-unwind" fn(*mut c_void);
     // SAFETY: the entry is unlinked before it goes out of scope. The rest is as for this function.
     unsafe {
         let mut entry = pg_sys::ErrorContextCallback {
@@ -166,7 +167,12 @@ pub unsafe fn guard<R>(body: impl FnOnce() -> R) -> R {
             callback: Some(keep_original),
             arg: null_mut(),
         };
-        pg_sys::error_context_stack = &raw mut entry;
+        // Each level throws an error again, so with an entry for each, a deep recursion would copy
+        // it a quadratic number of times.
+        let is_same = |own| std::ptr::fn_addr_eq(own, keep_original as Callback);
+        if !(entry.previous.as_ref()).is_some_and(|top| top.callback.is_some_and(is_same)) {
+            pg_sys::error_context_stack = &raw mut entry;
+        }
         let outcome = catch_unwind(AssertUnwindSafe(body));
         pg_sys::error_context_stack = entry.previous;
         outcome.unwrap_or_else(|payload| throw(payload))

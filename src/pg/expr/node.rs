@@ -5,7 +5,6 @@ use crate::pg::backend::error::guard;
 use crate::pg::backend::memory::{list_of, make_node, pointers};
 use crate::pg::catalog::{self, Attribute, Function};
 use crate::pg::{Memory, Oid};
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::c_void;
 use std::ptr::{NonNull, null_mut};
@@ -220,16 +219,10 @@ impl<'m> Node<'m> {
     /// The nodes directly below, with lists flattened. A query's include its range table.
     pub fn children(self) -> Vec<Self> {
         unsafe extern "C-unwind" fn add(node: *mut pg_sys::Node, all: *mut c_void) -> bool {
-            // SAFETY: `all` is the pair below. This frame owns nothing.
+            // SAFETY: `all` is the pair below. Nothing here can raise an error.
             unsafe {
-                let found = all.cast::<(Memory, Vec<Node>)>();
-                match Node::new((*found).0, node) {
-                    Some(list) if list.tag() == NodeTag::T_List => {
-                        return pg_sys::expression_tree_walker(node, Some(add), all);
-                    }
-                    Some(node) => (*found).1.push(node),
-                    None => {}
-                }
+                let (memory, found) = &mut *all.cast::<(Memory, Vec<Node>)>();
+                found.extend(Node::new(*memory, node));
             }
             false
         }
@@ -241,20 +234,22 @@ impl<'m> Node<'m> {
                 NodeTag::T_RangeTblEntry | NodeTag::T_Const | NodeTag::T_Var | NodeTag::T_Param => {
                     false
                 }
-                NodeTag::T_Query => pg_guard_ffi_boundary(|| {
-                    pg_sys::query_tree_walker(
-                        node.cast(),
-                        Some(add),
-                        context,
-                        pg_sys::QTW_EXAMINE_RTES_BEFORE as i32,
-                    )
-                }),
-                _ => pg_guard_ffi_boundary(|| {
-                    pg_sys::expression_tree_walker(node, Some(add), context)
-                }),
+                NodeTag::T_Query => {
+                    let flags = pg_sys::QTW_EXAMINE_RTES_BEFORE as i32;
+                    pg_sys::query_tree_walker(node.cast(), Some(add), context, flags)
+                }
+                _ => pg_sys::expression_tree_walker(node, Some(add), context),
             }
         };
-        all.1
+        let is_list = |node: &Self| node.tag() == NodeTag::T_List;
+        if !all.1.iter().any(is_list) {
+            return all.1;
+        }
+        let flatten = |node: Self| match is_list(&node) {
+            true => node.children(),
+            false => vec![node],
+        };
+        all.1.into_iter().flat_map(flatten).collect()
     }
 
     /// Shows `visit` this node and all below it, parents first.

@@ -6,6 +6,30 @@ use super::call::{Argument, Call, Returned};
 use crate::pg::backend::memory::{list_of, make_node};
 use crate::pg::{Memory, Node, Value, catalog};
 use pgrx::pg_sys::{self, Datum, NodeTag};
+use std::cell::Cell;
+
+thread_local! {
+    static IS_LOOKING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Held while a query's conditions are looked at. Simplifying one can bring out another call that
+/// has this support, which must not look at them again.
+struct Looking;
+
+impl Looking {
+    fn begin() -> Option<Self> {
+        match IS_LOOKING.replace(true) {
+            true => None,
+            false => Some(Self),
+        }
+    }
+}
+
+impl Drop for Looking {
+    fn drop(&mut self) {
+        IS_LOOKING.set(false);
+    }
+}
 
 /// A request to simplify a call in a query's `WHERE`. `None` for any other request.
 pub struct Simplify<'c>(Option<(&'c pg_sys::SupportRequestSimplify, Memory<'c>)>);
@@ -41,13 +65,17 @@ impl<'c> Simplify<'c> {
         let Some((request, memory)) = self.0 else {
             return Simplified(None);
         };
+        let looking = Looking::begin();
         // SAFETY: the request holds the call, and the planner's state if it has one. New nodes go
         // where the planner is allocating.
         Simplified(Some(unsafe {
             let call = &*request.fcall;
             let arguments = Node::list(memory, call.args);
             let query = (request.root.as_ref()).and_then(|root| root.parse.as_ref());
-            let from = query.and_then(|query| query.jointree.as_ref());
+            let from = looking
+                .as_ref()
+                .and(query)
+                .and_then(|query| query.jointree.as_ref());
             let mut pending = Vec::from_iter(from.and_then(|from| Node::new(memory, from.quals)));
             let mut wanted = None;
             while let Some(condition) = pending.pop().filter(|_| wanted.is_none()) {
@@ -105,13 +133,10 @@ unsafe fn compared_with<'m>(
             let copy = || pg_sys::copyObjectImpl(node.raw().cast()).cast();
             Node::build(memory, || pg_sys::eval_const_expressions(root, copy()))
         };
-        // A call of this very function would have this one look at the condition again.
         let is_plain = |node: Node| {
-            let mut is_plain = !pg_sys::checkExprHasSubLink(node.raw())
+            !pg_sys::checkExprHasSubLink(node.raw())
                 && !pg_sys::contain_subplans(node.raw())
-                && !pg_sys::contain_volatile_functions(node.raw());
-            node.walk(&mut |it| is_plain &= !it.functions().iter().any(|own| own.is_internal()));
-            is_plain
+                && !pg_sys::contain_volatile_functions(node.raw())
         };
         let is_argument = |node: Node| {
             let own = simplified(node);

@@ -129,3 +129,17 @@ fn other_conditions_on_names_lose_no_row() {
         assert!(!on("t", "s").is_empty(), "{sql}");
     }
 }
+
+#[test]
+fn a_condition_may_call_what_the_planner_replaces() {
+    let db = tracked(Tracking::WithColumn, ACCOUNTS, &["accounts"]);
+    db.run("UPDATE accounts SET balance = 1");
+    db.run(
+        "CREATE FUNCTION again(a text) RETURNS text STABLE LANGUAGE sql
+         AS 'SELECT upprov.is_asked_for(a, a)::text'",
+    );
+    for call in ["again(sql)", "upprov.is_asked_for(sql, sql)::text"] {
+        let sql = format!("SELECT count(*) FROM prov_statements WHERE {call} = 'false'");
+        assert_eq!(db.value(&sql), "1");
+    }
+}
