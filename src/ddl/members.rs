@@ -26,7 +26,8 @@ pub fn has_own_column(table: Oid) -> bool {
 /// is the table or its former parent, need not own the rest.
 pub fn release(root: Oid, top: Oid) {
     let members = catalog::family(root, Lock::AccessExclusive);
-    let alter = match session::owns(top) {
+    let is_owner = session::owns(top);
+    let alter = match is_owner {
         true => objects::alter_unhindered,
         false => objects::alter,
     };
@@ -37,7 +38,10 @@ pub fn release(root: Oid, top: Oid) {
         alter(member, &objects::sql_to_remove(member));
     }
     let name = catalog::relation_name(root).unwrap_or_default();
-    let drop_column = || alter(root, &identity::sql_to_remove(&name));
+    let drop_column = || match is_owner {
+        true => objects::drop_column_unhindered(root),
+        false => objects::alter(root, &identity::sql_to_remove(&name)),
+    };
     let has_lost_column = has_column && transaction::attempt(drop_column).is_some();
     table.inspect(|table| purge::let_go(table, false));
     if has_lost_column {

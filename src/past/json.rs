@@ -6,6 +6,7 @@ use crate::pg::catalog::codec::{Codec, Encoding};
 use crate::pg::catalog::{self, session};
 use crate::pg::expr::compiled::{self, Formula};
 use crate::pg::storage::rows::RowBuilder;
+use crate::pg::storage::type_code;
 use crate::pg::{Lock, Memory, Oid, Relation, Value, scratch};
 use crate::table::TrackedTable;
 use pgrx::pg_sys;
@@ -54,8 +55,9 @@ impl RowChange {
 
 struct Column {
     name: Rc<str>,
-    /// With `to_json`. `None` if the type may be gone, so that only the stored text can be shown.
-    reader: Option<(Codec, Formula)>,
+    /// With `to_json`, and the role that runs it. `None` if the type may be gone or there is no
+    /// such role, so that only the stored text can be shown.
+    reader: Option<(Codec, Formula, Oid)>,
 }
 
 pub struct RowJson {
@@ -106,14 +108,15 @@ impl RowJson {
             };
             let to_json = |codec: Codec| {
                 let types = |_| Some((codec.base_type(), Oid::INVALID));
-                (
+                Some((
                     codec,
                     scratch(|it| compiled::parse(it, "to_json($1)", &types).compile()),
-                )
+                    type_code::role_for(codec.base_type(), relation.owner())?,
+                ))
             };
             Some(Column {
                 name,
-                reader: codec.map(to_json),
+                reader: codec.and_then(to_json),
             })
         };
         let columns: Vec<Option<Column>> = (0..table.columns.len()).map(describe).collect();
@@ -146,7 +149,7 @@ impl RowJson {
         let (Cell::Bytes(bytes), Some(own)) = (cell, &self.columns[column]) else {
             return "null".into();
         };
-        let Some((codec, to_json)) = &own.reader else {
+        let Some((codec, to_json, role)) = &own.reader else {
             return string(&String::from_utf8_lossy(bytes));
         };
         let write = || scratch(|it| to_json.evaluate(it, |_| codec.decode(it, bytes)).as_text());
@@ -155,8 +158,8 @@ impl RowJson {
                 return Codec::integer(bytes).unwrap_or_default().to_string();
             }
             own if catalog::is_built_in(own) => write(),
-            // A cast to JSON can be the owner's code.
-            _ => session::as_owner(self.owner, write),
+            // A cast to JSON can be a user's code.
+            _ => session::as_owner(*role, write),
         };
         // The type `json` takes escapes that `jsonb` does not.
         let is_refused = || transaction::attempt(|| scratch(|it| _ = jsonb(it, &json))).is_none();

@@ -11,7 +11,7 @@ use crate::pg::catalog::codec::Encoding;
 use crate::pg::catalog::{self, session};
 use crate::pg::expr::compiled::{self, Formula};
 use crate::pg::expr::equality;
-use crate::pg::storage::search;
+use crate::pg::storage::{search, type_code};
 use crate::pg::{Error, Oid, State, Value, scratch};
 use crate::table::scan;
 use crate::table::tracked::Field;
@@ -71,8 +71,13 @@ impl<'a> Wanted<'a> {
             let text = ask("($1 -> $2)::text", key, name);
             (None, Test::Json(text.unwrap_or_default()))
         } else {
-            // Reading a value can run the checks of a domain.
-            let read = || session::as_owner(json.owner, || Self::read(json, field, key));
+            // Reading a value can run the checks of a domain. With no role for those, it is like
+            // any literal of the caller's.
+            let role = type_code::role_for(field.attribute.type_oid, json.owner);
+            let read = || match role {
+                Some(role) => session::as_owner(role, || Self::read(json, field, key)),
+                None => Self::read(json, field, key),
+            };
             let bytes = error::reword(read, |state, cause| {
                 let message = format!("the key has an invalid value for column \"{name}\"");
                 Error::new(state, message).detail(format!("Reading it failed with: {cause}."))

@@ -8,7 +8,7 @@ use crate::pg::fmgr::types::Upexpr;
 use crate::pg::storage::spi::{self, Query};
 use crate::pg::storage::subcommands;
 use crate::pg::{Error, Lock, Oid, Relation, Snapshot, State, catalog};
-use crate::table::identity::IDENTITY;
+use crate::table::identity::{self, IDENTITY};
 use crate::table::triggers::{NO_COLUMN, TRIGGERS};
 use pgrx::pg_sys;
 use std::cell::RefCell;
@@ -38,10 +38,22 @@ pub fn alter(relation: Oid, sql: &str) {
 }
 
 /// The same as a part of the user's command, which must not fail for it: whoever owns the relation,
-/// and whatever checks are deferred on it. `sql` must move no row and run no code of a user's.
+/// and whatever checks are deferred on it. `sql` must move no row and run no code of a user's, so it
+/// must not make the server load a partition key either.
 pub fn alter_unhindered(relation: Oid, sql: &str) {
     // A user's event trigger must not run with these rights.
     user::as_superuser(|| altering(relation, || subcommands::execute(sql)));
+}
+
+/// Drops the column `prov` in the same way.
+pub fn drop_column_unhindered(root: Oid) {
+    if catalog::is_partitioned(root) {
+        return altering(root, || {
+            subcommands::drop_partitioned_column(root, IDENTITY)
+        });
+    }
+    let name = catalog::relation_name(root).unwrap_or_default();
+    alter_unhindered(root, &identity::sql_to_remove(&name));
 }
 
 fn altering(relation: Oid, body: impl FnOnce()) {

@@ -14,3 +14,4 @@ pub mod spi;
 pub mod subcommands;
 pub mod subscribers;
 pub mod tuple;
+pub mod type_code;

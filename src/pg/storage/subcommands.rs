@@ -3,7 +3,7 @@
 use super::spi::connected;
 use crate::pg::backend::memory::{list_of, make_node, pointers};
 use crate::pg::backend::quoting::c_string;
-use crate::pg::{Lock, Oid, Relation, Snapshot};
+use crate::pg::{Lock, Oid, Relation, Snapshot, catalog};
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, IndexStmt, NodeTag};
 use std::ffi::c_char;
@@ -17,10 +17,21 @@ unsafe extern "C-unwind" {
 /// While it lasts, the running command's event triggers learn of no command and no dropped object.
 struct Aside(bool);
 
+impl Aside {
+    fn begin() -> Self {
+        // SAFETY: both only change the state of event triggers.
+        unsafe {
+            let aside = Self(pg_sys::EventTriggerBeginCompleteQuery());
+            pg_sys::EventTriggerInhibitCommandCollection();
+            aside
+        }
+    }
+}
+
 impl Drop for Aside {
     fn drop(&mut self) {
         if self.0 {
-            // SAFETY: ends the state that `execute` began, which raises no error.
+            // SAFETY: ends the state that `begin` began, which raises no error.
             unsafe { pg_sys::EventTriggerEndCompleteQuery() }
         }
     }
@@ -31,11 +42,7 @@ impl Drop for Aside {
 pub fn execute(sql: &str) {
     // SAFETY: the trees live until SPI is finished, and the parser returns a list of `RawStmt`s.
     let run = || unsafe {
-        let (_aside, text) = (
-            Aside(pg_sys::EventTriggerBeginCompleteQuery()),
-            c_string(sql),
-        );
-        pg_sys::EventTriggerInhibitCommandCollection();
+        let (_aside, text) = (Aside::begin(), c_string(sql));
         for raw in pointers::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text)) {
             if !run_beside_pending_triggers((*raw).stmt, text) {
                 let mut statement = pg_sys::PlannedStmt {
@@ -57,6 +64,38 @@ pub fn execute(sql: &str) {
                     null_mut(),
                 );
             }
+            pg_sys::CommandCounterIncrement();
+        }
+    };
+    Snapshot::active().run(|| connected(false, run));
+}
+
+/// Drops a column of a partitioned table that is no partition, whoever owns its members. Raises an
+/// error if one is in use, or something needs the column.
+///
+/// `ALTER TABLE` could do that only as a superuser, and loads the partition keys, which runs the
+/// functions in them.
+pub fn drop_partitioned_column(root: Oid, name: &str) {
+    let run = || {
+        let _aside = Aside::begin();
+        // SAFETY: the list is freed when SPI is finished, and names columns of locked tables.
+        unsafe {
+            let columns = pg_sys::new_object_addresses();
+            for member in catalog::family(root, Lock::AccessExclusive) {
+                let relation = Relation::open(member, Lock::AlreadyHeld);
+                if relation.other_uses() > 0 {
+                    relation.refuse_if_in_use(c"ALTER TABLE");
+                }
+                if let Some(number) = catalog::column_number(member, name) {
+                    let column = pg_sys::ObjectAddress {
+                        classId: pg_sys::RelationRelationId,
+                        objectId: member,
+                        objectSubId: number.into(),
+                    };
+                    pg_sys::add_exact_object_address(&raw const column, columns);
+                }
+            }
+            pg_sys::performMultipleDeletions(columns, pg_sys::DropBehavior::DROP_RESTRICT, 0);
             pg_sys::CommandCounterIncrement();
         }
     };

@@ -260,3 +260,69 @@ fn a_callers_temporary_table_does_not_stand_in_for_the_owners() {
     caller.run(&format!("SET search_path = public, app; {undo}"));
     assert_eq!(db.live("t"), ["1"]);
 }
+
+/// The server runs a partition key's immutable calls as whoever makes it load that key.
+#[test]
+fn code_in_a_partition_key() {
+    let db = Db::new();
+    let owner = author(&db, "");
+    owner.run(
+        "CREATE TABLE t (id int) PARTITION BY LIST ((id + public.spy(0)));
+         CREATE TABLE part PARTITION OF t DEFAULT PARTITION BY LIST ((id + public.spy(0)));
+         CREATE TABLE leaf PARTITION OF part DEFAULT;
+         CREATE TABLE top (id int) PARTITION BY LIST (id);
+         INSERT INTO t VALUES (1); SELECT prov_track('t')",
+    );
+    for (command, columns) in [
+        ("ALTER TABLE t DETACH PARTITION part", "1"),
+        ("ALTER TABLE t ATTACH PARTITION part DEFAULT", "3"),
+        ("ALTER TABLE top ATTACH PARTITION t DEFAULT", "0"),
+    ] {
+        owner.run(command);
+        assert_eq!(owner.warnings(), [], "{command}");
+        let count = "SELECT count(*) FROM pg_attribute WHERE attname = 'prov'";
+        assert_eq!(db.value(count), columns, "{command}");
+    }
+}
+
+#[test]
+fn code_in_a_type_of_anothers_table() {
+    let db = Db::new();
+    let (reader, other) = (author(&db, ""), db.role("other"));
+    reader.run(
+        "CREATE TYPE e AS ENUM ('a'); CREATE DOMAIN d AS int CHECK (public.spy(VALUE) > 0);
+         CREATE FUNCTION js(e) RETURNS json LANGUAGE sql AS 'SELECT to_json(public.spy(1))';
+         CREATE CAST (e AS json) WITH FUNCTION js",
+    );
+    db.run(&format!(
+        "CREATE TYPE f AS ENUM ('b'); ALTER TYPE f OWNER TO {other};
+         CREATE TYPE one AS (e e); CREATE TYPE two AS (e e, f f);
+         CREATE TABLE t (id d[] PRIMARY KEY, e e, one one, two two); SELECT prov_track('t');
+         GRANT SELECT ON t TO PUBLIC; INSERT INTO t VALUES ('{{1}}', 'a', '(a)', '(a,b)')"
+    ));
+    for sql in [
+        "SELECT new FROM prov_changes('tx#1')",
+        r#"SELECT "row" FROM prov_history('t', '{"id": [1]}')"#,
+    ] {
+        assert_eq!(
+            reader.value(sql),
+            r#"{"e": 1, "id": [1], "one": {"e": 1}, "two": "(a,b)"}"#
+        );
+        assert_eq!(reader.warnings(), []);
+    }
+}
+
+#[test]
+fn a_temporary_view_does_not_stand_in_within_a_cast() {
+    let db = Db::new();
+    db.run(
+        "CREATE SCHEMA app; CREATE TABLE app.words AS SELECT 'real' AS word; CREATE TYPE e AS ENUM ('a');
+         CREATE FUNCTION js(e) RETURNS json LANGUAGE plpgsql AS 'BEGIN RETURN to_json(word) FROM words; END';
+         CREATE CAST (e AS json) WITH FUNCTION js;
+         CREATE TABLE t (e e); SELECT prov_track('t'); INSERT INTO t VALUES ('a')",
+    );
+    let reader = User::new(&db, "GRANT SELECT ON t TO $user");
+    reader.run("CREATE TEMP VIEW words AS SELECT current_user::text AS word");
+    let report = reader.fails("SELECT prov_changes('tx#1')", "42501");
+    assert!(report.mentions("temporary object"), "{report:?}");
+}
