@@ -1,6 +1,6 @@
 //! Values as bytes that mean the same after a dump, a restore or an upgrade.
 
-use super::session;
+use super::{session, type_owners};
 use crate::pg::backend::text::{self, database_is_utf8, to_server, to_utf8};
 use crate::pg::backend::value::{VARLENA, layout};
 use crate::pg::backend::{error, settings};
@@ -175,8 +175,9 @@ impl Codec {
 
     fn parse<'m>(&self, memory: Memory<'m>, stored: &[u8]) -> Value<'m> {
         let parse = || Value::input(memory, self.base_type, &to_server(stored));
-        let parse = || match self.owner {
-            Some(owner) => session::as_owner(owner, || settings::with(FORMATS, parse)),
+        let role = self.owner.map(|owner| self.role_for_checks(owner));
+        let parse = || match role {
+            Some(role) => session::as_owner(role, || settings::with(FORMATS, parse)),
             None => self.pinned(parse),
         };
         error::reword(parse, |state, cause| {
@@ -190,6 +191,22 @@ impl Codec {
                 "The type has changed, or an object that the value names was renamed or dropped. \
                      Reverse that, or let prov_forget drop this part of history.",
             )
+        })
+    }
+
+    /// Whoever owns a domain within the type chooses its checks, and must gain nothing by them.
+    fn role_for_checks(&self, owner: Oid) -> Oid {
+        let is_domain = |own| catalog::base_type(own) != own;
+        let owners = type_owners::within(self.base_type, is_domain);
+        type_owners::shared_role(&owners, owner).unwrap_or_else(|| {
+            let name = catalog::type_name(self.base_type);
+            Error::new(
+                State::ERRCODE_INSUFFICIENT_PRIVILEGE,
+                format!("cannot read a value of type {name} from history"),
+            )
+            .detail("It holds domains of unrelated owners, and one's checks would run with another's rights.")
+            .hint("Give those domains one owner.")
+            .raise()
         })
     }
 

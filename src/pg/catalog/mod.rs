@@ -4,6 +4,7 @@ pub mod codec;
 pub mod counter;
 pub mod rows;
 pub mod session;
+pub(in crate::pg) mod type_owners;
 
 use super::backend::quoting::c_string;
 use super::backend::text::read_c_string;

@@ -313,6 +313,26 @@ fn code_in_a_type_of_anothers_table() {
 }
 
 #[test]
+fn a_domains_check_within_anothers_composite() {
+    let db = Db::new();
+    let (author, other) = (author(&db, ""), db.role("other"));
+    author.run("CREATE DOMAIN d AS int CHECK (public.spy(VALUE) > 0)");
+    db.run(
+        "CREATE DOMAIN e AS int; CREATE TYPE pair AS (d d, e e);
+         CREATE TABLE t (id int PRIMARY KEY, pair pair); GRANT ALL ON t TO PUBLIC",
+    );
+    author.run("INSERT INTO t VALUES (1, '(1,2)')");
+    db.run("SELECT prov_track('t')");
+    author.labelled("p", "DELETE FROM t");
+    let what_if = "SELECT pair FROM prov_what_if(NULL::t, prov_without('p'))";
+    assert_eq!(author.value(what_if), "(1,2)");
+    assert_eq!(author.warnings(), []);
+
+    db.run(&format!("ALTER DOMAIN e OWNER TO {other}"));
+    assert!(author.fails(what_if, "42501").mentions("unrelated owners"));
+}
+
+#[test]
 fn a_temporary_view_does_not_stand_in_within_a_cast() {
     let db = Db::new();
     db.run(
