@@ -5,6 +5,7 @@ use super::{replayable, secrets};
 use crate::history::Shape;
 use crate::history::reason::ByEffectReason;
 use crate::history::shape::{Formula, Input};
+use crate::pg::backend::error::check_interrupts;
 use crate::pg::backend::transaction;
 use crate::pg::catalog::{self, Volatility};
 use crate::pg::expr::node::Kind;
@@ -77,6 +78,7 @@ impl<'a, 'm> Templates<'a, 'm> {
     }
 
     pub fn survey(&self, node: Node) -> Result<Facts, ByEffectReason> {
+        check_interrupts();
         let kind = node.kind();
         let mut facts = Facts {
             reads_row: false,
