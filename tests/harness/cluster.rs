@@ -50,6 +50,10 @@ impl Cluster {
 
     /// PostgreSQL finds its files relative to its programs, so the copy keeps their whole paths.
     fn copy_installation(&mut self) {
+        let prefix = self.bin.parent().expect("an absolute path").to_owned();
+        if prefix.join("conda-meta").is_dir() {
+            return self.clone_conda_environment(&prefix);
+        }
         let parts = ["--bindir", "--pkglibdir", "--sharedir"].map(|part| self.pg_config(part));
         output_of(
             Command::new("cp")
@@ -59,6 +63,29 @@ impl Cluster {
         );
         let bin = parts[0].strip_prefix("/").expect("an absolute path");
         self.bin = self.directory.join(bin);
+    }
+
+    /// Its programs have its path written into them. A clone has the packages, but not upprov.
+    fn clone_conda_environment(&mut self, prefix: &Path) {
+        let clone = self.directory.join("installation");
+        output_of(
+            Command::new("micromamba")
+                .args(["create", "--yes", "--quiet", "--override-channels"])
+                .args(["--channel", "conda-forge", "--clone"])
+                .arg(prefix)
+                .arg("--prefix")
+                .arg(&clone),
+        );
+        for part in ["lib", "share/extension"] {
+            for entry in fs::read_dir(prefix.join(part)).expect("a part of the installation") {
+                let name = entry.expect("a readable directory").file_name();
+                if name.to_string_lossy().starts_with("upprov") {
+                    let [from, to] = [prefix, &clone].map(|root| root.join(part).join(&name));
+                    fs::copy(from, to).expect("the clone is ours");
+                }
+            }
+        }
+        self.bin = clone.join("bin");
     }
 
     /// One of the installation's paths, such as `--pkglibdir`.
